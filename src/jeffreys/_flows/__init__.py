@@ -1,0 +1,1 @@
+"""nflows transforms. `forward` goes from a stage's source to its target."""

@@ -1,0 +1,73 @@
+"""The networks that set each coordinate's spline from the coordinates before it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import silu
+
+from .._runtime import Random
+
+LINE_FREQUENCY = 1.5  # the lowest, for a standardised coordinate
+LINE_AMPLITUDE = 0.5
+
+
+class Conditioners(nn.Module):
+    """One small network for each coordinate, stored together so that all can run in one call.
+
+    Inputs come with sines and cosines of doubling frequency. These make an angle's features
+    periodic, and let a short training run tell neighbouring modes apart.
+    """
+
+    angles: Tensor
+    frequencies: Tensor
+    visible: Tensor
+
+    def __init__(self, periodic: Sequence[bool], outputs: int, hidden: int, octaves: int) -> None:
+        super().__init__()
+        dim, each = len(periodic), 1 + 2 * octaves
+        angles = torch.tensor(periodic)[:, None, None]
+        frequencies = 2 ** torch.arange(octaves)[:, None] * torch.where(angles, 1, LINE_FREQUENCY)
+        visible = torch.arange(dim * each) // each < torch.arange(dim)[:, None, None]
+        self.register_buffer("angles", angles, persistent=False)
+        self.register_buffer("frequencies", frequencies.float(), persistent=False)
+        self.register_buffer("visible", visible.float(), persistent=False)
+
+        def zeros(rows: int, columns: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(dim, rows, columns, dtype=torch.float32))
+
+        self.first_weight, self.first_bias = zeros(hidden, dim * each), zeros(hidden, 1)
+        self.middle_weight, self.middle_bias = zeros(hidden, hidden), zeros(hidden, 1)
+        self.last_weight, self.last_bias = zeros(outputs, hidden), zeros(outputs, 1)
+
+    @torch.no_grad()
+    def randomise(self, random: Random) -> None:
+        """Draw the hidden weights. The last ones stay 0, so the outputs do not change."""
+        inputs = self.visible.sum(-1, keepdim=True).clamp(min=1)
+        for parameter, scale in (
+            (self.first_weight, self.visible * inputs.rsqrt()),
+            (self.first_bias, 0.5),
+            (self.middle_weight, self.middle_weight.shape[-1] ** -0.5),
+        ):
+            parameter.copy_(scale * random.normal(*parameter.shape))
+
+    def features(self, values: Tensor, rows: slice) -> Tensor:
+        """`(coordinates, batch)` to `(coordinates x features, batch)`."""
+        values, angles = values[:, None], self.angles[rows]
+        phases = values * self.frequencies[rows]
+        waves = torch.cat([phases.sin(), phases.cos()], 1)
+        # Linear near 0 but slow far out, so that an outlier does not swamp a network.
+        level = values * (1 + values.abs() / 4).rsqrt() * ~angles
+        return torch.cat([level, torch.where(angles, waves, LINE_AMPLITUDE * waves)], 1).flatten(
+            0, 1
+        )
+
+    def forward(self, features: Tensor, rows: slice) -> Tensor:
+        """The outputs of the networks in `rows`. Features that none of them sees may be left off."""
+        first = (self.first_weight[rows] * self.visible[rows])[..., : len(features)]
+        hidden = torch.addmm(self.first_bias[rows].flatten(0, 1), first.flatten(0, 1), features)
+        hidden = silu(hidden).unflatten(0, first.shape[:2])
+        hidden = hidden + silu(
+            torch.baddbmm(self.middle_bias[rows], self.middle_weight[rows], hidden)
+        )
+        return torch.baddbmm(self.last_bias[rows], self.last_weight[rows], hidden)

@@ -1,0 +1,115 @@
+"""A stage's flow: standardise the source, apply the layers, restore the target's scale."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from nflows.transforms import Transform
+from torch import Tensor, nn
+
+from .._options import FlowFactory, TrainingOptions
+from .._potentials.chart import wrap
+from .._runtime import Random, chunk_size
+from .couplings import SplineCouplings
+from .standardise import Standardise
+
+Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class Architecture:
+    bins: int
+    hidden: int
+    octaves: int
+
+    @classmethod
+    def choose(cls, dim: int, options: TrainingOptions) -> "Architecture":
+        """Few coordinates can each hold many modes. Many must share the time, and overfit sooner."""
+        bins, hidden = (32, 48) if dim <= 3 else (16, 48) if dim <= 16 else (12, 24)
+        return cls(options.bins or bins, options.hidden or hidden, octaves=3 if dim <= 8 else 1)
+
+    def least_weights(self, dim: int) -> int:
+        """A lower bound on the size of one layer, found without building it."""
+        return dim * self.hidden * (dim * self.octaves + self.hidden + self.bins)
+
+
+class Flow(Transform):
+    """A bijection of a chart, in float64 outside and float32 inside.
+
+    With no layers it is affine, and before `match` it is the identity.
+    """
+
+    periodic: Tensor
+
+    def __init__(self, periodic: Sequence[bool], architecture: Architecture | None) -> None:
+        super().__init__()
+        self.architecture = architecture
+        self._periodic = tuple(periodic)
+        self.register_buffer("periodic", torch.tensor(periodic), persistent=False)
+        self.source = Standardise(len(periodic))
+        self.target = Standardise(len(periodic))
+        self.layers = nn.ModuleList()  # from the target's side to the source's
+
+    @property
+    def kind(self) -> str:
+        if not self.layers:
+            return "identity"
+        return "custom" if self.architecture is None else "spline"
+
+    def add_couplings(self, random: Random | None) -> None:
+        """Add an identity layer on the source's side. Without `random` its weights await loading.
+
+        Angles come first, since lines follow angles more simply than the other way round. Every
+        second layer reverses the order.
+        """
+        shape = self.architecture
+        assert shape is not None
+        order = sorted(range(len(self._periodic)), key=lambda index: not self._periodic[index])
+        order = order[::-1] if len(self.layers) % 2 else order
+        layer = SplineCouplings(self._periodic, order, shape.bins, shape.hidden, shape.octaves)
+        self.layers.append(layer.to(self.periodic.device))
+        if random is not None:
+            layer.conditioners.randomise(random)
+
+    def add_custom(self, factory: FlowFactory, random: Random) -> None:
+        with random.as_global():
+            layer = factory(len(self._periodic))
+        if not isinstance(layer, Transform):
+            raise TypeError(f"flow must return an nflows Transform, got {type(layer).__name__}")
+        # Dropout or batch statistics would make the map random, and the weights wrong.
+        self.layers.append(layer.float().to(self.periodic.device).eval())
+
+    def match(self, source_points: Tensor, target_points: Tensor) -> None:
+        """Start as the map that matches the two samples' covariances and marginal quantiles."""
+        self.source.fit(source_points, self.periodic)
+        self.target.fit(target_points, self.periodic)
+        if isinstance(layer := self.layers[0], SplineCouplings):
+            layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
+
+    def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        steps = [layer.forward for layer in reversed(self.layers)]
+        return self._through(inputs, self.source, steps, self.target)
+
+    def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        steps = [layer.inverse for layer in self.layers]
+        return self._through(inputs, self.target, steps, self.source)
+
+    def _through(
+        self, points: Tensor, first: Standardise, steps: list[Direction], last: Standardise
+    ) -> tuple[Tensor, Tensor]:
+        points, log_det = first(points)
+        for step in steps:
+            points, layer_log_det = step(points.float())
+            log_det = log_det + layer_log_det
+        points, last_log_det = last.inverse(points.double())
+        if any(self._periodic):
+            points = torch.where(self.periodic, wrap(points), points)
+        return points, log_det + last_log_det
+
+
+def in_chunks(direction: Direction, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Apply `flow.forward` or `flow.inverse` to `(..., dim)` points, with level working memory."""
+    dim = points.shape[-1]
+    size = chunk_size(points.device) // min(max(1, dim // 2), 16)
+    outputs, log_dets = zip(*map(direction, points.reshape(-1, dim).split(size)), strict=True)
+    return torch.cat(outputs).view(points.shape), torch.cat(log_dets).view(points.shape[:-1])

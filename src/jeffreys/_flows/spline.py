@@ -1,0 +1,114 @@
+"""The monotone rational-quadratic spline of Durkan et al. (2019), as pure functions.
+
+Inputs are `(coordinates, batch)` and parameters are `(coordinates, 3 bins + 1, batch)`. With the
+batch last, every reduction over bins is vectorised. Nothing indexes by mask, so shapes are static.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+MIN_BIN = 1e-6  # of the interval; float32 cannot tell closer knots apart
+MAX_LOG_BEND = 5.0
+
+
+class Bin(NamedTuple):
+    """The piece of a spline on [0, 1] that each input falls in."""
+
+    left: Tensor
+    bottom: Tensor
+    width: Tensor
+    height: Tensor
+    left_slope: Tensor
+    right_slope: Tensor
+
+
+def parameter_count(bins: int) -> int:
+    """Logits of the widths, logits of the heights, and a bend at each knot."""
+    return 3 * bins + 1
+
+
+def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool) -> Bin:
+    """Locate the inputs among the knots.
+
+    A knot's slope is the geometric mean of its two bins' slopes, times exp(bend). So the spline
+    stays smooth while its bins move, and all-zero parameters give the identity. Where `circular`
+    is set, the first and last bins are neighbours and the two ends share one slope.
+    """
+    coordinates, count, batch = parameters.shape
+    bins = count // 3
+    logits, bends = parameters.split([2 * bins, bins + 1], dim=1)
+    shares = logits.reshape(coordinates, 2, bins, batch).softmax(2)
+    kept = 1 - bins * MIN_BIN
+
+    # A triangular product is several times quicker than cumsum along an inner axis.
+    before = torch.ones(bins, bins, dtype=inputs.dtype, device=inputs.device).tril(-1)
+    starts = (kept * before + MIN_BIN * before.sum(1, keepdim=True)) @ shares
+    with torch.no_grad():
+        passed = (inputs[:, None] - starts[:, int(inverse), 1:]).sign_().clamp_(min=0)
+        index = passed.sum(1, keepdim=True).nan_to_num_().long()
+        wraps = circular[:, None]
+        around = index + torch.arange(-1, 2, device=inputs.device)[:, None]
+        knots = torch.where(wraps, around[:, 1:] % bins, around[:, 1:])
+        around = torch.where(wraps, around % bins, around.clamp(0, bins - 1))
+
+    left, bottom = starts.gather(2, index[:, None].expand(-1, 2, -1, -1))[:, :, 0].unbind(1)
+    sizes = shares.gather(2, around[:, None].expand(-1, 2, -1, -1)) * kept + MIN_BIN
+    widths, heights = sizes.unbind(1)
+    previous, own, following = (heights / widths).unbind(1)
+    left_bend, right_bend = (
+        bends.gather(1, knots).clamp(-MAX_LOG_BEND, MAX_LOG_BEND).exp().unbind(1)
+    )
+    return Bin(
+        left,
+        bottom,
+        widths[:, 1],
+        heights[:, 1],
+        left_bend * (previous * own).sqrt(),
+        right_bend * (own * following).sqrt(),
+    )
+
+
+def spline(
+    inputs: Tensor, parameters: Tensor, circular: Tensor, *, inverse: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Map the interval [0, 1] onto itself; return the outputs and the log of the derivative.
+
+    Beyond the interval the map goes on in a straight line with its end slope, so on the whole
+    line it is smooth and its tails can learn.
+    """
+    inside = inputs.clamp(0, 1)
+    piece = find_bin(inside, parameters, circular, inverse)
+    slope = piece.height / piece.width
+    if inverse:
+        position = _solve(((inside - piece.bottom) / piece.height).clamp(0, 1), piece, slope)
+    else:
+        position = ((inside - piece.left) / piece.width).clamp(0, 1)
+
+    # Sums of positive terms only: the textbook form cancels in float32 when slopes are extreme.
+    rest = 1 - position
+    cross, position_squared, rest_squared = position * rest, position.square(), rest.square()
+    below = slope * position_squared + piece.left_slope * cross
+    total = below + slope * rest_squared + piece.right_slope * cross
+    derivative = (slope / total).square() * (
+        piece.right_slope * position_squared + 2 * slope * cross + piece.left_slope * rest_squared
+    )
+    beyond = inputs - inside
+    if inverse:
+        return piece.left + piece.width * position + beyond / derivative, -derivative.log()
+    return piece.bottom + piece.height * below / total + beyond * derivative, derivative.log()
+
+
+def _solve(share: Tensor, piece: Bin, slope: Tensor) -> Tensor:
+    """The position in a bin at which the spline has climbed `share` of the bin's height.
+
+    The odds r of the position solve slope (1 - share) r^2 + b r - slope share = 0. The
+    discriminant is a sum of positive terms, and the root is taken on the side that does not cancel.
+    """
+    rest = 1 - share
+    b = piece.left_slope * rest - piece.right_slope * share
+    root = (b.square() + 4 * slope.square() * share * rest).sqrt()
+    numerator = torch.where(b >= 0, 2 * slope * share, root - b)
+    denominator = torch.where(b >= 0, root + b, 2 * slope * rest)
+    return numerator / (numerator + denominator)

@@ -1,0 +1,1 @@
+"""Markov moves that leave U_t invariant, shared by the search, tempering and rejuvenation."""

@@ -1,0 +1,1 @@
+"""Energies, their domains, the bases and the path between the two."""

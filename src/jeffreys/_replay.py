@@ -1,0 +1,65 @@
+"""Fresh draws through frozen stages, a chunk at a time."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from ._ensemble import INDEPENDENT_BATCHES, Ensemble
+from ._flows.flow import in_chunks
+from ._potentials.path import Path
+from ._progress import Tick
+from ._runtime import Random, chunk_size
+from ._stages import Particles, Stage, StageInfo, advance
+
+MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
+MAX_BATCH_SIZE = 4096
+
+
+def replay(
+    path: Path, stages: Sequence[Stage], n: int, flow_only: bool, random: Random, tick: Tick
+) -> tuple[Ensemble, Tensor]:
+    """Return the ensemble, and each stage's mean `StageInfo` as a row."""
+    target, device = path.target, path.target.device
+    independent = flow_only or not any(stage.resample_below for stage in stages)
+    batches = min(
+        n, max(INDEPENDENT_BATCHES if independent else MIN_BATCHES, math.ceil(n / MAX_BATCH_SIZE))
+    )
+    points = torch.empty(n, target.potential.dim, dtype=target.dtype, device=device)
+    log_weights = torch.empty(n, dtype=torch.float64, device=device)
+    measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))
+    done = 0
+    for count, size in _chunks(n, batches, chunk_size(device)):
+        particles = Particles.from_base(path, count, size, random)
+        if flow_only:
+            particles = _through_flows(particles, stages, path)
+        else:
+            for index, stage in enumerate(stages):
+                particles, info = advance(particles, stage, path, random)
+                measured[index] += torch.stack(info) * (count * size / n)
+        target.check()
+        rows = slice(done, done := done + count * size)
+        points[rows] = target.user_points(particles.points.flatten(0, 1))
+        log_weights[rows] = particles.log_weights.flatten()
+        tick(count * size)
+    return Ensemble(points, log_weights, target.potential.names, batches=batches), measured
+
+
+def _through_flows(particles: Particles, stages: Sequence[Stage], path: Path) -> Particles:
+    """The energies between the stages cancel, so only the last is evaluated."""
+    points, log_weights = particles.points, particles.energies
+    for stage in stages:
+        points, log_det = in_chunks(stage.flow.forward, points)
+        log_weights = log_weights + log_det
+    energies = path.at(stages[-1].t if stages else 0).value(points)
+    return Particles(points, energies, log_weights - energies)
+
+
+def _chunks(n: int, batches: int, limit: int) -> Iterator[tuple[int, int]]:
+    """(batches, size) of each chunk. The longer batches come first, as `Ensemble` expects."""
+    shorter, longer_count = divmod(n, batches)
+    for count, size in ((longer_count, shorter + 1), (batches - longer_count, shorter)):
+        together = max(1, limit // size)
+        for start in range(0, count, together):
+            yield min(together, count - start), size

@@ -1,0 +1,181 @@
+"""What a run measured, as plain values that print well."""
+
+import html
+import textwrap
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from ._ensemble import Estimate
+
+WIDTH = 100
+LISTED_COORDINATES = 6
+
+
+class SamplingWarning(UserWarning):
+    """A run finished, but its result may be wrong or poor."""
+
+
+def announce(messages: Iterable[str]) -> None:
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=4)
+
+
+class _Printable:
+    """A table, some lines of text and the warnings, for a terminal or a notebook."""
+
+    warnings: tuple[str, ...]
+
+    def _table(self) -> list[Sequence[str]]:
+        raise NotImplementedError
+
+    def _summary(self) -> list[str]:
+        raise NotImplementedError
+
+    def _paragraphs(self) -> list[str]:
+        return self._summary() + (
+            [f"Warning: {text}" for text in self.warnings] or ["No warnings."]
+        )
+
+    def __repr__(self) -> str:
+        table = self._table()
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
+        text = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in self._paragraphs()]
+        return "\n".join([*rows, "", *text])
+
+    def _repr_html_(self) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            # Dollars in spans of their own are not taken for TeX by a notebook.
+            escaped = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
+            return "".join(f"<{tag}>{text}</{tag}>" for text in escaped)
+
+        header, *rows = self._table()
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+        table = f"<table><tr>{tagged('th', header)}</tr>{body}</table>"
+        return table + tagged("p", self._paragraphs())
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+@dataclass(frozen=True, repr=False)
+class TemperingReport(_Printable):
+    """The last round of a tempering run. `scans`, `calls` and `seconds` count the whole run.
+
+    Attributes:
+        ladder: t at each rung.
+        acceptance: of the moves at each rung. Rung 0 is drawn exactly.
+        swap_rates: between each rung and the next.
+        round_trips: journeys from the base to the target and back, over all chains.
+        effective_size: how many independent points the target's references are worth.
+        searched: for each coordinate, the range in which the search for basins started.
+    """
+
+    ladder: tuple[float, ...]
+    acceptance: tuple[float, ...]
+    swap_rates: tuple[float, ...]
+    round_trips: int
+    effective_size: float
+    log_z: Estimate
+    chains: int
+    scans: int
+    calls: int
+    seconds: float
+    searched: dict[str, tuple[float, float]]
+    warnings: tuple[str, ...]
+
+    def _table(self) -> list[Sequence[str]]:
+        rows = enumerate(zip_longest(self.ladder, self.acceptance, self.swap_rates))
+        return [
+            ("rung", "t", "acceptance", "swap rate"),
+            *(
+                (str(k), f"{t:.4g}", _percent(moves), _percent(swaps))
+                for k, (t, moves, swaps) in rows
+            ),
+        ]
+
+    def _summary(self) -> list[str]:
+        ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in self.searched.items()]
+        if len(ranges) > LISTED_COORDINATES:
+            ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
+        return [
+            f"Tempering: {len(self.ladder)} rungs x {self.chains} chains, {self.scans:,} scans, "
+            f"{self.round_trips:,} round trips, about {self.effective_size:,.0f} effective "
+            f"references, log Z = {self.log_z}.",
+            f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
+            "basin, can be missed.",
+        ]
+
+
+@dataclass(frozen=True)
+class StageReport:
+    """One stage, measured on fresh draws through the frozen flows.
+
+    Attributes:
+        t: where the stage ends.
+        flow: "spline", "custom" or "identity".
+        theta: the balance of the loss that gave the best weights; `None` if no training did.
+        steps: optimiser steps spent on it.
+        skipped_steps: those of them that were skipped because the loss was not finite.
+        cess: the ESS of this stage's own weights.
+        reference_cess: the same, seen from held-out references. It falls when a mode is missed.
+        ess: the ESS of the running weights, before any resampling.
+        resampled: the share of batches that were then resampled.
+        moves: MALA moves after it.
+        acceptance: of those moves.
+    """
+
+    t: float
+    flow: str
+    theta: float | None
+    steps: int
+    skipped_steps: int
+    cess: float
+    reference_cess: float
+    ess: float
+    resampled: float
+    moves: int
+    acceptance: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Report(_Printable):
+    """How a generator was fitted, and how good it is.
+
+    Attributes:
+        stages: a row for each stage.
+        tempering: the report of the references.
+        log_z: from a small trial run. `sample` gives a better one.
+        flow_only_ess: the ESS of `flow_only=True` draws.
+        calls: energy calls of the whole fit.
+        seconds: its duration.
+        warnings: tempering's and the distiller's, in plain words.
+    """
+
+    stages: tuple[StageReport, ...]
+    tempering: TemperingReport
+    log_z: Estimate
+    flow_only_ess: float
+    calls: int
+    seconds: float
+    warnings: tuple[str, ...]
+
+    def _table(self) -> list[Sequence[str]]:
+        header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
+        table: list[Sequence[str]] = [header.split(",")]
+        for number, stage in enumerate(self.stages, start=1):
+            theta = "-" if stage.theta is None else f"{stage.theta:.2g}"
+            training = (str(number), f"{stage.t:.4g}", stage.flow, theta, f"{stage.steps:,}")
+            shares = map(_percent, (stage.cess, stage.reference_cess, stage.ess, stage.resampled))
+            table.append((*training, *shares, str(stage.moves), _percent(stage.acceptance)))
+        return table
+
+    def _summary(self) -> list[str]:
+        return [
+            f"Generator: flow-only ESS {self.flow_only_ess:.1%}, trial log Z = {self.log_z}. "
+            f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls.",
+            *self.tempering._summary(),
+        ]

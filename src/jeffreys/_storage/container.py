@@ -1,0 +1,74 @@
+"""Tensors and JSON settings in one safetensors file: versioned, checksummed, written atomically."""
+
+import hashlib
+import json
+import os
+import uuid
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+FORMAT, VERSION = "jeffreys.generator", 1
+
+
+def pack(file: Path, tensors: dict[str, Tensor], settings: dict[str, Any]) -> None:
+    """Whatever happens, `file` holds either its old contents or all of the new ones."""
+    file = file.resolve()
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"cannot save {file}: the folder {file.parent} does not exist")
+    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    text = json.dumps(settings)
+    header = {"format": FORMAT, "version": str(VERSION), "settings": text}
+    data = safetensors.torch.save(tensors, header | {"sha256": _digest(tensors, text)})
+    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("xb") as stream:
+            stream.write(data)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def unpack(file: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    file.open("rb").close()  # Python's own errors for a missing file or a folder are the clearest
+    try:
+        with safetensors.safe_open(file, "pt") as stream:
+            header = stream.metadata() or {}
+            _check_format(file, header)
+            # Copied, so that nothing keeps the file mapped.
+            tensors = {name: stream.get_tensor(name).clone() for name in list(stream.keys())}
+    except safetensors.SafetensorError as error:
+        raise ValueError(
+            f"{file} is truncated, damaged or not a safetensors file ({error})"
+        ) from None
+    text = header.get("settings", "")
+    if header.get("sha256") != _digest(tensors, text):
+        raise ValueError(f"{file} is damaged: its contents do not match its checksum")
+    return tensors, json.loads(text)
+
+
+def _check_format(file: Path, header: dict[str, str]) -> None:
+    if header.get("format") != FORMAT:
+        raise ValueError(f"{file} is a safetensors file, but not a saved jeffreys generator")
+    version = header.get("version", "")
+    if version.isdecimal() and int(version) > VERSION:
+        raise ValueError(
+            f"{file} has format version {version}, newer than this jeffreys reads ({VERSION}); "
+            "upgrade jeffreys"
+        )
+    if version != str(VERSION):
+        raise ValueError(f"{file} is damaged: its format version is {version!r}")
+
+
+def _digest(tensors: dict[str, Tensor], text: str) -> str:
+    digest = hashlib.sha256(text.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(name.encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy())
+    return digest.hexdigest()

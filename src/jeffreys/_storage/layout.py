@@ -1,0 +1,204 @@
+"""Which tensors and settings make up a saved generator."""
+
+import math
+import os
+import pathlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._ensemble import Estimate
+from .._flows.flow import Architecture, Flow, in_chunks
+from .._moves.mala import Mala
+from .._options import FlowFactory
+from .._potentials.bases import BaseEnergy
+from .._potentials.domain import Domain
+from .._potentials.energy import TargetEnergy
+from .._potentials.path import Path
+from .._potentials.potential import EnergyFunction, Potential, as_potential
+from .._report import Report, StageReport, TemperingReport
+from .._runtime import Random
+from .._stages import Stage
+from .container import pack, unpack
+
+PROBES = 32
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+Settings = dict[str, Any]
+
+
+def write(
+    file: str | os.PathLike[str], path: Path, stages: Sequence[Stage], report: Report
+) -> None:
+    target = path.target
+    probes = path.base.draw(Random(0, "save", target.device), PROBES)
+    tensors = {"base.mean": path.base.mean, "base.scale": path.base.scale}
+    for index, stage in enumerate(stages):
+        probes = in_chunks(stage.flow.forward, probes)[0]
+        tensors |= stage.flow.state_dict(prefix=f"stages.{index}.flow.")
+        tensors[f"stages.{index}.move.step"] = stage.move.step
+        tensors[f"stages.{index}.move.factor"] = stage.move.factor
+    with target.forgiving():
+        tensors |= {"probe.points": probes, "probe.energies": target.value(probes)}
+    settings = {
+        "declared_domain": _domain_settings(target.potential._domain),
+        "sampled_domain": _domain_settings(target.chart.domain),
+        "nan_is_wall": bool(target.potential._nan_is_wall),
+        "dtype": str(target.dtype).removeprefix("torch."),
+        "differentiable": target.differentiable,
+        "stages": [_stage_settings(stage) for stage in stages],
+        "report": asdict(report),
+    }
+    pack(pathlib.Path(file), tensors, settings)
+
+
+def read(
+    file: str | os.PathLike[str],
+    potential: Potential | EnergyFunction,
+    device: torch.device,
+    factory: FlowFactory | None,
+) -> tuple[Path, list[Stage], Report]:
+    tensors, settings = unpack(pathlib.Path(file))
+    with _blaming(file):
+        declared, sampled = (
+            _domain(settings["declared_domain"]),
+            _domain(settings["sampled_domain"]),
+        )
+        base = BaseEnergy(
+            tensors["base.mean"], tensors["base.scale"], torch.tensor(sampled.periodic)
+        )
+        report = _report(settings["report"])
+        dtype, differentiable = DTYPES[settings["dtype"]], settings["differentiable"]
+        probes, energies = tensors["probe.points"].to(device), tensors["probe.energies"].to(device)
+        nan_is_wall = settings["nan_is_wall"]
+        custom = any(stage["flow"] == "custom" for stage in settings["stages"])
+    if custom and factory is None:
+        raise ValueError(f"{file} was fitted with a custom flow; pass the same factory as flow=")
+    with _blaming(file, " or was fitted with another flow" if custom else ""):
+        stages = [
+            _stage(stage, _under(f"stages.{index}.", tensors), sampled, factory).to(device)
+            for index, stage in enumerate(settings["stages"])
+        ]
+
+    potential = _on_domain(file, potential, declared, nan_is_wall)
+    target = TargetEnergy(potential, sampled, device, dtype, differentiable)
+    _check_energies(file, target, probes, energies)
+    return Path(base.to(device), target), stages, report
+
+
+@contextmanager
+def _blaming(file: object, alternative: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{file} is damaged{alternative}: {error!r}") from error
+
+
+def _on_domain(
+    file: object, potential: Potential | EnergyFunction, saved: Domain, nan_is_wall: bool
+) -> Potential:
+    if not isinstance(potential, Potential):
+        return Potential(
+            potential,
+            saved.dim,
+            bounds=saved.bounds,
+            periodic=saved.periods,
+            names=saved.names,
+            nan_is_wall=nan_is_wall,
+        )
+    given = as_potential(potential, None)._domain
+    if given.dim != saved.dim:
+        raise ValueError(f"{file} has dimension {saved.dim}, but the potential has {given.dim}")
+    if not given.same_space(saved):
+        raise ValueError(
+            f"{file} has bounds {saved.bounds} and periodic {saved.periods}, but the potential "
+            f"has {given.bounds} and {given.periods}"
+        )
+    return potential
+
+
+def _check_energies(file: object, target: TargetEnergy, probes: Tensor, saved: Tensor) -> None:
+    with target.forgiving():
+        energies = target.value(probes)
+    # Another machine may round differently.
+    rounding = 100 * max(torch.finfo(d).eps for d in (target.dtype, target.potential._result_dtype))
+    differs = ~energies.isclose(saved, rtol=rounding, atol=1e-3)
+    if differs.any():
+        row = int(differs.nonzero()[0])
+        raise ValueError(
+            f"{file} was fitted to another potential: the energy at "
+            f"{target.user_points(probes[row]).tolist()} differs by {energies[row] - saved[row]:.3g}"
+        )
+
+
+def _domain_settings(domain: Domain) -> Settings:
+    low, high = (
+        [x if math.isfinite(x) else None for x in side] for side in (domain.low, domain.high)
+    )
+    return {"names": domain.names, "low": low, "high": high, "periodic": domain.periodic}
+
+
+def _domain(settings: Settings) -> Domain:
+    rows = list(
+        enumerate(zip(settings["low"], settings["high"], settings["periodic"], strict=True))
+    )
+    bounds = {index: (low, high) for index, (low, high, periodic) in rows if not periodic}
+    periods = {index: (low, high) for index, (low, high, periodic) in rows if periodic}
+    return Domain.declare(len(rows), bounds, periods, settings["names"])
+
+
+def _stage_settings(stage: Stage) -> Settings:
+    architecture = stage.flow.architecture
+    return {
+        "t": stage.t,
+        "moves": stage.moves,
+        "resample_below": stage.resample_below,
+        "flow": stage.flow.kind,
+        "layers": len(stage.flow.layers),
+        "architecture": asdict(architecture) if architecture else None,
+    }
+
+
+def _stage(
+    settings: Settings, tensors: dict[str, Tensor], domain: Domain, factory: FlowFactory | None
+) -> Stage:
+    architecture = (
+        Architecture(**settings["architecture"]) if settings["flow"] == "spline" else None
+    )
+    flow, weights = Flow(domain.periodic, architecture), _under("flow.", tensors)
+    if architecture:
+        # Settings are not trusted with memory: they must describe tensors that the file holds.
+        claimed = settings["layers"] * architecture.least_weights(domain.dim)
+        if claimed > (held := sum(tensor.numel() for tensor in weights.values())):
+            raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
+        for _ in range(settings["layers"]):
+            flow.add_couplings(None)
+    elif factory and settings["flow"] == "custom":
+        flow.add_custom(factory, Random(0, "load", torch.device("cpu")))
+    flow.load_state_dict(weights)
+    move = Mala(tensors["move.step"], tensors["move.factor"])
+    return Stage(
+        settings["t"],
+        flow.requires_grad_(False),
+        move,
+        settings["moves"],
+        settings["resample_below"],
+    )
+
+
+def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
+
+
+def _report(settings: Settings) -> Report:
+    def restored(fields: Settings) -> Settings:
+        tuples = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
+        return fields | tuples | {"log_z": Estimate(**fields["log_z"])}
+
+    searched = {name: tuple(pair) for name, pair in settings["tempering"]["searched"].items()}
+    tempering = TemperingReport(**restored(settings["tempering"]) | {"searched": searched})
+    stages = tuple(StageReport(**stage) for stage in settings["stages"])
+    return Report(**restored(settings) | {"stages": stages, "tempering": tempering})

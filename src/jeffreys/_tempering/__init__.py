@@ -1,0 +1,1 @@
+"""The search for basins, replica exchange, and the references that they produce."""

@@ -1,0 +1,74 @@
+"""What can be wrong with a tempering run, in plain words."""
+
+from collections.abc import Iterator
+
+import torch
+
+from .._potentials.path import Path
+from .rounds import Round
+from .search import Search
+
+FEW_EFFECTIVE = 500
+FEW_TRIPS_PER_REPLICA = 0.1
+COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
+FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
+
+
+def tempering_warnings(path: Path, found: Search, last: Round) -> tuple[str, ...]:
+    return (*_mixing(path, found, last), *_energy(path, last), *_walls(path, last))
+
+
+def _mixing(path: Path, found: Search, last: Round) -> Iterator[str]:
+    if not found.settled:
+        yield (
+            "The search still found mass farther out when it stopped. The target may have heavy "
+            "tails or remote modes. Pass a base or bounds that cover it."
+        )
+    rungs, chains, records, _ = last.points.shape
+    if last.round_trips < FEW_TRIPS_PER_REPLICA * rungs * chains:
+        yield (
+            f"Tempering made only {last.round_trips:,} round trips between the base and the "
+            "target, so the references may miss modes or weigh them wrongly. Raise max_scans, or "
+            "pass a base that is closer to the target."
+        )
+    size = last.effective_size(path.base.periodic)
+    if size < min(FEW_EFFECTIVE, chains * records / 8):
+        yield (
+            f"The chains disagree: the references are worth only about {size:,.0f} independent "
+            "points. Raise max_scans."
+        )
+
+
+def _energy(path: Path, last: Round) -> Iterator[str]:
+    target, potential = path.target, path.target.potential
+    if target.nan_energies:
+        yield f"The energy was NaN at {int(target.nan_energies):,} points, which counted as walls."
+    counts = zip(potential.names, target.nan_gradients.tolist(), strict=True)
+    if names := [repr(name) for name, count in counts if count]:
+        yield (
+            f"The gradient along {', '.join(names)} was NaN at some points, where moves went on "
+            "without it. Results stay right but may come slowly. A torch.where whose unused "
+            "branch is not finite is a common cause."
+        )
+    size = float(last.visited.target_energy[-1].abs().median())
+    rounding = size * max(torch.finfo(d).eps for d in (target.dtype, potential._result_dtype))
+    if rounding > COARSE_ENERGY:
+        yield (
+            f"The energy is about {size:.3g}, where its floating-point precision is only "
+            f"{rounding:.2g}, so the weights are rounded. Subtract a constant, or use float64."
+        )
+
+
+def _walls(path: Path, last: Round) -> Iterator[str]:
+    chart, declared = path.target.chart, path.target.potential._domain
+    points = chart(last.points[-1].flatten(0, 1))[0]
+    for index, name in enumerate(declared.names):
+        low, high = chart.domain.low[index], chart.domain.high[index]
+        for wall, own_wall in ((low, declared.low[index]), (high, declared.high[index])):
+            distance = (points[:, index] - wall).abs()
+            near = float((distance < FACE_LAYER * (high - low)).double().mean())
+            if wall != own_wall and near > FACE_SHARE:
+                yield (
+                    f"The uniform base cuts the target off at {name!r} = {wall:g}, so results "
+                    "hold for its box alone. Widen the box, or declare it as bounds."
+                )

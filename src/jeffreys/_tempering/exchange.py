@@ -1,0 +1,75 @@
+"""The replica-exchange scan. All rungs and chains are one tensor, `(rungs, chains, dim)`."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._moves.mala import Mala
+from .._potentials.path import Path, State
+from .._runtime import Random
+
+UNBORN, RISING, FALLING = 0, 1, 2  # where a replica is on its trip from the base and back
+
+
+class Replicas(NamedTuple):
+    state: State
+    heading: Tensor  # (rungs, chains)
+
+    @classmethod
+    def start(cls, state: State) -> "Replicas":
+        return cls(state, torch.full_like(state.base_energy, UNBORN, dtype=torch.long))
+
+
+class ScanInfo(NamedTuple):
+    acceptance: Tensor  # (rungs - 1, chains): the chance of each move
+    swap_chance: Tensor  # (rungs - 1, chains): of each pair, whether it was its turn or not
+    swappable: Tensor  # (rungs - 1, chains): false where a base draw fell beyond a wall
+    round_trips: Tensor  # ()
+
+
+def scan(
+    replicas: Replicas,
+    fresh: State,
+    ladder: Tensor,
+    move: Mala,
+    parity: int,
+    path: Path,
+    random: Random,
+) -> tuple[Replicas, ScanInfo]:
+    """Put fresh base draws on rung 0, move the other rungs, then swap the even or the odd pairs.
+
+    Alternating the parity makes a replica keep its direction until a swap fails, so it crosses
+    the ladder in linear time rather than by diffusion (Syed et al., 2022).
+    """
+    moved, acceptance = move(replicas.state.map(lambda x: x[1:]), ladder[1:, None], path, random)
+    state = fresh.map(lambda first, rest: torch.cat([first[None], rest]), moved)
+    gap = state.gap
+    chance = swap_chance(gap, ladder)
+    origin = swap_origins(chance, parity, random)
+
+    heading = replicas.heading.gather(0, origin)
+    round_trips = (heading[0] == FALLING).sum()
+    heading[-1] = torch.where(heading[-1] == UNBORN, UNBORN, FALLING)
+    heading[0] = RISING
+    info = ScanInfo(acceptance, chance, gap[:-1].isfinite(), round_trips)
+    return Replicas(reorder(state, origin), heading), info
+
+
+def swap_chance(gap: Tensor, ladder: Tensor) -> Tensor:
+    """The Metropolis chance of exchanging each rung's point with that of the rung above."""
+    return (ladder.diff()[:, None] * gap.diff(dim=0)).clamp(max=0).exp().nan_to_num(0)
+
+
+def swap_origins(chance: Tensor, parity: int, random: Random) -> Tensor:
+    """The rung that each rung takes its point from."""
+    rungs = torch.arange(len(chance) + 1, device=chance.device)[:, None]
+    swapped = ((random.uniform(*chance.shape) < chance) & (rungs[:-1] % 2 == parity)).long()
+    edge = torch.zeros_like(swapped[:1])
+    return rungs + torch.cat([swapped, edge]) - torch.cat([edge, swapped])
+
+
+def reorder(state: State, origin: Tensor) -> State:
+    chains = origin.shape[1]
+    rows = (origin * chains + torch.arange(chains, device=origin.device)).flatten()
+    return state.map(lambda field: field.flatten(0, 1).index_select(0, rows).view(field.shape))

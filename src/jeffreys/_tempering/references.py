@@ -1,0 +1,74 @@
+"""What tempering hands over: samples at every rung."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._arguments import whole_number
+from .._ensemble import Ensemble, Estimate, effective_fraction, systematic_indices
+from .._moves.mala import Mala
+from .._potentials.path import Path
+from .._report import TemperingReport
+from .._runtime import Random
+from .rounds import Round
+
+
+class References:
+    """Samples of U_t at each rung of a ladder. `ParallelTempering.run` makes them.
+
+    Attributes:
+        report: acceptance, swap rates, round trips, the region searched, and warnings.
+    """
+
+    def __init__(self, path: Path, last: Round, move: Mala, report: TemperingReport) -> None:
+        self.report = report
+        self._path = path
+        self._points = last.points
+        self._gaps = last.gaps
+        self._log_z = last.log_z()
+        self._move = move
+
+    def __repr__(self) -> str:
+        rungs, chains, records, _ = self._points.shape
+        return f"References({chains * records:,} points at {rungs} rungs, log Z = {self.log_z})"
+
+    @property
+    def ladder(self) -> tuple[float, ...]:
+        """The value of t at each rung, from 0 (the base) to 1 (the target)."""
+        return self.report.ladder
+
+    @property
+    def log_z(self) -> Estimate:
+        """Tempering's own estimate of log Z."""
+        return self.report.log_z
+
+    @cached_property
+    def points(self) -> Tensor:
+        """`(rungs, n, dim)`, in the user's coordinates, chain after chain."""
+        return self._path.target.user_points(self._points.flatten(1, 2))
+
+    def ensemble(self, rung: int = -1) -> Ensemble:
+        """One rung, by default the target, with errors from the spread between chains."""
+        rung = whole_number("rung", rung, -len(self.ladder), len(self.ladder) - 1)
+        target, log_z = self._path.target, self._log_z[rung]
+        points = target.user_points(self._points[rung].flatten(0, 1))
+        log_weights = self._gaps.new_full((len(points),), log_z.value)
+        chains = self._points.shape[1]
+        return Ensemble(points, log_weights, target.potential.names, batches=chains, log_z=log_z)
+
+    def _at(self, t: float, random: Random) -> tuple[Tensor, Tensor, Mala]:
+        """Chart points of U_t in chain order, their energies, and a move tuned near t.
+
+        Between rungs, the neighbour that overlaps best is reweighted and resampled.
+        """
+        above = next(rung for rung, value in enumerate(self.ladder) if value >= t)
+        rung, rows = above, torch.arange(self._gaps[0].numel(), device=self._gaps.device)
+        if self.ladder[above] != t:
+            weights = {
+                k: (self.ladder[k] - t) * self._gaps[k].flatten() for k in (above - 1, above)
+            }
+            rung = max(weights, key=lambda k: float(effective_fraction(weights[k])))
+            rows = systematic_indices(weights[rung], len(rows), random)
+        points, gaps = self._points[rung].flatten(0, 1)[rows], self._gaps[rung].flatten()[rows]
+        return points, self._path.base.value(points) + t * gaps, self._move.select([above - 1])

@@ -1,0 +1,114 @@
+"""A round of scans, and what it measures."""
+
+from dataclasses import dataclass
+from operator import itemgetter
+
+import torch
+from torch import Tensor
+
+from .._ensemble import Estimate, log_mean_exp
+from .._moves.mala import Mala
+from .._potentials.path import Path, State
+from .._progress import Tick
+from .._runtime import Random
+from .exchange import Replicas, ScanInfo, scan
+
+BLOCK = 16  # scans whose base draws are evaluated in one call
+SNAPSHOTS = 16  # full states kept for the preconditioner
+ADAPTATION_RATE = 0.7
+
+
+@dataclass
+class Sweeper:
+    """The chains, their ladder and their move, advanced scan by scan."""
+
+    path: Path
+    ladder: Tensor
+    move: Mala
+    replicas: Replicas
+    random: Random
+    tick: Tick
+    scans: int = 0
+
+    def adapt_steps(self, scans: int) -> None:
+        for index in range(scans):
+            rate = ADAPTATION_RATE / (1 + index // BLOCK)
+            self.move = self.move.adapted(self._scan().acceptance, rate)
+
+    def run(self, scans: int, records: int) -> "Round":
+        """Scan with everything frozen, keeping `records` evenly spaced points of each chain."""
+        rungs, chains, dim = self.replicas.state.points.shape
+        points = self.ladder.new_empty(rungs, chains, records, dim)
+        gaps = self.ladder.new_empty(rungs, chains, records)
+        slots = {(slot + 1) * scans // records - 1: slot for slot in range(records)}
+        totals, snapshots = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], []
+        for index in range(scans):
+            totals = [total + part for total, part in zip(totals, self._scan(), strict=True)]
+            state = self.replicas.state
+            if index in slots:
+                points[:, :, slots[index]], gaps[:, :, slots[index]] = state.points, state.gap
+            if (scans - 1 - index) % max(1, scans // SNAPSHOTS) == 0:
+                snapshots.append(state)
+        self.path.target.check()
+        acceptance, swaps, swappable, round_trips = totals
+        return Round(
+            ladder=self.ladder,
+            points=points,
+            gaps=gaps,
+            visited=State(*(torch.cat(field, 1) for field in zip(*snapshots, strict=True))),
+            acceptance=acceptance.mean(1) / scans,
+            swap_rates=swaps.mean(1) / scans,
+            rejection=1 - swaps.sum(1) / swappable.sum(1).clamp(min=1),
+            round_trips=int(round_trips),
+        )
+
+    def _scan(self) -> ScanInfo:
+        if self.scans % BLOCK == 0:
+            self.path.target.check()
+            chains = self.replicas.heading.shape[1]
+            self._fresh = self.path.state(self.path.base.draw(self.random, BLOCK, chains))
+        fresh = self._fresh.map(itemgetter(self.scans % BLOCK))
+        self.replicas, info = scan(
+            self.replicas, fresh, self.ladder, self.move, self.scans % 2, self.path, self.random
+        )
+        self.scans += 1
+        self.tick(1)
+        return info
+
+
+@dataclass(frozen=True)
+class Round:
+    ladder: Tensor
+    points: Tensor  # (rungs, chains, records, dim)
+    gaps: Tensor  # (rungs, chains, records): U - U_0
+    visited: State  # (rungs, about SNAPSHOTS x chains)
+    acceptance: Tensor
+    swap_rates: Tensor
+    rejection: Tensor  # leaves out swaps that a wall forbids, since no spacing can help those
+    round_trips: int
+
+    def effective_size(self, periodic: Tensor) -> float:
+        """How many independent points the target rung is worth, by its slowest coordinate.
+
+        Chains are independent, so the spread of their means measures this with no model of the
+        autocorrelation, and it shows chains that are stuck in different modes.
+        """
+        points = self.points[-1]
+        angles = points[..., periodic]
+        traces = torch.cat(
+            [points[..., ~periodic], angles.cos(), angles.sin(), self.gaps[-1][..., None]], -1
+        )
+        chains, records, _ = traces.shape
+        sizes = chains * traces.flatten(0, 1).var(0) / traces.mean(1).var(0)
+        return float(sizes.nan_to_num(torch.inf).min().clamp(max=chains * records))
+
+    def log_z(self) -> list[Estimate]:
+        """log Z at each rung, by geometric bridges between neighbours, with jackknife errors."""
+        half_steps = self.ladder.diff()[:, None, None] / 2
+        up = log_mean_exp(-half_steps * self.gaps[:-1])  # (rungs - 1, chains)
+        down = log_mean_exp(half_steps * self.gaps[1:])
+        values = (up.logsumexp(1) - down.logsumexp(1)).cumsum(0)
+        without_one = ((-up.softmax(1)).log1p() - (-down.softmax(1)).log1p()).cumsum(0)
+        errors = (without_one.var(1, correction=0) * (up.shape[1] - 1)).sqrt()
+        errors = errors.nan_to_num(torch.inf, torch.inf)
+        return [Estimate(0.0, 0.0), *map(Estimate, values.tolist(), errors.tolist())]

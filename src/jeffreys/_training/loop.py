@@ -1,0 +1,71 @@
+"""The one training loop."""
+
+import torch
+from torch import Tensor
+
+from .._flows.flow import Flow, in_chunks
+from .._progress import Tick
+from .._runtime import Random
+from .losses import JeffreysLoss
+from .optimiser import Soap
+from .problem import Problem, Sample
+
+BLOCK = 8  # steps that share one pass of fresh draws
+WARM_UP, COOL_SHARE = 20, 0.6
+
+
+def train_step(
+    flow: Flow,
+    problem: Problem,
+    loss: JeffreysLoss,
+    batch: Sample,
+    references: int,
+    optimiser: Soap,
+    learning_rate: float,
+) -> None:
+    """One pass through the inverse flow serves both the references and the draws."""
+    with torch.enable_grad():
+        points, log_det = flow.inverse(batch.points)
+        energy, gradient = problem.source.value_and_gradient(points.detach())
+        # A point pulled back beyond the source's wall has no density, and no gradient to give.
+        covered = energy < torch.inf
+        log_q = log_det - energy - (gradient * (points - points.detach())).sum(-1)
+        log_q = torch.where(covered, log_q, log_q.detach().nan_to_num(neginf=-1e6))
+        value = loss(log_q, batch.energies, references)
+        gradients = torch.autograd.grad(value, optimiser.parameters, materialize_grads=True)
+    optimiser.step(gradients, learning_rate)
+
+
+def train_round(
+    flow: Flow,
+    problem: Problem,
+    loss: JeffreysLoss,
+    steps: int,
+    batch_size: int,
+    learning_rate: float,
+    random: Random,
+    tick: Tick,
+) -> int:
+    """Warm up, train and cool to a rate of 0. Return the number of steps skipped."""
+    sources, references = problem.sources.split()[0], problem.references.split()[0]
+    optimiser = Soap([parameter for parameter in flow.parameters() if parameter.requires_grad])
+    drawn = loss.draws_in(batch_size)
+    for start in range(0, steps, BLOCK):
+        block = references.rows(random.integers(len(references.points), BLOCK, batch_size - drawn))
+        if drawn:
+            starts = sources.points[random.integers(len(sources.points), BLOCK, drawn)]
+            block = _with_draws(block, in_chunks(flow.forward, starts)[0], problem)
+        for step in range(start, min(start + BLOCK, steps)):
+            rate = learning_rate * min(
+                (step + 1) / WARM_UP, 1, (steps - step) / (COOL_SHARE * steps)
+            )
+            batch = Sample(block.points[step - start], block.energies[step - start])
+            train_step(flow, problem, loss, batch, batch_size - drawn, optimiser, rate)
+            tick(1)
+    return int(optimiser.skipped)
+
+
+def _with_draws(block: Sample, draws: Tensor, problem: Problem) -> Sample:
+    # A diverged flow must not hand NaN to the user's energy; its steps are skipped anyway.
+    energies = problem.target.value(draws.nan_to_num(0, 0, 0))
+    return Sample(torch.cat([block.points, draws], 1), torch.cat([block.energies, energies], 1))

@@ -1,0 +1,113 @@
+"""What one flow is asked to do, and how well it does on held-out points."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._ensemble import effective_fraction, log_mean_exp
+from .._flows.flow import Flow, in_chunks
+from .._potentials.chart import Chart
+from .._potentials.energy import Energy
+
+HELD_OUT_SHARE = 1 / 8
+MAX_SCORED = 8192
+MISSED_WEIGHT = 1e3  # times the mean weight
+NOTABLE_MISS, UNRELIABLE_CESS = 0.003, 0.1
+HOPELESS_GAP = 3.0  # log-normal weights this far apart have a CESS of 5%
+
+
+class Sample(NamedTuple):
+    points: Tensor
+    energies: Tensor
+
+    def rows(self, index: Tensor | slice) -> "Sample":
+        return Sample(self.points[index], self.energies[index])
+
+    def split(self) -> tuple["Sample", "Sample"]:
+        """Hold out the last rows. Neighbouring rows are related, so a random split would leak."""
+        cut = len(self.points) - math.ceil(HELD_OUT_SHARE * len(self.points))
+        stride = math.ceil((len(self.points) - cut) / MAX_SCORED)
+        return self.rows(slice(cut)), self.rows(slice(cut, None, stride))
+
+
+class Score(NamedTuple):
+    """A flow's weights on held-out source points (`cess`) and on held-out references.
+
+    Both estimate the same number. Only the second sees a mode that the flow misses.
+    """
+
+    cess: float
+    reference_cess: float
+    missed: float  # the share of references that the flow all but never draws
+    gap: float  # between the median log-weights of references and of draws
+
+    @property
+    def two_way_cess(self) -> float:
+        total = self.cess + self.reference_cess
+        return 2 * self.cess * self.reference_cess / total if total else 0.0
+
+    @property
+    def cost(self) -> float:
+        """What selection minimises. The gap ranks flows too poor for their CESS to be measured."""
+        return -math.log(max(self.two_way_cess, 1e-9)) + max(0.0, self.gap - HOPELESS_GAP)
+
+    def warnings(self, subject: str) -> Iterator[str]:
+        if self.missed > NOTABLE_MISS:
+            yield (
+                f"{subject} all but never draws {self.missed:.1%} of the held-out references. "
+                "Estimates may lack that much mass, and their errors will not show it. Use more "
+                "references, more steps or shorter stages."
+            )
+        elif self.two_way_cess < UNRELIABLE_CESS:
+            yield (
+                f"{subject} has a CESS of only {self.two_way_cess:.1%}. A few draws carry most of "
+                "the weight, so errors may be too small. Use more steps or shorter stages."
+            )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Carry `source` to `target`, given samples of both on a chart."""
+
+    chart: Chart
+    source: Energy
+    target: Energy
+    sources: Sample
+    references: Sample
+
+    def variances(self) -> tuple[float, float]:
+        """The traces of both covariances, in the user's coordinates as in the paper."""
+        source, target = (
+            self.chart(s.points)[0].var(0).sum() for s in (self.sources, self.references)
+        )
+        return float(source), float(target)
+
+    def push(self, flow: Flow, sources: Sample) -> tuple[Tensor, Tensor]:
+        """Pushed points and their log-weights."""
+        points, log_det = in_chunks(flow.forward, sources.points)
+        return points, sources.energies - self.target.value(points) + log_det
+
+    def pull(self, flow: Flow, references: Sample) -> Tensor:
+        """The log-weights that the flow would give these points, had it drawn them."""
+        points, log_det = in_chunks(flow.inverse, references.points)
+        return self.source.value(points) - references.energies - log_det
+
+    def score(self, flow: Flow) -> Score:
+        drawn = self.push(flow, self.sources.split()[1])[1]
+        seen = self.pull(flow, self.references.split()[1])
+        self.source.check()
+        self.target.check()
+        if drawn.isnan().any() or seen.isnan().any() or not drawn.isfinite().any():
+            return Score(0.0, 0.0, 1.0, math.inf)
+        log_z = log_mean_exp(drawn)
+        relative = (seen - log_z).exp()
+        # Weights are capped at sqrt(n), so that one outlier does not decide between two flows.
+        cess = effective_fraction(drawn.clamp(max=log_z + 0.5 * math.log(len(drawn))))
+        reference_cess = 1 / relative.clamp(max=math.sqrt(len(seen))).mean().clamp(min=1)
+        missed = (relative > MISSED_WEIGHT).double().mean()
+        gap = seen.median() - drawn[drawn.isfinite()].median()
+        return Score(*torch.stack([cess, reference_cess, missed, gap]).tolist())

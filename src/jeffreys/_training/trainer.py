@@ -1,0 +1,147 @@
+"""Rounds of training: the choice of start, theta and depth, and when to stop."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+from .._flows.flow import Architecture, Flow
+from .._options import TrainingOptions
+from .._progress import Tick
+from .._runtime import Random
+from .loop import train_round
+from .losses import JeffreysLoss, reverse_share
+from .problem import Problem, Score
+
+FIRST_ROUND, TRIAL = 300, 120
+SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is better
+VARIANCE_WEIGHT = 3.0
+MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
+DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
+HOPELESS_CESS = 0.05
+SPLINE_RATE, CUSTOM_RATE = 1e-2, 3e-3
+
+
+@dataclass(frozen=True)
+class Trained:
+    flow: Flow
+    score: Score
+    theta: float | None = None  # None if no step improved on the start
+    steps: int = 0
+    skipped_steps: int = 0
+
+
+def identity(problem: Problem) -> Trained:
+    flow = Flow(problem.chart.domain.periodic, None).to(problem.chart.low.device)
+    return Trained(flow, problem.score(flow))
+
+
+def train(problem: Problem, options: TrainingOptions, random: Random, tick: Tick) -> Trained:
+    """The best flow on held-out data, out of all that the rounds produce."""
+    if options.max_steps == 0:
+        return identity(problem)
+    return _Trainer(problem, options, random, tick).run()
+
+
+class _Trainer:
+    def __init__(
+        self, problem: Problem, options: TrainingOptions, random: Random, tick: Tick
+    ) -> None:
+        self.problem, self.options, self.random, self.tick = problem, options, random, tick
+        self.variances = problem.variances()
+        self.batch_size = options.batch_size or (512 if random.device.type == "cpu" else 4096)
+        self.rate = options.learning_rate or (CUSTOM_RATE if options.flow else SPLINE_RATE)
+        self.steps = self.skipped = 0
+        self.best = self._start()
+
+    def run(self) -> Trained:
+        options, length = self.options, FIRST_ROUND
+        share = 0.0 if options.theta is None else reverse_share(options.theta, *self.variances)
+        failures = 0
+        while self._unfinished():
+            before = self.best
+            deepen = length > 2 * FIRST_ROUND and self._too_shallow()
+            self._keep_better(self._round(before, share, length, deepen))
+            if options.theta is None and length == FIRST_ROUND:
+                share = self._choose_share()
+            if before.score.cost - self.best.score.cost < MIN_GAIN:
+                failures += 1
+                if failures > 1 or self.best.score.two_way_cess > DEEPEN_BELOW:
+                    break
+                self.rate /= 2  # a poor flow gets one more try, with gentler steps
+            if deepen and self.best.score.two_way_cess < HOPELESS_CESS:
+                break
+            length *= 2
+        return Trained(self.best.flow, self.best.score, self.best.theta, self.steps, self.skipped)
+
+    def _start(self) -> Trained:
+        """The better of the identity and the map that matches moments and quantiles."""
+        problem, options = self.problem, self.options
+        domain = problem.chart.domain
+        flow = Flow(
+            domain.periodic, None if options.flow else Architecture.choose(domain.dim, options)
+        )
+        flow.to(self.random.device)
+        if options.flow:
+            flow.add_custom(options.flow, self.random)
+        else:
+            for _ in range(options.layers or 1):
+                flow.add_couplings(self.random)
+        sources, references = problem.sources.split()[0], problem.references.split()[0]
+        starts = []
+        for points in (sources.points, references.points):
+            start = copy.deepcopy(flow)
+            start.match(points, references.points)
+            starts.append(Trained(start, problem.score(start)))
+        return min(starts, key=lambda start: start.score.cost)
+
+    def _unfinished(self) -> bool:
+        trainable = any(parameter.requires_grad for parameter in self.best.flow.parameters())
+        # The first round always runs: it is cheap, and it shapes the tails that a CESS hardly sees.
+        wanting = not self.steps or self.best.score.two_way_cess < self.options.enough_cess
+        return trainable and wanting and self.steps < self.options.max_steps
+
+    def _too_shallow(self) -> bool:
+        flow = self.best.flow
+        free = (
+            self.options.layers is None and flow.kind == "spline" and len(flow.layers) < MAX_LAYERS
+        )
+        return free and self.best.score.two_way_cess < DEEPEN_BELOW
+
+    def _choose_share(self) -> float:
+        """Short trials from the same weights, judged by held-out CESS."""
+        start, chosen, lowest = self.best, 0.0, math.inf
+        for share in SHARES:
+            if not self._unfinished():
+                break
+            trial = self._round(start, share, TRIAL, deepen=False)
+            self._keep_better(trial)
+            if trial.score.cost >= lowest:
+                break
+            chosen, lowest = share, trial.score.cost
+        return chosen
+
+    def _round(self, start: Trained, share: float, length: int, deepen: bool) -> Trained:
+        options, flow = self.options, copy.deepcopy(start.flow)
+        if deepen:
+            flow.add_couplings(self.random)
+        steps = min(length, options.max_steps - self.steps)
+        loss = JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT if options.theta is None else 0.0)
+        skipped = train_round(
+            flow, self.problem, loss, steps, self.batch_size, self.rate, self.random, self.tick
+        )
+        self.steps, self.skipped = self.steps + steps, self.skipped + skipped
+        score = self.problem.score(flow)
+        if self.skipped > max(TRIAL, self.steps / 2) or self.skipped == options.max_steps:
+            raise FloatingPointError(
+                f"the loss or its gradient was not finite in {self.skipped} of {self.steps} "
+                "training steps. Lower learning_rate, or check the custom flow."
+            )
+        theta = (
+            reverse_share(share, *self.variances[::-1]) if options.theta is None else options.theta
+        )
+        return Trained(flow, score, theta)
+
+    def _keep_better(self, candidate: Trained) -> None:
+        if candidate.score.cost < self.best.score.cost:
+            self.best = candidate
+        self.tick(0, f"CESS {self.best.score.two_way_cess:.1%}")

@@ -1,0 +1,50 @@
+"""What every ready-made potential offers."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from .._arguments import whole_number
+from .._potentials.potential import Potential
+from .._runtime import Random
+
+
+class Target(Potential, ABC):
+    """A potential with known answers.
+
+    `ensemble.expectation(target.observables)` estimates `target.observable_means`, and
+    `ensemble.expectation(target.modes)` estimates `target.mode_weights`.
+    """
+
+    @property
+    @abstractmethod
+    def log_z(self) -> float:
+        """The log of the integral of exp(-energy)."""
+
+    @abstractmethod
+    def observables(self, x: Tensor) -> Tensor:
+        """Smooth test functions, `(n, k)`."""
+
+    @property
+    @abstractmethod
+    def observable_means(self) -> Tensor: ...
+
+    @abstractmethod
+    def modes(self, x: Tensor) -> Tensor:
+        """How far each point belongs to each mode or region, from 0 to 1, `(n, m)`."""
+
+    @property
+    @abstractmethod
+    def mode_weights(self) -> Tensor: ...
+
+    def sample(self, n: int, *, seed: int | None = None) -> Tensor:
+        """Independent draws, `(n, dim)`, exact up to the fineness of a quadrature grid."""
+        return self._draw(whole_number("n", n), Random(seed, "target", torch.device("cpu")))
+
+    @abstractmethod
+    def _draw(self, n: int, random: Random) -> Tensor: ...
+
+
+def sines_and_cosines(x: Tensor) -> Tensor:
+    return torch.cat([x.sin(), x.cos()], 1)
