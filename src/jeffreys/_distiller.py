@@ -184,7 +184,7 @@ class _Run:
                     acceptance=acceptance if stage.moves else None,
                 )
             )
-            warnings += trained.score.warnings(f"Stage {len(rows)}")
+            warnings += trained.score._replace(cess=cess).warnings(f"Stage {len(rows)}")
         error = (trial.log_z.error**2 + tempering.log_z.error**2) ** 0.5
         if abs(trial.log_z.value - tempering.log_z.value) > max(
             DISAGREEMENT * error, NOTABLE_LOG_Z

@@ -29,6 +29,12 @@ class Random:
             shape, generator=self._generator, dtype=torch.float64, device=self.device
         )
 
+    def noise(self, *shape: int) -> Tensor:
+        """Normal numbers of float32 resolution: ample for a move, and much quicker to draw."""
+        return torch.randn(
+            shape, generator=self._generator, dtype=torch.float32, device=self.device
+        ).double()
+
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self._generator, dtype=torch.float64, device=self.device)
 

@@ -63,7 +63,7 @@ class Conditioners(nn.Module):
         )
 
     def forward(self, features: Tensor, rows: slice) -> Tensor:
-        """The outputs of the networks in `rows`. Features that none of them sees may be left off."""
+        """The outputs of the networks in `rows`. Features that none sees may be left off."""
         first = (self.first_weight[rows] * self.visible[rows])[..., : len(features)]
         hidden = torch.addmm(self.first_bias[rows].flatten(0, 1), first.flatten(0, 1), features)
         hidden = silu(hidden).unflatten(0, first.shape[:2])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from nflows.transforms import Transform
@@ -24,7 +25,7 @@ class Architecture:
 
     @classmethod
     def choose(cls, dim: int, options: TrainingOptions) -> "Architecture":
-        """Few coordinates can each hold many modes. Many must share the time, and overfit sooner."""
+        """Few coordinates can each hold many modes. Many share the time, and overfit sooner."""
         bins, hidden = (32, 48) if dim <= 3 else (16, 48) if dim <= 16 else (12, 24)
         return cls(options.bins or bins, options.hidden or hidden, octaves=3 if dim <= 8 else 1)
 
@@ -91,7 +92,7 @@ class Flow(Transform):
         return self._through(inputs, self.source, steps, self.target)
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
-        steps = [layer.inverse for layer in self.layers]
+        steps = [cast(Transform, layer).inverse for layer in self.layers]
         return self._through(inputs, self.target, steps, self.source)
 
     def _through(

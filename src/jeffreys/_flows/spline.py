@@ -34,7 +34,8 @@ def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
 
     A knot's slope is the geometric mean of its two bins' slopes, times exp(bend). So the spline
     stays smooth while its bins move, and all-zero parameters give the identity. Where `circular`
-    is set, the first and last bins are neighbours and the two ends share one slope.
+    is set, the first and last bins are neighbours and the two ends share one slope. Elsewhere
+    an end slope is at least 1: few points reach a tail, and one too thin gives huge weights.
     """
     coordinates, count, batch = parameters.shape
     bins = count // 3
@@ -51,23 +52,17 @@ def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
         wraps = circular[:, None]
         around = index + torch.arange(-1, 2, device=inputs.device)[:, None]
         knots = torch.where(wraps, around[:, 1:] % bins, around[:, 1:])
+        open_end = ((knots % bins == 0) & ~wraps).to(inputs.dtype)
         around = torch.where(wraps, around % bins, around.clamp(0, bins - 1))
 
     left, bottom = starts.gather(2, index[:, None].expand(-1, 2, -1, -1))[:, :, 0].unbind(1)
     sizes = shares.gather(2, around[:, None].expand(-1, 2, -1, -1)) * kept + MIN_BIN
     widths, heights = sizes.unbind(1)
     previous, own, following = (heights / widths).unbind(1)
-    left_bend, right_bend = (
-        bends.gather(1, knots).clamp(-MAX_LOG_BEND, MAX_LOG_BEND).exp().unbind(1)
-    )
-    return Bin(
-        left,
-        bottom,
-        widths[:, 1],
-        heights[:, 1],
-        left_bend * (previous * own).sqrt(),
-        right_bend * (own * following).sqrt(),
-    )
+    bends = bends.gather(1, knots).clamp(-MAX_LOG_BEND, MAX_LOG_BEND).exp()
+    slopes = (own * torch.stack([previous, following])).sqrt() * bends.transpose(0, 1)
+    slopes = slopes.maximum(open_end.transpose(0, 1))
+    return Bin(left, bottom, widths[:, 1], heights[:, 1], *slopes.unbind(0))
 
 
 def spline(

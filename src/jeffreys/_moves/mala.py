@@ -29,7 +29,7 @@ class Mala:
     def __call__(self, state: State, t: Tensor, path: Path, random: Random) -> tuple[State, Tensor]:
         """Move each chain once, at one energy call each. Also return the chances of acceptance."""
         step = (self.step * random.uniform(*state.base_energy.shape))[..., None]
-        noise = random.normal(*state.points.shape)
+        noise = random.noise(*state.points.shape)
         jump = noise + self._drift(state, t, step)
         points = state.points + self._times_factor(step * jump, transpose=True)
         proposal = path.state(path.target.chart.wrap_angles(points))

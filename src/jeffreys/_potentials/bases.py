@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import torch
-from scipy import stats
 from torch import Tensor
 
 from .._arguments import Numbers, Points, as_float64, as_points, as_vector, whole_number
@@ -105,12 +104,14 @@ class Gaussian(Base):
         return -(0.5 * ((points - mean) / scale).square() + scale.log() + LOG_SQRT_TAU).sum(-1)
 
     def _on(self, domain: Domain) -> tuple[Domain, BaseEnergy]:
+        from scipy import stats  # here, since it takes a second to import
+
         chart = Chart(domain)
         mean, scale = self._expanded(domain.dim)
         walls = [((wall - mean) / scale).numpy() for wall in (chart.low, chart.high)]
         standard = stats.truncnorm.ppf(stats.norm.cdf([[-1], [1]]), *walls)
         below, above = chart.inverse(mean + scale * torch.from_numpy(standard))[0]
-        return domain, BaseEnergy((above + below) / 2, (above - below) / 2, chart.periodic)
+        return domain, BaseEnergy((above + below) / 2, (above - below).abs() / 2, chart.periodic)
 
 
 class Uniform(Base):

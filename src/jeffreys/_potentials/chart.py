@@ -95,6 +95,11 @@ class Chart(Transform):
             )
         return outputs, -self.forward(outputs)[1]
 
+    @property
+    def closed(self) -> Tensor:
+        """Which coordinates are intervals or circles."""
+        return self.low.isfinite() & self.high.isfinite()
+
     def contains(self, points: Tensor) -> Tensor:
         """Which of the user's points lie in the domain. Any finite angle does."""
         between = (points >= self.low) & (points <= self.high)

@@ -17,7 +17,7 @@ def blend(t: Tensor, base: Tensor, target: Tensor) -> Tensor:
 
 
 class State(NamedTuple):
-    """Points `(groups, chains, dim)` with both ends of the path cached, so t can change for free."""
+    """Points `(groups, chains, dim)` with both ends of the path cached, so any t is free."""
 
     points: Tensor
     base_energy: Tensor

@@ -121,16 +121,20 @@ def _on_domain(
 
 
 def _check_energies(file: object, target: TargetEnergy, probes: Tensor, saved: Tensor) -> None:
-    with target.forgiving():
-        energies = target.value(probes)
+    try:
+        with target.forgiving():
+            energies = target.value(probes)
+    except (IndexError, RuntimeError, ValueError) as error:
+        space = f"dimension {target.potential.dim} and {target.dtype}"
+        raise ValueError(f"{file} has {space}, which this potential refuses: {error}") from error
     # Another machine may round differently.
     rounding = 100 * max(torch.finfo(d).eps for d in (target.dtype, target.potential._result_dtype))
     differs = ~energies.isclose(saved, rtol=rounding, atol=1e-3)
     if differs.any():
         row = int(differs.nonzero()[0])
+        point, change = target.user_points(probes[row]).tolist(), energies[row] - saved[row]
         raise ValueError(
-            f"{file} was fitted to another potential: the energy at "
-            f"{target.user_points(probes[row]).tolist()} differs by {energies[row] - saved[row]:.3g}"
+            f"{file} was fitted to another potential: the energy at {point} differs by {change:.3g}"
         )
 
 

@@ -9,7 +9,7 @@ from .rounds import Round
 from .search import Search
 
 FEW_EFFECTIVE = 500
-FEW_TRIPS_PER_REPLICA = 0.1
+LITTLE_RENEWAL = 0.1
 COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
 FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
 
@@ -24,8 +24,8 @@ def _mixing(path: Path, found: Search, last: Round) -> Iterator[str]:
             "The search still found mass farther out when it stopped. The target may have heavy "
             "tails or remote modes. Pass a base or bounds that cover it."
         )
-    rungs, chains, records, _ = last.points.shape
-    if last.round_trips < FEW_TRIPS_PER_REPLICA * rungs * chains:
+    _, chains, records, _ = last.points.shape
+    if last.renewal(path.base.periodic) < LITTLE_RENEWAL:
         yield (
             f"Tempering made only {last.round_trips:,} round trips between the base and the "
             "target, so the references may miss modes or weigh them wrongly. Raise max_scans, or "

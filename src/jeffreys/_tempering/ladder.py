@@ -10,6 +10,7 @@ from torch import Tensor
 TARGET_REJECTION = 0.4
 MIN_RUNGS, MAX_RUNGS = 3, 256
 MAX_FIRST_RUNGS = 32
+EVEN_WITHIN = 0.25  # of the ideal gap
 
 
 def first_ladder(base_gaps: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ def is_even(rejection: Tensor) -> bool:
     lengths = _lengths(rejection)
     rungs = len(lengths) + 1
     right_count = abs(_rung_count(lengths) - rungs) <= max(1, 0.15 * rungs)
-    return bool(right_count and lengths.max() <= max(1.35 * lengths.mean(), 0.75))
+    return bool(right_count and np.abs(lengths - lengths.mean()).max() <= EVEN_WITHIN)
 
 
 def respace(ladder: Tensor, rejection: Tensor) -> tuple[Tensor, Tensor]:

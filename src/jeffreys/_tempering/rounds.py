@@ -98,9 +98,19 @@ class Round:
         traces = torch.cat(
             [points[..., ~periodic], angles.cos(), angles.sin(), self.gaps[-1][..., None]], -1
         )
+        traces = traces - traces[0, 0]  # or rounding would pass for spread in a constant
         chains, records, _ = traces.shape
         sizes = chains * traces.flatten(0, 1).var(0) / traces.mean(1).var(0)
         return float(sizes.nan_to_num(torch.inf).min().clamp(max=chains * records))
+
+    def renewal(self, periodic: Tensor) -> float:
+        """How many times over the replicas were replaced. At 1 their start is forgotten.
+
+        Round trips show it directly. So do more independent points at the target rung than
+        could come from rearranging the replicas that were there.
+        """
+        replicas = self.points.shape[0] * self.points.shape[1]
+        return max(self.round_trips / replicas, self.effective_size(periodic) / replicas - 1)
 
     def log_z(self) -> list[Estimate]:
         """log Z at each rung, by geometric bridges between neighbours, with jackknife errors."""

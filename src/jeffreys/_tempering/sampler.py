@@ -113,7 +113,7 @@ class ParallelTempering:
             ladder = torch.tensor(self._options.ladder, dtype=torch.float64, device=self._device)
         shape = (len(ladder), self._chains)
         draws = path.state(path.base.draw(random, *shape))
-        scouts = path.state(found.scouts[random.integers(len(found.scouts), *shape)])
+        scouts = path.state(found.seeds(random, *shape))
         coldness = torch.linspace(0, 1, len(ladder), dtype=ladder.dtype, device=self._device)
         seeded = (random.uniform(*shape) < coldness[:, None]) | draws.gap.isinf()
         state = draws.replaced(seeded, scouts)
@@ -135,7 +135,7 @@ class ParallelTempering:
             sweeper.tick(0, f"{len(last.ladder)} rungs, {size:,.0f} effective references")
 
             even = options.ladder is not None or is_even(last.rejection)
-            flushed = last.round_trips >= len(last.ladder) * self._chains  # a trip per replica
+            flushed = last.renewal(periodic) >= 1
             enough = scans >= records and size >= EFFECTIVE_SHARE * options.references
             if (even and flushed and enough) or scans == longest:
                 return last
@@ -159,7 +159,7 @@ def _retune(sweeper: Sweeper, last: Round, keep_ladder: bool) -> None:
 
 def _region(target: TargetEnergy, corners: Tensor) -> dict[str, tuple[float, float]]:
     low, high = target.chart(corners)[0].aminmax(dim=0)
-    closed = target.chart.low.isfinite() & target.chart.high.isfinite()
+    closed = target.chart.closed
     low, high = (
         torch.where(closed, target.chart.low, low),
         torch.where(closed, target.chart.high, high),

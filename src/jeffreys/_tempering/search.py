@@ -10,23 +10,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._moves.mala import Mala
+from .._ensemble import systematic_indices
 from .._potentials.bases import BaseEnergy
 from .._potentials.energy import TargetEnergy
-from .._potentials.path import Path, State
+from .._potentials.path import Path
 from .._progress import Tick
 from .._runtime import Random
+from .scouts import RUNAWAY, Scouts, settle
 
 SCOUTS = 512
 CANDIDATES = 32  # starts tried for each scout, where walls rule most of them out
-WINDOWS, WINDOW_MOVES = 12, 25
+SCREENS, SCREEN_SIZE = 16, 8192
 MAX_PASSES = 6
 FIRST_REACH = (0.3, 100.0)  # around the origin
 LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
 LAST_RESORT_REACH = (1e-12, 1e12)
 MAX_LOG_REACH = 8.0  # a half-line's chart is a logarithm
-MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
-RUNAWAY = 1e30
+SETTLED_GROWTH = 1.75
+NEIGHBOURHOOD = 0.5  # of the base's scale, in each coordinate
 
 
 class Search(NamedTuple):
@@ -35,117 +36,114 @@ class Search(NamedTuple):
     region: Tensor  # (2, dim): the least and the greatest start
     settled: bool
 
+    def seeds(self, random: Random, *shape: int) -> Tensor:
+        """Random scouts, chosen so that a basin that few found is as likely as a crowded one."""
+        standard = (self.scouts - self.base.mean) / self.base.scale
+        neighbours = torch.cdist(standard, standard) < NEIGHBOURHOOD * standard.shape[1] ** 0.5
+        n = math.prod(shape)
+        rows = systematic_indices(-neighbours.sum(1).clamp(min=1).double().log(), n, random)
+        return self.scouts[rows[random.permutation(n)].view(shape)]
+
+
+class _Cloud(NamedTuple):
+    """Draws of `around`, each stretched along the open directions by a factor within `reach`."""
+
+    around: BaseEnergy
+    reach: tuple[float, float]
+
+    def draw(self, n: int, target: TargetEnergy, random: Random) -> Tensor:
+        chart, around, (near, far) = target.chart, self.around, self.reach
+        walled = chart.low.isfinite() | chart.high.isfinite()
+        longest = torch.where(walled, (MAX_LOG_REACH / around.scale).clamp(min=1), torch.inf)
+        stretch = (near * (far / near) ** random.uniform(n, 1)).minimum(longest)
+        stretch = torch.where(chart.closed, 1, stretch)
+        return around.mean + stretch * (around.draw(random, n) - around.mean)
+
 
 def search(target: TargetEnergy, base: BaseEnergy | None, random: Random, tick: Tick) -> Search:
     """With a base given, scouts only start from it, to seed the chains."""
     zeros = torch.zeros_like(target.chart.low)
-    around = base or BaseEnergy(zeros, zeros + 1, target.chart.periodic)
-    reach = (1.0, 1.0) if base else FIRST_REACH
-    scouts, local_scales, starts = (
-        zeros.new_empty(0, len(zeros)),
-        zeros.new_empty(0, len(zeros)),
-        [],
-    )
-    for attempt in range(MAX_PASSES):
-        with target.forgiving():
-            starts.append(_finite_starts(target, around, reach, random))
-            if not len(starts[-1]) and not attempt and not base:
-                starts[-1] = _finite_starts(target, around, LAST_RESORT_REACH, random)
-            if len(starts[-1]):
-                ends, scales = _settle(Path(around, target), starts[-1], random, tick)
-                scouts, local_scales = torch.cat([scouts, ends]), torch.cat([local_scales, scales])
-            if len(scouts):
-                matter = _within_margin(target.value(scouts), local_scales)
-                scouts, local_scales = scouts[matter], local_scales[matter]
-        if not len(scouts):
-            raise _nothing_finite(target, around, random)
-        _check_normalisable(target, scouts)
-        cover = base or _cover(target, scouts, local_scales)
-        settled = base is not None or (attempt > 0 and _holds(around, cover))
-        if settled:
-            break
-        around, reach = cover, LATER_REACH
-    return Search(cover, scouts, torch.stack(torch.cat(starts).aminmax(dim=0)), settled)
+    unit = BaseEnergy(zeros, zeros + 1, target.chart.periodic)
+    first = _Cloud(base, (1.0, 1.0)) if base else _Cloud(unit, FIRST_REACH)
+    with target.forgiving():
+        starts = _finite_starts(target, first, random)
+        if not len(starts) and not base:
+            starts = _finite_starts(target, _Cloud(unit, LAST_RESORT_REACH), random)
+    if not len(starts):
+        raise _nothing_finite(target, first, random)
+
+    with target.forgiving():
+        scouts = _kept(target, settle(Path(first.around, target), starts, random, tick))
+        cover, settled = base or _cover(target, scouts), base is not None
+        for _ in range(0 if settled else MAX_PASSES):
+            wider = _Cloud(cover, LATER_REACH)
+            more = [_leading_away(target, cloud, cover, random) for cloud in (first, wider)]
+            fresh = torch.cat([*more, _finite_starts(target, wider, random)])[:SCOUTS]
+            if len(fresh):
+                starts = torch.cat([starts, fresh])
+                scouts = _kept(
+                    target, scouts.joined(settle(Path(cover, target), fresh, random, tick))
+                )
+            cover = _cover(target, scouts)
+            if settled := _holds(wider.around, cover):
+                break
+    return Search(cover, scouts.points, torch.stack(starts.aminmax(dim=0)), settled)
 
 
-def _finite_starts(
-    target: TargetEnergy, around: BaseEnergy, reach: tuple[float, float], random: Random
-) -> Tensor:
-    """Draws of `around`, each stretched by a factor within `reach` along the open directions."""
-    chart, found = target.chart, []
-    closed = chart.low.isfinite() & chart.high.isfinite()
-    walled = chart.low.isfinite() | chart.high.isfinite()
-    longest = torch.where(walled, (MAX_LOG_REACH / around.scale).clamp(min=1), torch.inf)
+def _finite_starts(target: TargetEnergy, cloud: _Cloud, random: Random) -> Tensor:
+    found = []
     for _ in range(CANDIDATES):
-        stretch = reach[0] * (reach[1] / reach[0]) ** random.uniform(SCOUTS, 1)
-        stretch = torch.where(closed, 1, stretch.minimum(longest))
-        points = around.mean + stretch * (around.draw(random, SCOUTS) - around.mean)
+        points = cloud.draw(SCOUTS, target, random)
         found.append(points[target.value(points).isfinite()])
         if sum(map(len, found)) >= SCOUTS:
             break
     return torch.cat(found)[:SCOUTS]
 
 
-def _settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> tuple[Tensor, Tensor]:
-    """Run each scout as a chain that learns its own scales. Return its end and those scales."""
-    state, t = path.state(starts[:, None]), starts.new_ones(1, 1)
-    scale = path.base.scale.expand_as(state.points)
-    for _ in range(WINDOWS):
-        move, visited = Mala(torch.full_like(state.base_energy, 0.5), scale), []
-        for _ in range(WINDOW_MOVES):
-            state, chance = move(state, t, path, random)
-            move = move.adapted(chance, rate=1.0)
-            visited.append(state)
-        scale = _local_scale(visited, move)
-        # A runaway is held where its numbers still make sense; the caller reports it.
-        scale = torch.where(state.points.abs().amax(-1, keepdim=True) > RUNAWAY, 0, scale)
-        scale = torch.where(path.base.periodic, scale.clamp(max=math.pi), scale)
-        tick(WINDOW_MOVES)
-    return state.points[:, 0], scale[:, 0]
+def _leading_away(target: TargetEnergy, cloud: _Cloud, known: BaseEnergy, random: Random) -> Tensor:
+    """Starts whose way downhill leads away from every known basin.
+
+    A narrow mode beside a wide one has a tiny basin. Screening finds it at one call a try,
+    where a scout takes hundreds.
+    """
+    found = []
+    for _ in range(SCREENS):
+        points = cloud.draw(SCREEN_SIZE, target, random)
+        gradient = target.value_and_gradient(points)[1]
+        slope_to_box = gradient * (points - known.mean) + gradient.abs() * known.scale
+        found.append(points[torch.where(known.periodic, 0, slope_to_box).sum(1) < 0])
+        if sum(map(len, found)) >= SCOUTS // 4:
+            break
+    return torch.cat(found)[: SCOUTS // 4]
 
 
-def _local_scale(visited: list[State], move: Mala) -> Tensor:
-    """sd(x) / sd(gradient) is a Gaussian's variance, however little of it a chain has seen."""
-    spread = torch.stack([state.points for state in visited]).std(0)
-    variance = spread / torch.stack([state.target_gradient for state in visited]).std(0)
-    distance_to_go = (variance * visited[-1].target_gradient.abs()).nan_to_num(0)
-    scale = torch.maximum(variance.sqrt(), distance_to_go / 3).minimum(10 * spread)
-    return torch.where(scale > 0, scale, move.factor * move.step[..., None])
-
-
-def _within_margin(energies: Tensor, local_scales: Tensor) -> Tensor:
-    """Scouts that are low in energy, or in free energy: a wide basin may lie high and yet matter."""
-    margin = MARGIN + 3 * math.sqrt(local_scales.shape[1])  # thermal energies spread as sqrt(dim)
-    free_energies = energies - local_scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
-    return (energies <= energies.min() + margin) | (free_energies <= free_energies.min() + margin)
-
-
-def _cover(target: TargetEnergy, scouts: Tensor, local_scales: Tensor) -> BaseEnergy:
-    """A base with every scout within one standard deviation, and uniform on intervals."""
-    chart = target.chart
-    low, high = scouts.aminmax(dim=0)
-    scale = torch.maximum((high - low) / 2, local_scales.median(0).values)
-    closed = chart.low.isfinite() & chart.high.isfinite()
-    mean, scale = torch.where(closed, 0, (low + high) / 2), torch.where(closed, 1, scale)
-    return BaseEnergy(mean, scale, chart.periodic)
-
-
-def _holds(old: BaseEnergy, new: BaseEnergy) -> bool:
-    return bool(((new.mean - old.mean).abs() + new.scale <= 1.75 * old.scale).all())
-
-
-def _check_normalisable(target: TargetEnergy, scouts: Tensor) -> None:
-    extent = torch.maximum(scouts.abs(), target.chart(scouts)[0].abs()).amax(0)
+def _kept(target: TargetEnergy, scouts: Scouts) -> Scouts:
+    kept = Scouts(*(field[scouts.matter()] for field in scouts))
+    extent = torch.maximum(kept.points.abs(), target.chart(kept.points)[0].abs()).amax(0)
     if extent.max() > RUNAWAY:
         name = target.potential.names[int(extent.argmax())]
         raise ValueError(
             f"exp(-energy) cannot be normalised: chains run off beyond {RUNAWAY:g} along {name!r}. "
             "Check the sign of the energy, confine it, or declare bounds or a period."
         )
+    return kept
 
 
-def _nothing_finite(target: TargetEnergy, around: BaseEnergy, random: Random) -> ValueError:
-    target.value(around.draw(random, SCOUTS))
+def _cover(target: TargetEnergy, scouts: Scouts) -> BaseEnergy:
+    """A base with every scout within one standard deviation, and uniform on intervals."""
+    closed = target.chart.closed
+    low, high = scouts.points.aminmax(dim=0)
+    scale = torch.maximum((high - low) / 2, scouts.scales.median(0).values)
+    mean, scale = torch.where(closed, 0, (low + high) / 2), torch.where(closed, 1, scale)
+    return BaseEnergy(mean, scale, target.chart.periodic)
+
+
+def _holds(old: BaseEnergy, new: BaseEnergy) -> bool:
+    return bool(((new.mean - old.mean).abs() + new.scale <= SETTLED_GROWTH * old.scale).all())
+
+
+def _nothing_finite(target: TargetEnergy, cloud: _Cloud, random: Random) -> ValueError:
+    target.value(cloud.draw(SCOUTS, target, random))
     target.check()  # a NaN is the likelier cause, and has its own message
     return ValueError(
         f"the energy is +inf at all of the {SCOUTS * CANDIDATES:,} or more points tried. "

@@ -17,6 +17,7 @@ HELD_OUT_SHARE = 1 / 8
 MAX_SCORED = 8192
 MISSED_WEIGHT = 1e3  # times the mean weight
 NOTABLE_MISS, UNRELIABLE_CESS = 0.003, 0.1
+ROUND_TRIP_DRIFT = 0.05  # standard deviations
 HOPELESS_GAP = 3.0  # log-normal weights this far apart have a CESS of 5%
 
 
@@ -95,6 +96,20 @@ class Problem:
         """The log-weights that the flow would give these points, had it drawn them."""
         points, log_det = in_chunks(flow.inverse, references.points)
         return self.source.value(points) - references.energies - log_det
+
+    def check_invertible(self, flow: Flow) -> None:
+        """A custom flow that is no bijection of the chart would give wrong weights in silence."""
+        for sample, there, back in (
+            (self.sources, flow.forward, flow.inverse),
+            (self.references, flow.inverse, flow.forward),
+        ):
+            points = sample.split()[1].points
+            drift = self.chart.wrap_angles(back(there(points)[0])[0] - points).abs()
+            if (drift > ROUND_TRIP_DRIFT * points.std(0)).any(1).double().mean() > NOTABLE_MISS:
+                raise ValueError(
+                    "the custom flow must map every line onto itself and every angle onto "
+                    "[-pi, pi), but its inverse does not undo it"
+                )
 
     def score(self, flow: Flow) -> Score:
         drawn = self.push(flow, self.sources.split()[1])[1]

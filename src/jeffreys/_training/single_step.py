@@ -1,4 +1,4 @@
-"""The paper's single step, (F, w) = JeffreysFlow(mu_0, mu_1; U_0, U_1), in the user's coordinates."""
+"""The paper's single step, (F, w) = JeffreysFlow(mu_0, mu_1; U_0, U_1)."""
 
 import torch
 from nflows.transforms import CompositeTransform, InverseTransform
@@ -90,24 +90,18 @@ def train_flow(
         target = Potential(target, torch.as_tensor(references[0]).numel())
     target = as_potential(target, None)
     source, domain = _source_on(source, target)
-    ends = [
-        TargetEnergy.probe(source, domain, where, dtype),
-        TargetEnergy.probe(target, domain, where, dtype),
-    ]
-    samples = (
-        _sample("source_points", source_points, ends[0]),
-        _sample("references", references, ends[1]),
-    )
+    start, end = (TargetEnergy.probe(each, domain, where, dtype) for each in (source, target))
+    samples = _sample("source_points", source_points, start), _sample("references", references, end)
     if (fewest := min(len(sample.points) for sample in samples)) < MIN_POINTS:
         raise ValueError(f"source_points and references need {MIN_POINTS} rows each, got {fewest}")
 
-    problem, calls_before = Problem(ends[1].chart, *ends, *samples), target.calls
+    problem, calls_before = Problem(end.chart, start, end, *samples), target.calls
     with progress_bar("training", "steps", lambda: target.calls - calls_before, progress) as tick:
         trained = train(problem, options, Random(seed, "training", where), tick)
     announce(trained.score.warnings("The flow"))
     trained.flow.requires_grad_(False)
-    flow = TrainedFlow(trained, problem, *ends)
-    return flow, flow.push(ends[0].user_points(samples[0].split()[1].points))
+    flow = TrainedFlow(trained, problem, start, end)
+    return flow, flow.push(start.user_points(samples[0].split()[1].points))
 
 
 def _source_on(

@@ -39,7 +39,10 @@ def train(problem: Problem, options: TrainingOptions, random: Random, tick: Tick
     """The best flow on held-out data, out of all that the rounds produce."""
     if options.max_steps == 0:
         return identity(problem)
-    return _Trainer(problem, options, random, tick).run()
+    trained = _Trainer(problem, options, random, tick).run()
+    if options.flow:
+        problem.check_invertible(trained.flow)
+    return trained
 
 
 class _Trainer:

@@ -2,7 +2,24 @@
 
 from ._many_well import ManyWell
 from ._mixtures import GMM40, GaussianMixture, Mixture3D
+from ._planes import Annulus, Himmelblau, MultipleWell, PeriodicWell, ThreeWell
+from ._rastrigin import Rastrigin
 from ._rosenbrock import Rosenbrock
+from ._solvated import SolvatedGrid
 from ._target import Target
 
-__all__ = ["GMM40", "GaussianMixture", "ManyWell", "Mixture3D", "Rosenbrock", "Target"]
+__all__ = [
+    "GMM40",
+    "Annulus",
+    "GaussianMixture",
+    "Himmelblau",
+    "ManyWell",
+    "Mixture3D",
+    "MultipleWell",
+    "PeriodicWell",
+    "Rastrigin",
+    "Rosenbrock",
+    "SolvatedGrid",
+    "Target",
+    "ThreeWell",
+]

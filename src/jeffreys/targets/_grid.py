@@ -30,11 +30,11 @@ class Grid:
         return self.masses @ f(self.points).double()
 
     def draw(self, n: int, random: Random) -> Tensor:
-        cells = choose(self.masses, n, random)
+        cells = choose(self.masses, random.uniform(n))
         return self.points[cells] + self.spacing * (random.uniform(n, len(self.spacing)) - 0.5)
 
 
-def choose(masses: Tensor, n: int, random: Random) -> Tensor:
-    """`n` independent indices, with probabilities `masses`."""
+def choose(masses: Tensor, uniforms: Tensor) -> Tensor:
+    """Turn uniform numbers into indices with probabilities proportional to `masses`."""
     cumulative = masses.cumsum(0)
-    return torch.searchsorted(cumulative, random.uniform(n) * cumulative[-1])
+    return torch.searchsorted(cumulative, uniforms * cumulative[-1])

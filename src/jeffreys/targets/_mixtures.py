@@ -75,7 +75,7 @@ class GaussianMixture(Target):
         return self._log_peaks.to(x)[:, None] - 0.5 * standard.square().sum(1)
 
     def _draw(self, n: int, random: Random) -> Tensor:
-        component = choose(self._weights, n, random)
+        component = choose(self._weights, random.uniform(n))
         return (
             self.means[component] + (self._roots[component] @ random.normal(n, self.dim, 1))[..., 0]
         )

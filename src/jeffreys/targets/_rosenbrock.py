@@ -24,7 +24,7 @@ class Rosenbrock(Target):
     """
 
     def __init__(self, stiffness: float = 600.0, pull: float = 6.0) -> None:
-        super().__init__(dim=4)
+        super().__init__(dim=4, names=["x1", "x2", "x3", "x4"])
         self.stiffness = positive_number("stiffness", stiffness)
         self.pull = positive_number("pull", pull)
         self._link_scale = (2 * self.stiffness) ** -0.5
@@ -85,12 +85,12 @@ class Rosenbrock(Target):
         return mean, 0.5 / total, log_mass + 0.5 * math.log(self.stiffness / total)
 
     def _draw(self, n: int, random: Random) -> Tensor:
-        """(x_1, x_2) by rejection, with the chance that x_3's pull leaves; then the rest directly."""
+        """(x_1, x_2) by rejection, with the chance that x_3's pull leaves; the rest directly."""
         grid = self._first_coordinate[0]
         masses = (self._next(grid)[2] - self.pull * (1 - grid).square()).exp()
         pairs = grid.new_empty(0, 2)
         while len(pairs) < n:
-            first = grid[choose(masses, n, random)] + (grid[1] - grid[0]) * (
+            first = grid[choose(masses, random.uniform(n))] + (grid[1] - grid[0]) * (
                 random.uniform(n) - 0.5
             )
             mean, variance, _ = self._next(first)

@@ -1,5 +1,6 @@
 """What every ready-made potential offers."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
@@ -48,3 +49,9 @@ class Target(Potential, ABC):
 
 def sines_and_cosines(x: Tensor) -> Tensor:
     return torch.cat([x.sin(), x.cos()], 1)
+
+
+def quarter_turn_squares(x: Tensor) -> Tensor:
+    """Which of the 16 squares of side pi / 2 the first two angles lie in, `(n, 16)`."""
+    quarters = (x[:, :2] / (math.pi / 2)).floor().long() % 4
+    return (4 * quarters[:, :1] + quarters[:, 1:]) == torch.arange(16, device=x.device)

@@ -1,0 +1,39 @@
+"""Fit six separated Gaussians in 3D, given only the energy, and compare with the exact answers."""
+
+import matplotlib.pyplot as plt
+from common import parse_arguments, save
+
+import jeffreys as jf
+
+arguments = parse_arguments(__doc__)
+target = jf.targets.Mixture3D()
+
+generator = jf.fit(target.energy, dim=3, seed=arguments.seed, device=arguments.device)
+ensemble = generator.sample(50_000 if arguments.quick else 1_000_000, seed=arguments.seed)
+weights = ensemble.expectation(target.modes)
+
+print(f"\n{generator.report}\n\n{ensemble}\n")
+print(f"{'':18}{'estimate':>22}{'exact':>10}")
+print(f"{'log Z':18}{ensemble.log_z!s:>22}{target.log_z:10.5f}")
+for mode, exact in enumerate(target.mode_weights):
+    estimate = jf.Estimate(weights.value[mode].item(), weights.error[mode].item())
+    print(f"{f'weight of mode {mode + 1}':18}{estimate!s:>22}{exact:10.5f}")
+
+figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
+x, y, z = ensemble.points[:6000].cpu().T
+dots = left.scatter(x, y, c=z, s=2, linewidths=0, cmap="viridis")
+figure.colorbar(dots, ax=left, label="x2")
+left.set(xlabel="x0", ylabel="x1", title="Draws, before weighting")
+
+exact_draws = target.sample(1_000_000, seed=0)[:, 0]
+middle.hist(exact_draws, bins=120, range=(-8, 8), density=True, color="0.82", label="exact")
+jf.plots.marginals(ensemble, ["x0"], bins=120, axes=middle, label="jeffreys")
+middle.set(title="Weighted marginal")
+middle.legend(frameon=False)
+
+right.axhline(1 / 6, color="0.6", label="exact")
+right.errorbar(range(1, 7), weights.value, 2 * weights.error, fmt="o", label="± 2 standard errors")
+right.set(xlabel="mode", ylabel="weight", title="Mode weights")
+right.margins(y=0.45)
+right.legend(frameon=False, loc="upper center", ncols=2, columnspacing=0.8, handletextpad=0.4)
+save(figure, arguments, "demo")

@@ -1,0 +1,91 @@
+"""Scouts: independent chains at t = 1 that find their own scales and settle into a basin."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._moves.mala import Mala
+from .._potentials.path import Path, State
+from .._progress import Tick
+from .._runtime import Random
+
+WINDOWS, WINDOW_MOVES = 12, 24
+SHARED_EVERY = 3  # every third move uses the shape that the lower scouts have in common
+MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
+RUNAWAY = 1e30
+LEAST_CURVATURE = 1e-4
+
+
+class Scouts(NamedTuple):
+    points: Tensor  # (n, dim)
+    energies: Tensor
+    scales: Tensor  # (n, dim): the width of each one's basin
+
+    def joined(self, other: "Scouts") -> "Scouts":
+        return Scouts(*map(torch.cat, zip(self, other, strict=True)))
+
+    def matter(self) -> Tensor:
+        """Which are low in energy, or in free energy: a wide basin may lie high and yet matter."""
+        margin = MARGIN + 3 * math.sqrt(self.points.shape[1])  # thermal energies spread so
+        free = self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
+        return (self.energies <= self.energies.min() + margin) | (free <= free.min() + margin)
+
+
+def settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> Scouts:
+    """A scout's own scales cope with any units. The shared factor follows a tilted valley."""
+    state, t = path.state(starts[:, None]), starts.new_ones(1, 1)
+    first_step = torch.full_like(state.base_energy, 0.5)
+    moves = 2 * [Mala(first_step, path.base.scale[None, None])]
+    for _ in range(WINDOWS):
+        visited = []
+        for index in range(WINDOW_MOVES):
+            which = int(index % SHARED_EVERY == 0)
+            state, chance = moves[which](state, t, path, random)
+            moves[which] = moves[which].adapted(chance, rate=1.0)
+            visited.append(state)
+        tick(WINDOW_MOVES)
+        window = State(*(torch.cat(field, 1) for field in zip(*visited, strict=True)))
+        scale = _local_scale(window, moves[0])
+        scale = torch.where(path.base.periodic, scale.clamp(max=math.pi), scale)
+        # A runaway is held where its numbers still make sense; the search reports it.
+        held = state.points.abs().amax(-1, keepdim=True) > RUNAWAY
+        scale = torch.where(held, 0, scale)
+        scouts = Scouts(state.points[:, 0], state.target_energy[:, 0], scale[:, 0])
+        if held[scouts.matter()].any():
+            break
+        lower = scouts.energies <= scouts.energies.median()
+        factor = _valley_factor(
+            window.points[lower], window.target_gradient[lower], path.base.scale
+        )
+        moves = [Mala(first_step, scale), Mala(moves[1].step.clamp(min=0.5), factor)]
+    return scouts
+
+
+def _local_scale(window: State, move: Mala) -> Tensor:
+    """sd(x) / sd(gradient) is a Gaussian's variance, however little of it a chain has seen."""
+    spread = _spread(window.points)
+    variance = spread / _spread(window.target_gradient)
+    distance_to_go = (variance * window.target_gradient[:, -1:].abs()).nan_to_num(0)
+    scale = torch.maximum(variance.sqrt(), distance_to_go / 3).minimum(10 * spread)
+    return torch.where(scale > 0, scale, move.factor * move.step[..., None])
+
+
+def _valley_factor(points: Tensor, gradients: Tensor, units: Tensor) -> Tensor:
+    """The inverse root of the Hessian that best fits the scouts' steps, even far from a minimum."""
+    steps = points.diff(dim=1).flatten(0, 1) / units
+    changes = gradients.diff(dim=1).flatten(0, 1) * units
+    lengths = steps.norm(dim=1, keepdim=True)
+    steps, changes = (
+        (x / lengths).nan_to_num(0).clamp(-RUNAWAY, RUNAWAY) for x in (steps, changes)
+    )
+    hessian = torch.linalg.pinv(steps.T @ steps, hermitian=True) @ (steps.T @ changes)
+    curvatures, directions = torch.linalg.eigh((hessian + hessian.T) / 2)
+    return (units[:, None] * directions * (curvatures.abs() + LEAST_CURVATURE).rsqrt())[None]
+
+
+def _spread(values: Tensor) -> Tensor:
+    """The standard deviation over a window, exactly 0 for a chain that never moved."""
+    shifts = values - values[:, :1]
+    return (shifts - shifts.mean(1, keepdim=True)).square().mean(1, keepdim=True).sqrt()

@@ -1,0 +1,200 @@
+"""Pictures of weighted points."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from torch import Tensor
+
+from .._arguments import Points, as_points, whole_number
+from .._ensemble import Ensemble
+from .._potentials.potential import EnergyFunction, Potential, as_potential
+from ._axes import grid, label, single
+
+Coordinate = int | str
+Limits = tuple[float, float]
+TAIL, PADDING = 5e-4, 0.04
+COLUMNS, MAX_CORNER = 4, 8
+CONTOUR_CELLS, CONTOUR_HEIGHTS = 200, (1, 2.5, 5, 10, 20)
+
+
+def marginals(
+    ensemble: Ensemble,
+    coordinates: Sequence[Coordinate] | None = None,
+    *,
+    bins: int = 80,
+    axes: Any = None,
+    **style: Any,
+) -> np.ndarray:
+    """The weighted density of each coordinate, by index or name. `style` goes to `Axes.stairs`."""
+    indices = _indices(ensemble, coordinates)
+    if axes is None:
+        columns = min(len(indices), COLUMNS)
+        panels = grid(None, math.ceil(len(indices) / columns), columns, (3.0, 2.3)).ravel()
+        for spare in panels[len(indices) :]:
+            spare.remove()
+        axes = panels[: len(indices)]
+    panels = grid(axes, 1, len(indices), (0, 0))[0]
+    for ax, index in zip(panels, indices, strict=True):
+        _density(ax, _numpy(ensemble.points[:, index]), _numpy(ensemble.weights), bins, style)
+        ax.set_xlabel(label(ensemble.names[index]))
+    for ax in panels[::COLUMNS]:
+        ax.set_ylabel("density")
+    return panels
+
+
+def corner(
+    ensemble: Ensemble,
+    coordinates: Sequence[Coordinate] | None = None,
+    *,
+    bins: int = 80,
+    axes: Any = None,
+) -> np.ndarray:
+    """Weighted densities of each coordinate and each pair; by default, of the first eight."""
+    indices = _indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
+    panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), _numpy(ensemble.weights)
+    values = [_numpy(ensemble.points[:, index]) for index in indices]
+    limits = [_limits(column, weights) for column in values]
+    for (row, column), ax in np.ndenumerate(panels):
+        if column > row:
+            ax.set_axis_off()
+            continue
+        if column == row:
+            _density(ax, values[row], weights, bins, {})
+            ax.set_yticks([])
+        else:
+            box = [limits[column], limits[row]]
+            shading = {"cmap": "Blues", "norm": PowerNorm(0.5), "rasterized": True}
+            ax.hist2d(
+                values[column],
+                values[row],
+                bins=bins,
+                range=box,
+                weights=weights,
+                cmin=1e-300,
+                **shading,
+            )
+        ax.set_xlim(limits[column])
+        ax.tick_params(labelbottom=row == len(indices) - 1, labelleft=column == 0)
+        if row == len(indices) - 1:
+            ax.set_xlabel(label(ensemble.names[indices[column]]))
+        if column == 0 < row:
+            ax.set_ylabel(label(ensemble.names[indices[row]]))
+    return panels
+
+
+def samples(
+    points: Ensemble | Points,
+    potential: Potential | EnergyFunction,
+    *,
+    n: int = 4000,
+    limits: tuple[Limits, Limits] | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """Up to `n` 2D points over the energy's contours. `style` goes to `Axes.scatter`.
+
+    An ensemble is resampled by its weights. Pass its `points` to see the draws as they came.
+    """
+    n = whole_number("n", n)
+    names = points.names if isinstance(points, Ensemble) else None
+    drawn = points.resample(min(n, len(points)), seed=0) if isinstance(points, Ensemble) else points
+    shown, potential = as_points("points", drawn, 2), as_potential(potential, 2)
+    x, y = _numpy(shown[:: math.ceil(len(shown) / n)]).T
+    limits = limits or (_limits(x, np.ones_like(x)), _limits(y, np.ones_like(y)))
+
+    across, up = (np.linspace(*side, CONTOUR_CELLS) for side in limits)
+    mesh = torch.from_numpy(np.stack(np.meshgrid(across, up), -1).reshape(-1, 2))
+    like = drawn if isinstance(drawn, Tensor) and drawn.is_floating_point() else mesh
+    energies = _numpy(potential(mesh.to(like))).reshape(CONTOUR_CELLS, CONTOUR_CELLS)
+    heights = np.minimum(energies - energies.min(), 2 * CONTOUR_HEIGHTS[-1])
+
+    ax = single(ax, (4.0, 4.0))
+    ax.contour(across, up, heights, CONTOUR_HEIGHTS, colors="0.6", linewidths=0.5, zorder=0)
+    ax.scatter(x, y, **{"s": 2, "linewidths": 0, "alpha": 0.6, "rasterized": True} | style)
+    x_name, y_name = map(label, names or potential.names)
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel=x_name, ylabel=y_name)
+    return ax
+
+
+def free_energy(
+    ensemble: Ensemble,
+    coordinate: Coordinate | Callable[[Tensor], Tensor],
+    *,
+    bins: int = 80,
+    limits: Limits | None = None,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """-log density along a coordinate or a function of the points, from its lowest bin.
+
+    The band is two standard errors either way. A bin that no point fell in is left blank.
+    `style` goes to `Axes.plot`.
+    """
+    if callable(coordinate):
+        along, name = coordinate, "coordinate"
+    else:
+        (index,) = _indices(ensemble, [coordinate])
+        along, name = (lambda x: x[:, index]), ensemble.names[index]
+    low, high = limits or _limits(_numpy(along(ensemble.points)).ravel(), _numpy(ensemble.weights))
+    edges = torch.linspace(low, high, whole_number("bins", bins) + 1, dtype=torch.float64)
+
+    def in_each_bin(x: Tensor) -> Tensor:
+        values = along(x).reshape(len(x), 1)
+        return (values >= edges[:-1].to(x.device)) & (values < edges[1:].to(x.device))
+
+    masses = ensemble.expectation(in_each_bin)
+    seen = masses.value.where(masses.value > 0, torch.nan)
+    profile, band = _numpy(-(seen / masses.value.max()).log()), _numpy(2 * masses.error / seen)
+    centres = _numpy((edges[1:] + edges[:-1]) / 2)
+
+    ax = single(ax)
+    (line,) = ax.plot(centres, profile, **style)
+    ax.fill_between(
+        centres, profile - band, profile + band, color=line.get_color(), alpha=0.3, lw=0
+    )
+    ax.set(xlabel=label(name), ylabel="free energy (kT)")
+    return ax
+
+
+def _numpy(values: Tensor) -> np.ndarray:
+    return values.detach().double().cpu().numpy()
+
+
+def _indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> list[int]:
+    names = ensemble.names
+    if coordinates is None:
+        return list(range(len(names)))
+    wanted = [coordinates] if isinstance(coordinates, int | str) else coordinates
+    if not len(wanted) or any(isinstance(key, str) and key not in names for key in wanted):
+        raise ValueError(f"coordinates must be among {list(names)}, got {list(wanted)}")
+    return [
+        names.index(key)
+        if isinstance(key, str)
+        else whole_number("a coordinate", key, -len(names), len(names) - 1)
+        for key in wanted
+    ]
+
+
+def _limits(values: np.ndarray, weights: np.ndarray) -> Limits:
+    """The range of nearly all the weight: one stray draw must not squeeze the picture."""
+    order = values.argsort()
+    cumulative = weights[order].cumsum() / weights.sum()
+    low, high = values[order[cumulative.searchsorted([TAIL, 1 - TAIL])]]
+    padding = PADDING * (high - low)
+    if not padding:
+        return low - 0.5, high + 0.5
+    return max(low - padding, values.min()), min(high + padding, values.max())
+
+
+def _density(
+    ax: Axes, values: np.ndarray, weights: np.ndarray, bins: int, style: dict[str, Any]
+) -> None:
+    masses, edges = np.histogram(
+        values, whole_number("bins", bins), _limits(values, weights), weights=weights
+    )
+    ax.stairs(masses / np.diff(edges), edges, **{"linewidth": 1.2} | style)

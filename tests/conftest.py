@@ -1,0 +1,22 @@
+import os
+
+import pytest
+import torch
+from helpers import THREE_STAGES, TWO_MODES, quick_fit
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+if os.environ.get("PYTEST_XDIST_WORKER"):
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def one_stage():
+    return quick_fit(TWO_MODES)
+
+
+@pytest.fixture(scope="session")
+def three_stages():
+    return quick_fit(TWO_MODES, steps=40, stages=THREE_STAGES)

@@ -1,0 +1,50 @@
+import math
+
+import torch
+
+import jeffreys as jf
+from jeffreys._potentials.energy import TargetEnergy
+from jeffreys._potentials.path import Path
+from jeffreys._runtime import Random
+
+CPU = torch.device("cpu")
+LOG_SQRT_TAU = 0.5 * math.log(math.tau)
+SIGMAS = 4.5  # a true error bar fails this once in 150,000 comparisons
+TWO_MODES = jf.targets.GaussianMixture(
+    [[-3, 0], [3, 1]], [[[0.3, 0.1], [0.1, 0.2]], [[0.5, 0], [0, 0.1]]], [0.3, 0.7]
+)
+THREE_STAGES = jf.StageOptions(ladder=[0.03, 0.2, 1])
+SHORT = jf.TemperingOptions(references=8192)
+
+
+def quick_fit(potential, dim=None, *, steps=150, seed=0, **options):
+    options = {"training": jf.TrainingOptions(max_steps=steps), "tempering": SHORT} | options
+    return jf.fit(potential, dim, seed=seed, progress=False, **options)
+
+
+def assert_agrees(estimate, truth, max_error):
+    """Within the stated error, which is itself small enough for that to mean something."""
+    value, error, truth = (
+        torch.as_tensor(x, dtype=torch.float64) for x in (estimate.value, estimate.error, truth)
+    )
+    assert (error <= max_error).all(), estimate
+    assert ((value - truth).abs() <= SIGMAS * error + 1e-6).all(), (estimate, truth)
+
+
+def mean_of(values):
+    """The estimate from independent, equally weighted values along the first axis."""
+    values = values.double()
+    return jf.Estimate(values.mean(0), values.std(0) / math.sqrt(len(values)))
+
+
+def rng(seed=0, device=CPU):
+    return Random(seed, "test", device)
+
+
+def make_path(potential, base, device=CPU):
+    domain, energy = base._on(potential._domain)
+    return Path(energy.to(device), TargetEnergy(potential, domain, device))
+
+
+def bowl(x):
+    return 0.5 * x.square().sum(1)

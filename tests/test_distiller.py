@@ -1,0 +1,63 @@
+import math
+
+import pytest
+import torch
+from helpers import LOG_SQRT_TAU, SHORT, THREE_STAGES, TWO_MODES, assert_agrees, bowl, quick_fit
+
+import jeffreys as jf
+
+
+@pytest.fixture(scope="module")
+def references():
+    return jf.ParallelTempering(TWO_MODES, options=SHORT).run(seed=0, progress=False)
+
+
+def distil(references, steps, **stages):
+    training, stages = jf.TrainingOptions(max_steps=steps), jf.StageOptions(**stages)
+    return jf.Distiller(references, training=training, stages=stages).run(seed=0, progress=False)
+
+
+def test_one_stage_is_used_where_one_will_do(references):
+    generator = distil(references, 600)
+    assert generator.ladder == (0, 1)
+    assert generator.report.flow_only_ess > 0.95
+
+
+def test_poor_stages_are_split_and_the_ess_is_recorded_before_resampling(references):
+    generator = distil(references, 0, min_cess=0.4)
+    stages = generator.report.stages
+    assert len(stages) > 2
+    assert all(stage.flow == "identity" and stage.cess > 0.35 for stage in stages)
+    assert any(stage.resampled == 1 and stage.ess < 0.5 for stage in stages)
+    assert stages[-1].resampled == 0
+    assert_agrees(generator.sample(100_000, seed=1).log_z, 0, 0.01)
+
+
+def test_a_poor_stage_of_a_given_ladder_is_kept_with_a_warning(references):
+    with pytest.warns(jf.SamplingWarning, match="Stage 1 has a CESS of only"):
+        generator = distil(references, 0, ladder=[1])
+    assert generator.ladder == (0, 1)
+    assert "Warning: Stage 1" in str(generator.report)
+
+
+def test_a_flow_no_better_than_the_identity_is_replaced():
+    generator = quick_fit(bowl, 2, steps=20, base=jf.Gaussian(0, 1))
+    assert generator.report.stages[0].flow == "identity"
+    assert generator.sample(10, seed=0).log_z.value == pytest.approx(2 * LOG_SQRT_TAU)
+
+
+def test_later_stages_lose_no_mass_at_an_undeclared_wall():
+    def wedge(x):
+        return torch.where(x[:, 0] > x[:, 1], 4 * bowl(x), math.inf)
+
+    generator = quick_fit(wedge, 2, steps=100, stages=THREE_STAGES)
+    assert_agrees(generator.sample(400_000, seed=1).log_z, math.log(math.pi / 4), 0.004)
+
+
+def test_a_custom_flow_that_leaves_the_circle_is_refused():
+    from nflows.transforms import PointwiseAffineTransform
+
+    potential = jf.Potential(lambda x: x[:, 0].cos(), 1, periodic={0: (0, math.tau)})
+    training = jf.TrainingOptions(flow=lambda dim: PointwiseAffineTransform(scale=0.9))
+    with pytest.raises(ValueError, match="custom flow must map"):
+        quick_fit(potential, training=training)

@@ -1,0 +1,120 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_agrees, rng
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jeffreys as jf
+from jeffreys._ensemble import conditional_fraction, effective_fraction, systematic_indices
+
+log_weight_lists = st.lists(st.floats(-30, 30) | st.just(-math.inf), max_size=30).map(
+    lambda values: torch.tensor([*values, 0.0], dtype=torch.float64).flip(0)
+)
+
+
+def tilted(n=100_000):
+    """Draws of N(0, 1) weighted by exp(x): the target is N(1, 1), and Z = exp(1/2)."""
+    points = rng().normal(n, 1)
+    return jf.Ensemble(points, points[:, 0].clone(), ["x"])
+
+
+def test_estimates_and_errors_match_closed_forms():
+    ensemble = tilted()
+    n, mean = len(ensemble), ensemble.expectation(lambda x: x[:, 0])
+    assert_agrees(ensemble.log_z, 0.5, 0.01)
+    assert_agrees(mean, 1, 0.01)
+    assert ensemble.log_z.error == pytest.approx(math.sqrt((math.e - 1) / n), rel=0.12)
+    assert mean.error == pytest.approx(math.sqrt(2 * math.e / n), rel=0.2)
+    assert ensemble.ess == pytest.approx(1 / math.e, rel=0.1)
+    assert ensemble.weights.sum() == pytest.approx(1)
+
+
+@given(st.integers(2, 40), st.integers(0, 200))
+def test_errors_come_from_the_spread_between_batches(batches, extra):
+    points, log_weights = rng().normal(batches + extra, 1), rng(1).normal(batches + extra)
+    estimate = jf.Ensemble(points, log_weights, ["x"], batches=batches).expectation(
+        lambda x: x[:, 0]
+    )
+    terms = log_weights.softmax(0) * (points[:, 0] - estimate.value)
+    sums = torch.stack([part.sum() for part in terms.tensor_split(batches)])
+    assert estimate.error == pytest.approx(float(sums.std()) * math.sqrt(batches))
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: x[:, 0] > 1,
+        lambda x: (x[:, 0] > 1).long(),
+        lambda x: (x > 1).half().expand(-1, 3),
+        lambda x: np.asarray(x)[:, 0] > 1,
+    ],
+)
+def test_f_may_return_any_dtype(f):
+    assert_agrees(tilted().expectation(f), 0.5, 0.01)
+
+
+def test_f_may_be_complex():
+    estimate = tilted().expectation(lambda x: (1j * x[:, 0]).exp())
+    assert abs(estimate.value - np.exp(1j - 0.5)) < 4 * estimate.error < 0.05
+
+
+def test_f_need_not_be_defined_where_the_weight_is_zero():
+    points = torch.tensor([[-1.0], [4.0], [16.0]])
+    ensemble = jf.Ensemble(points, torch.tensor([-math.inf, 0, 0]).double(), ["x"])
+    assert ensemble.expectation(lambda x: x.sqrt()[:, 0]).value == 3
+
+
+@pytest.mark.parametrize(
+    ("f", "message"),
+    [(lambda x: x.sum(), r"shape \(50,\) or \(50, k\), got \(\)"), (torch.log, "not finite at")],
+)
+def test_a_bad_f_is_refused(f, message):
+    with pytest.raises(ValueError, match=message):
+        tilted(50).expectation(f)
+
+
+def test_one_point_has_an_infinite_error():
+    assert tilted(1).log_z.error == tilted(1).expectation(lambda x: x[:, 0]).error == math.inf
+
+
+def test_resampled_points_are_shuffled_and_follow_the_target():
+    points = tilted().resample(20_000, seed=0)
+    assert points.shape == (20_000, 1)
+    assert points[:2000].mean() == pytest.approx(1, abs=0.1)
+    assert torch.equal(points, tilted().resample(2e4, seed=0))
+
+
+@given(log_weight_lists, st.integers(1, 200), st.integers(0, 100))
+def test_systematic_resampling_is_within_one_copy(log_weights, n, seed):
+    copies = systematic_indices(log_weights, n, rng(seed)).bincount(minlength=len(log_weights))
+    assert ((copies - n * log_weights.softmax(0)).abs() < 1 + 1e-9).all()
+    assert not copies[log_weights.isinf()].any()
+
+
+@given(log_weight_lists, st.floats(-1e6, 1e6))
+def test_ess_ignores_an_offset_and_is_the_cess_after_equal_weights(log_weights, offset):
+    ess = float(effective_fraction(log_weights))
+    assert 1 / len(log_weights) - 1e-12 <= ess <= 1 + 1e-12
+    equal = torch.zeros_like(log_weights)
+    assert float(conditional_fraction(equal, log_weights + offset)) == pytest.approx(ess)
+
+
+def test_cess_uses_the_earlier_weights():
+    earlier, step = torch.tensor([0.75, 0.25]).log(), torch.tensor([1.0, 3.0]).log()
+    assert float(conditional_fraction(earlier, step)) == pytest.approx(1.5**2 / 3)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (0.70213, 0.00456, "0.7021 +/- 0.0046"),
+        (1.2346e-10, 2.1e-12, "1.235e-10 +/- 2.1e-12"),
+        (1.0, 0.0, "1 +/- 0"),
+        (torch.tensor([1.0, 2]), torch.tensor([0.5, 30]), "[1.00 +/- 0.50, 2 +/- 30]"),
+    ],
+)
+def test_an_estimate_prints_to_the_digits_that_it_knows(value, error, text):
+    assert str(jf.Estimate(value, error)) == text

@@ -1,0 +1,61 @@
+"""The meta device has no values: host synchronisation, masks and stray CPU tensors all raise."""
+
+import pytest
+import torch
+from helpers import bowl, make_path, rng
+
+import jeffreys as jf
+from jeffreys._flows.flow import Architecture, Flow
+from jeffreys._moves.mala import Mala
+from jeffreys._stages import Particles, Stage, advance
+from jeffreys._tempering.exchange import Replicas, scan
+from jeffreys._training.loop import train_step
+from jeffreys._training.losses import JeffreysLoss
+from jeffreys._training.optimiser import Soap
+from jeffreys._training.problem import Problem, Sample
+
+META = torch.device("meta")
+
+
+@pytest.fixture
+def path():
+    potential = jf.Potential(bowl, 4, bounds={0: (0, 1), 1: (0, None)}, periodic={2: (0, 1)})
+    return make_path(potential, jf.Gaussian(0.5, 1), META)
+
+
+@pytest.fixture
+def flow(path):
+    flow = Flow(path.target.chart.domain.periodic, Architecture(8, 8, 2)).to(META)
+    for _ in range(2):
+        flow.add_couplings(rng(device=META))
+    return flow
+
+
+@pytest.mark.parametrize("factor_rows", [1, 4])
+def test_tempering_scan(path, factor_rows):
+    random = rng(device=META)
+    replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
+    fresh = path.state(path.base.draw(random, 16))
+    move = Mala(random.uniform(4, 1), random.uniform(4, factor_rows, 4))
+    replicas, info = scan(replicas, fresh, random.uniform(5), move, 1, path, random)
+    assert replicas.state.points.shape == (5, 16, 4)
+    assert move.adapted(info.acceptance, 0.1).step.is_meta
+
+
+@pytest.mark.parametrize("alpha", [1.0, 1.5])
+def test_training_step(path, flow, alpha):
+    random = rng(device=META)
+    batch = Sample(random.normal(32, 4), random.normal(32))
+    problem = Problem(path.target.chart, path.at(0.3), path.at(1), batch, batch)
+    optimiser = Soap(list(flow.parameters()))
+    for _ in range(2):  # the second also turns the optimiser's bases
+        train_step(flow, problem, JeffreysLoss(0.5, alpha, 1.0), batch, 16, optimiser, 1e-3)
+    assert optimiser.skipped.is_meta
+
+
+def test_push_reweight_resample_and_rejuvenate(path, flow):
+    random = rng(device=META)
+    stage = Stage(0.5, flow, Mala(random.uniform(1, 1), random.uniform(1, 4, 4)), 2, 0.5)
+    particles, info = advance(Particles.from_base(path, 3, 16, random), stage, path, random)
+    assert particles.points.shape == (3, 16, 4)
+    assert all(field.is_meta for field in (*particles, *info))

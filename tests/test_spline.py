@@ -1,0 +1,60 @@
+import pytest
+import torch
+from helpers import rng
+from hypothesis import given
+from hypothesis import strategies as st
+from nflows.transforms.splines import rational_quadratic_spline
+
+from jeffreys._flows.spline import MIN_BIN, parameter_count, spline
+
+
+def nflows_spline(inputs, parameters, circular, inverse):
+    bins = len(parameters) // 3
+    widths, heights, bends = parameters.T.split([bins, bins, bins + 1], dim=1)
+    sizes = [MIN_BIN + (1 - bins * MIN_BIN) * logits.softmax(1) for logits in (widths, heights)]
+    secants = sizes[1] / sizes[0]
+    if circular:
+        slopes = (secants * secants.roll(1, 1)).sqrt() * bends[:, :-1].exp()
+        slopes = torch.cat([slopes, slopes[:, :1]], 1)
+    else:
+        padded = torch.cat([secants[:, :1], secants, secants[:, -1:]], 1)
+        slopes = (padded[:, 1:] * padded[:, :-1]).sqrt() * bends.exp()
+        slopes[:, [0, -1]] = slopes[:, [0, -1]].clamp(min=1)
+    raw_slopes = slopes + (-(-slopes).expm1()).log()  # the inverse of softplus
+    limits = {"min_bin_width": MIN_BIN, "min_bin_height": MIN_BIN, "min_derivative": 0}
+    return rational_quadratic_spline(inputs, widths, heights, raw_slopes, inverse, **limits)
+
+
+@given(st.integers(0, 1000), st.integers(2, 24), st.booleans(), st.booleans())
+def test_agrees_with_nflows(seed, bins, circular, inverse):
+    random = rng(seed)
+    inputs, parameters = random.uniform(200), 0.8 * random.normal(parameter_count(bins), 200)
+    ours = spline(inputs[None], parameters[None], torch.tensor([[circular]]), inverse=inverse)
+    for mine, oracle in zip(
+        ours, nflows_spline(inputs, parameters, circular, inverse), strict=True
+    ):
+        torch.testing.assert_close(mine[0], oracle, atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("inverse", [False, True])
+@pytest.mark.parametrize("circular", [False, True])
+def test_extreme_float32_parameters_give_finite_values_and_gradients(inverse, circular):
+    random, bins, n = rng(), 8, 4000
+    parameters = (10 * random.normal(1, parameter_count(bins), n)).float().requires_grad_()
+    knots = parameters.detach()[0, bins * inverse :][:bins].softmax(0).cumsum(0)
+    for values in (random.uniform(n), knots[3], 0.0, 1.0, 1e3, -1e3):
+        inputs = (torch.zeros(1, n) + values).float().requires_grad_()
+        outputs, log_slope = spline(inputs, parameters, torch.tensor([[circular]]), inverse=inverse)
+        gradients = torch.autograd.grad((outputs + log_slope).sum(), [inputs, parameters])
+        assert all(x.isfinite().all() for x in (outputs, log_slope, *gradients))
+
+
+def test_tails_continue_smoothly_and_can_learn():
+    parameters = rng().normal(1, parameter_count(5), 1)
+    parameters[0, [10, 15]] = 4
+    parameters = parameters.expand(-1, -1, 4).clone().requires_grad_()
+    inputs = torch.tensor([[1e-12, -5, 1 - 1e-12, 6]], dtype=torch.float64)
+    outputs, log_slope = spline(inputs, parameters, torch.tensor([[False]]))
+    torch.testing.assert_close(log_slope[0, ::2], log_slope[0, 1::2])
+    (gradient,) = torch.autograd.grad(outputs.sum(), parameters)
+    assert gradient[0, 10, 1] < 0 < gradient[0, 15, 3]
