@@ -1,7 +1,10 @@
-"""The command line that all the examples share."""
+"""What all the examples share: a command line, and where their figures go."""
 
 import argparse
+import json
 from pathlib import Path
+
+import torch
 
 
 def parse_arguments(description: str | None) -> argparse.Namespace:
@@ -15,7 +18,16 @@ def parse_arguments(description: str | None) -> argparse.Namespace:
     return arguments
 
 
-def save(figure, arguments: argparse.Namespace, name: str) -> None:
+def bias(ensemble, target) -> float:
+    """The paper's L2 bias: the length of the error in the test functions' means, noise included."""
+    return float(
+        torch.dist(ensemble.expectation(target.observables).value, target.observable_means)
+    )
+
+
+def save(figure, arguments: argparse.Namespace, name: str, results: dict | None = None) -> None:
     path = arguments.output / f"{name}.png"
     figure.savefig(path, dpi=100)
+    if results:
+        path.with_suffix(".json").write_text(json.dumps(results, indent=1))
     print(f"Wrote {path}")

@@ -58,3 +58,14 @@ def test_tails_continue_smoothly_and_can_learn():
     torch.testing.assert_close(log_slope[0, ::2], log_slope[0, 1::2])
     (gradient,) = torch.autograd.grad(outputs.sum(), parameters)
     assert gradient[0, 10, 1] < 0 < gradient[0, 15, 3]
+
+
+@given(st.floats(-50, 50), st.floats(0, 10))
+def test_flared_tails_invert_and_have_the_stated_derivative(value, flare):
+    parameters, line = rng().normal(1, parameter_count(5), 1), torch.tensor([[False]])
+    inputs = torch.tensor([[value]], dtype=torch.float64, requires_grad=True)
+    outputs, log_slope = spline(inputs, parameters, line, flare=flare)
+    back, back_log_slope = spline(outputs, parameters, line, flare=flare, inverse=True)
+    torch.testing.assert_close((back, -back_log_slope), (inputs, log_slope))
+    if not -1e-9 < value < 1 + 1e-9:
+        torch.testing.assert_close(torch.autograd.grad(outputs, inputs)[0].log(), log_slope)

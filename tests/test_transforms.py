@@ -56,7 +56,7 @@ def couplings(*kinds):
 def flow(*kinds):
     transform, chart = new_flow(kinds), chart_of(kinds)
     source = draws(plain_chart(kinds), 2000)
-    transform.match(source, 0.7 * source + 0.3 * source[:, :1].sin())
+    transform.match(source, 0.7 * source + 0.3 * source[:, :1].sin(), flared=True)
     return CompositeTransform([InverseTransform(chart), shaken(transform), chart]), chart, chart
 
 

@@ -120,13 +120,13 @@ class _Run:
         """The best flow from the last stage to t, or the identity if that does as well."""
         start = self.stages[-1].t if self.stages else 0.0
         references = Sample(*self.references._at(t, self.random)[:2])
-        chart = self.path.target.chart
-        problem = Problem(chart, self.path.at(start), self.path.at(t), self.sources, references)
+        ends = self.path.at(start), self.path.at(t)
+        problem = Problem(self.path.target.chart, *ends, self.sources, references, not self.stages)
         title = f"stage {len(self.stages) + 1} (t = {start:.3g} to {t:.3g})"
         with progress_bar(title, "steps", self.calls, self.progress) as tick:
             trained, plain = train(problem, training, self.random, tick), identity(problem)
         # Past the base, a flow that moves an undeclared wall leaves part of the target unreachable.
-        leaves_gap = start > 0 and problem.pull(trained.flow, references).isposinf().any()
+        leaves_gap = not problem.first and problem.pull(trained.flow, references).isposinf().any()
         if leaves_gap or plain.score.cost <= trained.score.cost:
             return replace(plain, steps=trained.steps, skipped_steps=trained.skipped_steps)
         return trained

@@ -20,7 +20,7 @@ MAX_LOG_SCALE = 8.0
 class SplineCouplings(Transform):
     """One coupling for each coordinate, conditioned on the outputs that come before it in `order`.
 
-    A line goes through a spline with straight tails, then a scale and a shift. An angle goes
+    A line goes through a spline with open tails, then a scale and a shift. An angle goes
     through a circular spline, then a rotation that lets mass cross the seam. Each coupling has a
     network of its own, so both directions cost the same arithmetic: `inverse` runs all of them at
     once, and `forward` one after another. The layer starts as the identity.
@@ -28,6 +28,7 @@ class SplineCouplings(Transform):
 
     order: Tensor
     circular: Tensor
+    flare: Tensor
     boxes: Tensor  # (input or output, start or width, dim, 1): the intervals that the splines map
 
     def __init__(
@@ -41,6 +42,7 @@ class SplineCouplings(Transform):
         self.register_buffer("circular", torch.tensor(ordered)[:, None], persistent=False)
         half = torch.where(self.circular, math.pi, DEFAULT_HALF_WIDTH).float()
         self.register_buffer("boxes", torch.stack([-half, 2 * half]).repeat(2, 1, 1, 1))
+        self.register_buffer("flare", torch.zeros((), dtype=torch.float32))
 
     @torch.no_grad()
     def match_quantiles(self, inputs: Tensor, outputs: Tensor) -> None:
@@ -61,7 +63,7 @@ class SplineCouplings(Transform):
         for index in range(len(values)):
             row = slice(index, index + 1)
             shift, log_scale, parameters = self._parameters_for(features, row)
-            share, log_slope = spline(shares[row], parameters, self.circular[row])
+            share, log_slope = spline(shares[row], parameters, self.circular[row], flare=self.flare)
             output = (output_start[row] + output_width[row] * share) * log_scale.exp() + shift
             outputs.append(self._wrapped(output, row))
             features = torch.cat([features, self.conditioners.features(outputs[-1], row)])
@@ -76,7 +78,9 @@ class SplineCouplings(Transform):
         shares = (
             self._wrapped((values - shift) / log_scale.exp(), rows) - output_start
         ) / output_width
-        shares, log_slope = spline(shares, parameters, self.circular, inverse=True)
+        shares, log_slope = spline(
+            shares, parameters, self.circular, flare=self.flare, inverse=True
+        )
         log_det = (log_slope - log_scale + (input_width / output_width).log()).sum(0)
         return self._from_rows(input_start + input_width * shares), log_det
 

@@ -14,6 +14,7 @@ from .._runtime import Random, chunk_size
 from .couplings import SplineCouplings
 from .standardise import Standardise
 
+FLARE = 4.0
 Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -80,12 +81,17 @@ class Flow(Transform):
         # Dropout or batch statistics would make the map random, and the weights wrong.
         self.layers.append(layer.float().to(self.periodic.device).eval())
 
-    def match(self, source_points: Tensor, target_points: Tensor) -> None:
-        """Start as the map that matches the two samples' covariances and marginal quantiles."""
+    def match(self, source_points: Tensor, target_points: Tensor, flared: bool = False) -> None:
+        """Start as the map that matches the two samples' covariances and marginal quantiles.
+
+        Flared tails turn a normal tail into an exponential one, which bounds the weights beyond
+        the last reference. Only the first flow of a chain has them, or they would compound.
+        """
         self.source.fit(source_points, self.periodic)
         self.target.fit(target_points, self.periodic)
         if isinstance(layer := self.layers[0], SplineCouplings):
             layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
+            layer.flare.fill_(FLARE * flared)
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         steps = [layer.forward for layer in reversed(self.layers)]

@@ -66,12 +66,17 @@ def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
 
 
 def spline(
-    inputs: Tensor, parameters: Tensor, circular: Tensor, *, inverse: bool = False
+    inputs: Tensor,
+    parameters: Tensor,
+    circular: Tensor,
+    *,
+    flare: Tensor | float = 0.0,
+    inverse: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Map the interval [0, 1] onto itself; return the outputs and the log of the derivative.
 
-    Beyond the interval the map goes on in a straight line with its end slope, so on the whole
-    line it is smooth and its tails can learn.
+    At a distance b beyond the interval the map goes on as (end slope) x b (1 + flare |b|), so on
+    the whole line it is smooth and its tails can learn.
     """
     inside = inputs.clamp(0, 1)
     piece = find_bin(inside, parameters, circular, inverse)
@@ -91,8 +96,13 @@ def spline(
     )
     beyond = inputs - inside
     if inverse:
-        return piece.left + piece.width * position + beyond / derivative, -derivative.log()
-    return piece.bottom + piece.height * below / total + beyond * derivative, derivative.log()
+        beyond = beyond / derivative
+        steepening = (1 + 4 * flare * beyond.abs()).sqrt()
+        outputs = piece.left + piece.width * position + 2 * beyond / (1 + steepening)
+        return outputs, -(derivative * steepening).log()
+    bend = flare * beyond.abs()
+    outputs = piece.bottom + piece.height * below / total + derivative * beyond * (1 + bend)
+    return outputs, (derivative * (1 + 2 * bend)).log()
 
 
 def _solve(share: Tensor, piece: Bin, slope: Tensor) -> Tensor:

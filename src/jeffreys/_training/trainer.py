@@ -93,7 +93,7 @@ class _Trainer:
         starts = []
         for points in (sources.points, references.points):
             start = copy.deepcopy(flow)
-            start.match(points, references.points)
+            start.match(points, references.points, flared=problem.first)
             starts.append(Trained(start, problem.score(start)))
         return min(starts, key=lambda start: start.score.cost)
 

@@ -1,0 +1,121 @@
+"""Accuracy, time and memory of `jf.fit` with no options, as Markdown tables.
+
+Each fit is given the energy, the dimension and the periodic coordinates, and nothing else.
+"""
+
+import argparse
+import multiprocessing
+import os
+import resource
+import statistics
+import sys
+import time
+
+import torch
+
+import jeffreys as jf
+
+DRAWS, SAMPLING_SEEDS, MANY = 200_000, 50, 10_000_000
+HEADLINE = ["Mixture3D", "GMM40", "Rosenbrock", "ManyWell"]
+TARGETS = {name: getattr(jf.targets, name) for name in jf.targets.__all__}
+TARGETS["Rosenbrock-200-1"] = lambda: jf.targets.Rosenbrock(200, 1)
+del TARGETS["Target"], TARGETS["GaussianMixture"]
+
+
+def fit(target, seed, device, **options):
+    potential = jf.Potential(target.energy, target.dim, periodic=target.periodic)
+    return jf.fit(potential, seed=seed, device=device, progress=False, **options)
+
+
+def scores(estimate, truth):
+    """(estimate - truth) / error."""
+    return torch.as_tensor((estimate.value - truth) / estimate.error).reshape(-1)
+
+
+def measure(target, seed, device):
+    generator = fit(target, seed, device)
+    ensemble = generator.sample(DRAWS, seed=seed)
+    return {
+        "flow-only ESS": generator.sample(DRAWS, seed=seed, flow_only=True).ess,
+        "fit, s": generator.report.seconds,
+        "calls, millions": generator.report.calls / 1e6,
+        "stages": len(generator.report.stages),
+        "log Z: stated error": ensemble.log_z.error,
+        "log Z: true error": abs(ensemble.log_z.value - target.log_z),
+        "modes": float(scores(ensemble.expectation(target.modes), target.mode_weights).abs().max()),
+        "means": float(
+            scores(ensemble.expectation(target.observables), target.observable_means).abs().max()
+        ),
+        "warnings": len(generator.report.warnings),
+    }
+
+
+def accuracy(names, seeds, device):
+    print("| target | flow-only ESS, median (range) | slowest fit | calls | stages | log Z: stated error "
+          "| log Z: true error | modes, in errors | means, in errors | warnings |")  # fmt: skip
+    print("|---" * 10 + "|")
+    for name in names:
+        target = TARGETS[name]()
+        runs = [measure(target, seed, device) for seed in range(seeds)]
+        ess = [run["flow-only ESS"] for run in runs]
+        _, *worst = (max(run[key] for run in runs) for key in runs[0])
+        layout = "{:.0f} s | {:.1f} M | {} | {:.4f} | {:.4f} | {:.1f} | {:.1f} | {}".format(*worst)
+        spread = f"{statistics.median(ess):.1%} ({100 * min(ess):.1f} to {100 * max(ess):.1f})"
+        print(f"| {name} | {spread} | {layout} |", flush=True)
+    print(f"\nAll columns after the ESS are the worst of {seeds} seeds, from {DRAWS:,} draws.\n")
+
+
+def calibration(device):
+    target = jf.targets.Mixture3D()
+    staged = fit(target, 0, device, stages=jf.StageOptions(ladder=[0.08, 0.28, 1]))
+    print(
+        "| Mixture3D: rms of (estimate - truth) / error | log Z | a mode's weight |\n|---|---|---|"
+    )
+    for label, generator, options in (
+        ("defaults", fit(target, 0, device), {}),
+        ("three stages, never resampled", staged, {"resample_below": 0}),
+        ("three stages, always resampled", staged, {"resample_below": 1}),
+    ):
+        rows = []
+        for seed in range(SAMPLING_SEEDS):
+            ensemble = generator.sample(DRAWS // 10, seed=seed, **options)
+            weight = ensemble.expectation(lambda x: target.modes(x)[:, 0])
+            rows.append(torch.cat([scores(ensemble.log_z, 0), scores(weight, 1 / 6)]))
+        log_z, mode = torch.stack(rows).square().mean(0).sqrt()
+        print(f"| {label} | {log_z:.2f} | {mode:.2f} |", flush=True)
+
+
+def many_draws():
+    """Run in a new process, so that its peak memory is its own."""
+    generator = fit(jf.targets.Mixture3D(), 0, "cpu")
+    started = time.perf_counter()
+    ensemble = generator.sample(MANY, seed=0)
+    seconds, log_z = time.perf_counter() - started, ensemble.log_z
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+    result = ensemble.points.nbytes + ensemble.log_weights.nbytes
+    print(
+        f"\n{MANY:,} draws of Mixture3D: {seconds:.0f} s, log Z = {log_z}. The result takes "
+        f"{result / 1e9:.2f} GB, and the whole process peaks {(peak - result) / 1e9:.2f} GB above that."
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--targets", nargs="+", choices=TARGETS, help="only these, and only their table"
+    )
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--device", default="cpu")
+    arguments = parser.parse_args()
+    print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {os.cpu_count()} cores\n")
+    if not arguments.targets:
+        # First, since a child inherits the peak memory of its parent.
+        child = multiprocessing.get_context("spawn").Process(target=many_draws)
+        child.start()
+        child.join()
+        print()
+        calibration(arguments.device)
+        print()
+    accuracy(arguments.targets or HEADLINE, arguments.seeds, arguments.device)

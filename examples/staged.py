@@ -1,0 +1,66 @@
+"""The paper's multi-stage procedure, with two baselines: tempering alone, and plain SMC."""
+
+import math
+import time
+
+from common import bias
+
+import jeffreys as jf
+
+
+def run(target, base, ladder, arguments, *, draws, **training):
+    """Distil on the given ladder, print the comparison, and return generator, ensemble, results."""
+    seed, steps = arguments.seed, 900
+    tempering, stages = jf.TemperingOptions(max_scans=4096), jf.StageOptions(ladder=ladder)
+    if arguments.quick:
+        draws, steps = 2000, 8
+        tempering = jf.TemperingOptions(references=2048, max_scans=64)
+        stages = jf.StageOptions(ladder=[ladder[len(ladder) // 2], 1], moves=1)
+    sampler = jf.ParallelTempering(target, base=base, options=tempering, device=arguments.device)
+    references = sampler.run(seed=seed)
+
+    # method: ensemble, (calls, seconds) to set up, (calls, seconds) to draw it
+    methods = {"tempering": (references.ensemble(), (0, 0), cost(references.report))}
+    for name, max_steps in (("plain SMC", 0), ("flows", steps)):
+        options = jf.TrainingOptions(max_steps=max_steps, enough_cess=0.93, **training)
+        generator = jf.Distiller(references, training=options, stages=stages).run(seed=seed)
+        calls, started = target.calls, time.perf_counter()
+        ensemble = generator.sample(draws, seed=seed)
+        drawing = (target.calls - calls, time.perf_counter() - started)
+        methods[name] = (ensemble, cost(generator.report), drawing)
+    print(f"\n{generator.report}\n")
+
+    results = compare(methods, target)
+    results["lowest CESS"] = min(stage.cess for stage in generator.report.stages)
+    results["final ESS"] = ensemble.ess
+    return generator, ensemble, results
+
+
+def cost(report):
+    return report.calls, report.seconds
+
+
+def compare(methods, target):
+    """Errors fall as 1 / sqrt(draws). Scale each to what the flows' whole budget would buy."""
+    budgets = [sum(parts) for parts in zip(*methods["flows"][1:], strict=True)]
+    print(f"Budget: {budgets[0]:,} calls or {budgets[1]:.0f} s. Exact log Z = {target.log_z:.4f}.")
+    print(f"{'':10}{'log Z':>22}{'bias':>10}{'error at equal calls':>22}{'at equal time':>15}")
+    results = {"calls": budgets[0], "seconds": budgets[1]}
+    for name, (ensemble, setup, drawing) in methods.items():
+        at_calls, at_time = (
+            ensemble.log_z.error * math.sqrt(spent / (budget - fixed))
+            if budget > fixed
+            else math.inf
+            for budget, fixed, spent in zip(budgets, setup, drawing, strict=True)
+        )
+        error = bias(ensemble, target)
+        print(f"{name:10}{ensemble.log_z!s:>22}{error:10.2e}{at_calls:22.4f}{at_time:15.4f}")
+        results[f"{name}: log Z off by, in errors"] = (
+            abs(ensemble.log_z.value - target.log_z) / ensemble.log_z.error
+        )
+        results |= {
+            f"{name}: bias": error,
+            f"{name}: at equal calls": at_calls,
+            f"{name}: at equal time": at_time,
+        }
+    return results
