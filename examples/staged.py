@@ -8,9 +8,9 @@ from common import bias
 import jeffreys as jf
 
 
-def run(target, base, ladder, arguments, *, draws, **training):
+def run(target, base, ladder, arguments, *, draws, steps=900, **training):
     """Distil on the given ladder, print the comparison, and return generator, ensemble, results."""
-    seed, steps = arguments.seed, 900
+    seed = arguments.seed
     tempering, stages = jf.TemperingOptions(max_scans=4096), jf.StageOptions(ladder=ladder)
     if arguments.quick:
         draws, steps = 2000, 8
@@ -22,7 +22,7 @@ def run(target, base, ladder, arguments, *, draws, **training):
     # method: ensemble, (calls, seconds) to set up, (calls, seconds) to draw it
     methods = {"tempering": (references.ensemble(), (0, 0), cost(references.report))}
     for name, max_steps in (("plain SMC", 0), ("flows", steps)):
-        options = jf.TrainingOptions(max_steps=max_steps, enough_cess=0.93, **training)
+        options = jf.TrainingOptions(max_steps=max_steps, **training)
         generator = jf.Distiller(references, training=options, stages=stages).run(seed=seed)
         calls, started = target.calls, time.perf_counter()
         ensemble = generator.sample(draws, seed=seed)

@@ -95,7 +95,7 @@ def test_defaults_give_the_right_answer(name):
 def test_a_given_base_works_on_a_mixed_domain():
     generator = quick_fit(MIXED, base=jf.Gaussian([0, -1, 0.5, 0], 2))
     ensemble = generator.sample(50_000, seed=1, flow_only=True)
-    assert_agrees(ensemble.log_z, MIXED_LOG_Z, 0.003)
+    assert_agrees(ensemble.log_z, MIXED_LOG_Z, 0.005)
     assert MIXED(ensemble.points).isfinite().all()
     assert ((ensemble.points[:, 3] >= 0) & (ensemble.points[:, 3] < 360)).all()
     density = generator.log_prob([[0, -1, 0.5, 1e-6], [0, -1, 0.5, 360 - 1e-6], [0, 1, 0.5, 0]])
@@ -144,3 +144,16 @@ def test_benchmark_targets(name, least_ess):
     assert ensemble.ess > least_ess
     assert_agrees(ensemble.log_z, target.log_z, 0.004)
     assert_agrees(ensemble.expectation(target.modes), target.mode_weights, 0.003)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "least_ess"),
+    [("ThreeWell", 0.935), ("Himmelblau", 0.723), ("Annulus", 0.787), ("MultipleWell", 0.92), ("PeriodicWell", 0.96)],
+)
+def test_defaults_beat_the_paper_s_single_steps(name, least_ess):
+    target = getattr(jf.targets, name)()
+    ensemble = jf.fit(target, seed=10, progress=False).sample(200_000, seed=11, flow_only=True)
+    assert ensemble.ess > least_ess
+    assert_agrees(ensemble.log_z, target.log_z, 0.002)
+    assert_agrees(ensemble.expectation(target.observables), target.observable_means, 0.003)

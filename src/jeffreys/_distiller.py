@@ -122,11 +122,16 @@ class _Run:
         references = Sample(*self.references._at(t, self.random)[:2])
         ends = self.path.at(start), self.path.at(t)
         problem = Problem(self.path.target.chart, *ends, self.sources, references, not self.stages)
+        plain = identity(problem)
+        if not problem.from_base and plain.score.two_way_cess >= training.enough_cess:
+            return plain
         title = f"stage {len(self.stages) + 1} (t = {start:.3g} to {t:.3g})"
         with progress_bar(title, "steps", self.calls, self.progress) as tick:
-            trained, plain = train(problem, training, self.random, tick), identity(problem)
+            trained = train(problem, training, self.random, tick)
         # Past the base, a flow that moves an undeclared wall leaves part of the target unreachable.
-        leaves_gap = not problem.first and problem.pull(trained.flow, references).isposinf().any()
+        leaves_gap = (
+            not problem.from_base and problem.pull(trained.flow, references).isposinf().any()
+        )
         if leaves_gap or plain.score.cost <= trained.score.cost:
             return replace(plain, steps=trained.steps, skipped_steps=trained.skipped_steps)
         return trained

@@ -66,7 +66,7 @@ class TrainingOptions:
         max_steps: the most optimiser steps for one flow. 0 gives identity flows: plain SMC.
         batch_size: points in a step. The default suits the device.
         learning_rate: the peak rate of each round.
-        layers: layers of couplings. By default one, growing to three while the fit is poor.
+        layers: layers of couplings. By default one or two, growing to three for a poor fit.
         bins: bins of each spline.
         hidden: width of each coupling's network.
         flow: `flow(dim)` returns an nflows `Transform` to train in place of our splines. It acts

@@ -85,7 +85,7 @@ class Flow(Transform):
         """Start as the map that matches the two samples' covariances and marginal quantiles.
 
         Flared tails turn a normal tail into an exponential one, which bounds the weights beyond
-        the last reference. Only the first flow of a chain has them, or they would compound.
+        the last reference. Only a flow from the base has them, or they would compound.
         """
         self.source.fit(source_points, self.periodic)
         self.target.fit(target_points, self.periodic)

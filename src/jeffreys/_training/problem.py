@@ -79,7 +79,7 @@ class Problem:
     target: Energy
     sources: Sample
     references: Sample
-    first: bool = True  # of a chain of flows
+    from_base: bool = False
 
     def variances(self) -> tuple[float, float]:
         """The traces of both covariances, in the user's coordinates as in the paper."""

@@ -89,13 +89,14 @@ def train_flow(
     if not isinstance(target, Potential):
         target = Potential(target, torch.as_tensor(references[0]).numel())
     target = as_potential(target, None)
+    from_base = isinstance(source, Base)
     source, domain = _source_on(source, target)
     start, end = (TargetEnergy.probe(each, domain, where, dtype) for each in (source, target))
     samples = _sample("source_points", source_points, start), _sample("references", references, end)
     if (fewest := min(len(sample.points) for sample in samples)) < MIN_POINTS:
         raise ValueError(f"source_points and references need {MIN_POINTS} rows each, got {fewest}")
 
-    problem, calls_before = Problem(end.chart, start, end, *samples), target.calls
+    problem, calls_before = Problem(end.chart, start, end, *samples, from_base), target.calls
     with progress_bar("training", "steps", lambda: target.calls - calls_before, progress) as tick:
         trained = train(problem, options, Random(seed, "training", where), tick)
     announce(trained.score.warnings("The flow"))

@@ -18,7 +18,7 @@ VARIANCE_WEIGHT = 3.0
 MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
 HOPELESS_CESS = 0.05
-SPLINE_RATE, CUSTOM_RATE = 1e-2, 3e-3
+BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ class _Trainer:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
         self.variances = problem.variances()
         self.batch_size = options.batch_size or (512 if random.device.type == "cpu" else 4096)
-        self.rate = options.learning_rate or (CUSTOM_RATE if options.flow else SPLINE_RATE)
+        # A flow between two rungs starts near its optimum, and a custom one is an unknown.
+        bold = problem.from_base and not options.flow
+        self.rate = options.learning_rate or (BOLD_RATE if bold else GENTLE_RATE)
         self.steps = self.skipped = 0
         self.best = self._start()
 
@@ -87,13 +89,14 @@ class _Trainer:
         if options.flow:
             flow.add_custom(options.flow, self.random)
         else:
-            for _ in range(options.layers or 1):
+            # To move modes that already exist, each coordinate must see all the others.
+            for _ in range(options.layers or (1 if problem.from_base else 2)):
                 flow.add_couplings(self.random)
         sources, references = problem.sources.split()[0], problem.references.split()[0]
         starts = []
         for points in (sources.points, references.points):
             start = copy.deepcopy(flow)
-            start.match(points, references.points, flared=problem.first)
+            start.match(points, references.points, flared=problem.from_base)
             starts.append(Trained(start, problem.score(start)))
         return min(starts, key=lambda start: start.score.cost)
 

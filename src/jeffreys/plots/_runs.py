@@ -10,6 +10,8 @@ from .._arguments import check_instance
 from .._report import Report, TemperingReport
 from ._axes import grid, single
 
+VISIBLE_SHARE = 0.01
+
 
 def stages(report: Report, *, ax: Axes | None = None) -> Axes:
     """CESS and ESS after each stage of `generator.report`. ESS is taken before resampling."""
@@ -19,10 +21,9 @@ def stages(report: Report, *, ax: Axes | None = None) -> Axes:
     ess = np.array([row.ess for row in rows])
     ax.plot(numbers, [row.cess for row in rows], "o-", markersize=4, label="CESS")
     ax.plot(numbers, ess, "s--", markersize=3, label="ESS")
-    resampled = np.array([row.resampled >= 0.5 for row in rows])
-    if resampled.any():
-        ring = {"s": 80, "facecolors": "none", "edgecolors": "k", "label": "then resampled"}
-        ax.scatter(numbers[resampled], ess[resampled], **ring)  # type: ignore[arg-type]
+    if any(row.resampled >= VISIBLE_SHARE for row in rows):
+        shares = [row.resampled * (row.resampled >= VISIBLE_SHARE) for row in rows]
+        ax.bar(numbers, shares, color="0.88", zorder=0, label="batches resampled")
     ax.set(xlabel="stage", xlim=(0.5, len(rows) + 0.5))
     _rates_by_count(ax)
     return ax
@@ -49,4 +50,4 @@ def _rates_by_count(ax: Axes) -> None:
     ax.set_ylim(0, 1.04)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.legend(frameon=False, loc="lower left")
+    ax.legend(loc="lower left", edgecolor="none")
