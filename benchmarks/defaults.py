@@ -51,8 +51,10 @@ def measure(target, seed, device):
 
 
 def accuracy(names, seeds, device):
-    print("| target | flow-only ESS, median (range) | slowest fit | calls | stages | log Z: stated error "
-          "| log Z: true error | modes, in errors | means, in errors | warnings |")  # fmt: skip
+    print(
+        "| target | flow-only ESS, median (range) | fit | calls | stages | log Z: stated error "
+        "| log Z: true error | modes, in errors | means, in errors | warnings |"
+    )
     print("|---" * 10 + "|")
     for name in names:
         target = TARGETS[name]()
@@ -97,7 +99,7 @@ def many_draws():
     result = ensemble.points.nbytes + ensemble.log_weights.nbytes
     print(
         f"\n{MANY:,} draws of Mixture3D: {seconds:.0f} s, log Z = {log_z}. The result takes "
-        f"{result / 1e9:.2f} GB, and the whole process peaks {(peak - result) / 1e9:.2f} GB above that."
+        f"{result / 1e9:.2f} GB; the process peaks {(peak - result) / 1e9:.2f} GB above that."
     )
 
 

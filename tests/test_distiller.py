@@ -34,8 +34,9 @@ def test_poor_stages_are_split_and_the_ess_is_recorded_before_resampling(referen
 
 
 def test_a_poor_stage_of_a_given_ladder_is_kept_with_a_warning(references):
-    with pytest.warns(jf.SamplingWarning, match="Stage 1 has a CESS of only"):
+    with pytest.warns(jf.SamplingWarning, match="Stage 1 has a CESS of only") as caught:
         generator = distil(references, 0, ladder=[1])
+    assert caught[0].filename == __file__
     assert generator.ladder == (0, 1)
     assert "Warning: Stage 1" in str(generator.report)
 
@@ -61,3 +62,27 @@ def test_a_custom_flow_that_leaves_the_circle_is_refused():
     training = jf.TrainingOptions(flow=lambda dim: PointwiseAffineTransform(scale=0.9))
     with pytest.raises(ValueError, match="custom flow must map"):
         quick_fit(potential, training=training)
+
+
+def test_degenerate_flow_only_weights_give_a_warning():
+    generator = quick_fit(lambda x: 400 * bowl(x), 2, steps=0, base=jf.Gaussian(0, 1))
+    assert generator.sample(5000, seed=0).ess > 0.1
+    with pytest.warns(jf.SamplingWarning, match="Leave flow_only off"):
+        generator.sample(5000, seed=0, flow_only=True)
+
+
+def test_a_stage_that_must_narrow_a_valley_goes_through_the_base(tmp_path):
+    def valley(x):
+        return 0.5 * x[:, 0] ** 2 + 2000 * (x[:, 1] - x[:, 0] ** 2) ** 2
+
+    stages = jf.StageOptions(ladder=[0.1, 1])
+    generator = quick_fit(valley, 2, steps=200, base=jf.Gaussian(0, 1), stages=stages)
+    assert generator._stages[1].flow.undone is not None
+    assert_agrees(
+        generator.sample(50_000, seed=1).log_z, 0.5 * math.log(math.tau * math.pi / 2000), 0.01
+    )
+    generator.save(tmp_path / "valley")
+    points = generator.sample(100, seed=2).points
+    assert torch.equal(
+        jf.load(tmp_path / "valley", valley).log_prob(points), generator.log_prob(points)
+    )

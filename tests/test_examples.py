@@ -38,7 +38,9 @@ def test_the_readme_example_is_right():
     names = run_code_blocks("README.md")
     exact, ensemble = Grid(names["energy"], [(-3, 3), (-6, 6)], 1000), names["ensemble"]
     assert_agrees(ensemble.log_z, exact.log_z, 0.001)
-    assert_agrees(ensemble.expectation(lambda x: x[:, 0] > 0), exact.mean(lambda x: x[:, 0] > 0), 0.001)
+    assert_agrees(
+        ensemble.expectation(lambda x: x[:, 0] > 0), exact.mean(lambda x: x[:, 0] > 0), 0.001
+    )
 
 
 def test_the_guide_s_code_runs(tmp_path, monkeypatch):
@@ -53,7 +55,9 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     pip = [sys.executable, "-m", "pip", "--quiet"]
     subprocess.run([*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, ROOT], check=True)
     site = tmp_path / "site"
-    subprocess.run([*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl")], check=True)
+    subprocess.run(
+        [*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl")], check=True
+    )
     code = "import jeffreys as jf; jf.plots.corner, jf.targets.GMM40(); print(jf.__file__)"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=site, text=True)
     assert Path(printed.strip()).is_relative_to(site.resolve())

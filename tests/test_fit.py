@@ -149,7 +149,13 @@ def test_benchmark_targets(name, least_ess):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "least_ess"),
-    [("ThreeWell", 0.935), ("Himmelblau", 0.723), ("Annulus", 0.787), ("MultipleWell", 0.92), ("PeriodicWell", 0.96)],
+    [
+        ("ThreeWell", 0.935),
+        ("Himmelblau", 0.723),
+        ("Annulus", 0.787),
+        ("MultipleWell", 0.92),
+        ("PeriodicWell", 0.96),
+    ],
 )
 def test_defaults_beat_the_paper_s_single_steps(name, least_ess):
     target = getattr(jf.targets, name)()

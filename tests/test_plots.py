@@ -80,7 +80,7 @@ def test_any_name_can_be_drawn(name):
 @pytest.mark.parametrize(
     ("draw", "message"),
     [
-        (lambda: jf.plots.marginals(tilted(), ["c"]), "must be among"),
+        (lambda: jf.plots.marginals(tilted(), ["c"]), "not among"),
         (lambda: jf.plots.corner(tilted(), axes=plt.subplots()[1]), "needs 4 axes"),
         (lambda: jf.plots.samples(torch.ones(9, 3), bowl), r"shape \(n, 2\)"),
     ],

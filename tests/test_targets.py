@@ -1,4 +1,4 @@
-"""Each target's answers, against published values and against routes that share no code with them."""
+"""Each target's answers, against known values and by routes that share no code with them."""
 
 import math
 

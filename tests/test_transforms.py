@@ -60,6 +60,12 @@ def flow(*kinds):
     return CompositeTransform([InverseTransform(chart), shaken(transform), chart]), chart, chart
 
 
+def through_base(*kinds):
+    source, earlier, later = draws(plain_chart(kinds), 2000), new_flow(kinds), new_flow(kinds, 1)
+    earlier.match(source, 0.8 * source)
+    return shaken(later.after_undoing(earlier)), plain_chart(kinds), plain_chart(kinds)
+
+
 def chart(*kinds):
     return chart_of(kinds), plain_chart(kinds), chart_of(kinds)
 
@@ -77,6 +83,7 @@ CASES = [
     *[(flow, [kind]) for kind in (LINE, HALF, INTERVAL, CIRCLE)],
     *[(flow, kinds) for kinds in ([INTERVAL, CIRCLE], [BELOW, LINE])],
     *[(chart, kinds) for kinds in ([HALF, CIRCLE], [INTERVAL, BELOW])],
+    (through_base, [LINE, CIRCLE]),
     (standardise, [LINE, LINE]),
 ]
 
@@ -86,7 +93,10 @@ CASES = [
 )
 def test_contract(build, kinds):
     transform, source, target = build(*kinds)
-    tolerance = {"atol": 1e-3 if build is flow else 1e-8, "rtol": 0}  # a flow is float32 inside
+    tolerance = {
+        "atol": 1e-3 if build in (flow, through_base) else 1e-8,
+        "rtol": 0,
+    }  # a flow is float32 inside
     inputs = draws(source, 300, seed=3).requires_grad_()
     assert isinstance(transform, Transform)
 

@@ -41,6 +41,17 @@ def whole_number(name: str, value: Any, low: int = 1, high: float = math.inf) ->
     return int(value)
 
 
+def coordinate_index(argument: str, key: Any, names: Sequence[str]) -> int:
+    """The place of a coordinate that was given by index or by name."""
+    if not isinstance(key, str):
+        return whole_number(f"an index in {argument}", key, -len(names), len(names) - 1) % len(
+            names
+        )
+    if key not in names:
+        raise ValueError(f"{argument} names {key!r}, which is not among {list(names)}")
+    return names.index(key)
+
+
 def as_float64(name: str, values: Any) -> Tensor:
     if isinstance(values, Tensor):
         return values.detach().double()

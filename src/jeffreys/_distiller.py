@@ -24,7 +24,7 @@ BASE_DRAWS = 2**17  # they cost no energy call
 TRIAL_DRAWS = 2**15
 POOR_MISS = 0.01
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
-LENGTHEN_ABOVE = 0.7
+LENGTHEN_ABOVE, TRY_AGAIN_BELOW = 0.7, 0.75
 MAX_MOVES, PROBES, DECORRELATED = 24, 2048, 0.4
 DISAGREEMENT, NOTABLE_LOG_Z = 5.0, 0.05  # standard errors; absolute
 
@@ -83,7 +83,8 @@ class _Run:
         self.trained: list[Trained] = []
         self.particles = Particles.from_base(self.path, 1, PARTICLES, self.random)
         draws = self.path.base.draw(self.random, BASE_DRAWS)
-        self.sources = Sample(draws, self.path.base.value(draws))
+        self.sources = self.base_draws = Sample(draws, self.path.base.value(draws))
+        self.direct: dict[float, Trained] = {}  # flows from the base, by where they end
 
     def calls(self) -> int:
         return self.references.report.calls + self.path.target.potential.calls - self.calls_before
@@ -119,22 +120,55 @@ class _Run:
     def _train(self, t: float, training: TrainingOptions) -> Trained:
         """The best flow from the last stage to t, or the identity if that does as well."""
         start = self.stages[-1].t if self.stages else 0.0
+        problem = self._problem(start, t)
+        best, steps, skipped = identity(problem), 0, 0
+        if training.max_steps == 0 or (start and best.score.two_way_cess >= training.enough_cess):
+            return best
+        routes = [self._train_between]
+        # Stages of our own choosing begin where flows from the base have already failed.
+        if start and self.options.ladder is not None:
+            routes.insert(0 if self.stages[-1].flow.undone else 1, self._train_through_base)
+        for route in routes:
+            trained = route(problem, start, t, training)
+            steps, skipped = steps + trained.steps, skipped + trained.skipped_steps
+            # Past the base, a flow that moves an undeclared wall leaves a strip unreachable.
+            leaves_gap = start and problem.pull(trained.flow, problem.references).isposinf().any()
+            if not leaves_gap and trained.score.cost < best.score.cost:
+                best = trained
+            if best.score.two_way_cess >= TRY_AGAIN_BELOW:
+                break
+        return replace(best, steps=steps, skipped_steps=skipped)
+
+    def _problem(self, start: float, t: float) -> Problem:
         references = Sample(*self.references._at(t, self.random)[:2])
-        ends = self.path.at(start), self.path.at(t)
-        problem = Problem(self.path.target.chart, *ends, self.sources, references, not self.stages)
-        plain = identity(problem)
-        if not problem.from_base and plain.score.two_way_cess >= training.enough_cess:
-            return plain
+        sources, ends = (
+            self.sources if start else self.base_draws,
+            (self.path.at(start), self.path.at(t)),
+        )
+        return Problem(self.path.target.chart, *ends, sources, references, from_base=not start)
+
+    def _train_between(
+        self, problem: Problem, start: float, t: float, training: TrainingOptions
+    ) -> Trained:
         title = f"stage {len(self.stages) + 1} (t = {start:.3g} to {t:.3g})"
         with progress_bar(title, "steps", self.calls, self.progress) as tick:
             trained = train(problem, training, self.random, tick)
-        # Past the base, a flow that moves an undeclared wall leaves part of the target unreachable.
-        leaves_gap = (
-            not problem.from_base and problem.pull(trained.flow, references).isposinf().any()
-        )
-        if leaves_gap or plain.score.cost <= trained.score.cost:
-            return replace(plain, steps=trained.steps, skipped_steps=trained.skipped_steps)
+        if not start:
+            self.direct[t] = trained
         return trained
+
+    def _train_through_base(
+        self, problem: Problem, start: float, t: float, training: TrainingOptions
+    ) -> Trained:
+        """Go back to the base and out again: a thin valley is easier to learn than to narrow."""
+        new = [
+            self._train_between(self._problem(0, end), 0, end, training)
+            for end in (start, t)
+            if end not in self.direct
+        ]
+        flow = self.direct[t].flow.after_undoing(self.direct[start].flow)
+        steps, skipped = sum(each.steps for each in new), sum(each.skipped_steps for each in new)
+        return Trained(flow, problem.score(flow), self.direct[t].theta, steps, skipped)
 
     def _accept(self, t: float, trained: Trained) -> None:
         path, random, moves = self.path, self.random, self.options.moves

@@ -28,6 +28,8 @@ from ._report import Report, announce
 from ._runtime import Random, plain_autograd
 from ._stages import Stage
 
+DEGENERATE_ESS = 0.02
+
 
 class BoltzmannGenerator:
     """Frozen flows from a base to a target. `fit`, `Distiller.run` and `load` make one.
@@ -98,7 +100,17 @@ class BoltzmannGenerator:
         with progress_bar(
             "sampling", "draws", lambda: self.potential.calls - calls, progress
         ) as tick:
-            return replay(self._path, stages, n, flow_only, random, tick)[0]
+            ensemble = replay(self._path, stages, n, flow_only, random, tick)[0]
+        if ensemble.ess < DEGENERATE_ESS:
+            advice = (
+                "Leave flow_only off."
+                if flow_only and len(stages) > 1
+                else "Refit with shorter stages."
+            )
+            announce(
+                [f"The ESS is only {ensemble.ess:.2%}, so errors may be far too small. {advice}"]
+            )
+        return ensemble
 
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:

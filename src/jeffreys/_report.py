@@ -1,11 +1,13 @@
 """What a run measured, as plain values that print well."""
 
 import html
+import inspect
 import textwrap
+import traceback
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import takewhile, zip_longest
 
 from ._ensemble import Estimate
 
@@ -18,8 +20,12 @@ class SamplingWarning(UserWarning):
 
 
 def announce(messages: Iterable[str]) -> None:
+    """Warn at the user's line, which is the first outside this package and its decorators."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    inside = sum(1 for _ in takewhile({__package__, "contextlib"}.__contains__, modules))
     for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=4)
+        warnings.warn(message, SamplingWarning, stacklevel=inside + 1)
 
 
 class _Printable:

@@ -1,5 +1,6 @@
 """A stage's flow: standardise the source, apply the layers, restore the target's scale."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import cast
@@ -51,6 +52,7 @@ class Flow(Transform):
         self.source = Standardise(len(periodic))
         self.target = Standardise(len(periodic))
         self.layers = nn.ModuleList()  # from the target's side to the source's
+        self.undone: Flow | None = None  # a flow whose inverse comes first
 
     @property
     def kind(self) -> str:
@@ -93,13 +95,23 @@ class Flow(Transform):
             layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
             layer.flare.fill_(FLARE * flared)
 
+    def after_undoing(self, earlier: "Flow") -> "Flow":
+        """For two flows from one base, the flow from the earlier one's target to this one's."""
+        joined = copy.deepcopy(self)
+        joined.undone = copy.deepcopy(earlier)
+        return joined
+
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        points, undone_log_det = self.undone.inverse(inputs) if self.undone else (inputs, 0.0)
         steps = [layer.forward for layer in reversed(self.layers)]
-        return self._through(inputs, self.source, steps, self.target)
+        points, log_det = self._through(points, self.source, steps, self.target)
+        return points, log_det + undone_log_det
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         steps = [cast(Transform, layer).inverse for layer in self.layers]
-        return self._through(inputs, self.target, steps, self.source)
+        points, log_det = self._through(inputs, self.target, steps, self.source)
+        points, undone_log_det = self.undone.forward(points) if self.undone else (points, 0.0)
+        return points, log_det + undone_log_det
 
     def _through(
         self, points: Tensor, first: Standardise, steps: list[Direction], last: Standardise

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .._arguments import real_number, whole_number
+from .._arguments import coordinate_index, real_number, whole_number
 
 Ranges = Mapping[Any, Any]  # index or name -> (low, high)
 
@@ -80,15 +80,10 @@ def _ranges(
         raise TypeError(f"{argument} must map an index or a name to (low, high), got {ranges!r}")
     checked = {}
     for key, pair in ranges.items():
-        if not isinstance(key, str):
-            index = whole_number(f"an index in {argument}", key, -len(names), len(names) - 1)
-        elif key in names:
-            index = names.index(key)
-        else:
-            raise ValueError(f"{argument} names {key!r}, which is not among {list(names)}")
-        if index % len(names) in checked:
+        index = coordinate_index(argument, key, names)
+        if index in checked:
             raise ValueError(f"{argument} gives {names[index]!r} twice")
-        checked[index % len(names)] = _range(f"{argument}[{key!r}]", pair)
+        checked[index] = _range(f"{argument}[{key!r}]", pair)
     return checked
 
 

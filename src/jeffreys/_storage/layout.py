@@ -74,7 +74,7 @@ def read(
         dtype, differentiable = DTYPES[settings["dtype"]], settings["differentiable"]
         probes, energies = tensors["probe.points"].to(device), tensors["probe.energies"].to(device)
         nan_is_wall = settings["nan_is_wall"]
-        custom = any(stage["flow"] == "custom" for stage in settings["stages"])
+        custom = any(stage["flow"]["kind"] == "custom" for stage in settings["stages"])
     if custom and factory is None:
         raise ValueError(f"{file} was fitted with a custom flow; pass the same factory as flow=")
     with _blaming(file, " or was fitted with another flow" if custom else ""):
@@ -155,42 +155,46 @@ def _domain(settings: Settings) -> Domain:
 
 
 def _stage_settings(stage: Stage) -> Settings:
-    architecture = stage.flow.architecture
+    settings = {"t": stage.t, "moves": stage.moves, "resample_below": stage.resample_below}
+    return settings | {"flow": _flow_settings(stage.flow)}
+
+
+def _flow_settings(flow: Flow) -> Settings:
     return {
-        "t": stage.t,
-        "moves": stage.moves,
-        "resample_below": stage.resample_below,
-        "flow": stage.flow.kind,
-        "layers": len(stage.flow.layers),
-        "architecture": asdict(architecture) if architecture else None,
+        "kind": flow.kind,
+        "layers": len(flow.layers),
+        "architecture": asdict(flow.architecture) if flow.architecture else None,
+        "undone": _flow_settings(flow.undone) if flow.undone else None,
     }
 
 
 def _stage(
     settings: Settings, tensors: dict[str, Tensor], domain: Domain, factory: FlowFactory | None
 ) -> Stage:
+    weights = _under("flow.", tensors)
+    flow = _empty_flow(settings["flow"], sum(map(Tensor.numel, weights.values())), domain, factory)
+    flow.requires_grad_(False).load_state_dict(weights)
+    move = Mala(tensors["move.step"], tensors["move.factor"])
+    return Stage(settings["t"], flow, move, settings["moves"], settings["resample_below"])
+
+
+def _empty_flow(settings: Settings, held: int, domain: Domain, factory: FlowFactory | None) -> Flow:
     architecture = (
-        Architecture(**settings["architecture"]) if settings["flow"] == "spline" else None
+        Architecture(**settings["architecture"]) if settings["kind"] == "spline" else None
     )
-    flow, weights = Flow(domain.periodic, architecture), _under("flow.", tensors)
+    flow = Flow(domain.periodic, architecture)
     if architecture:
         # Settings are not trusted with memory: they must describe tensors that the file holds.
         claimed = settings["layers"] * architecture.least_weights(domain.dim)
-        if claimed > (held := sum(tensor.numel() for tensor in weights.values())):
+        if claimed > held:
             raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
         for _ in range(settings["layers"]):
             flow.add_couplings(None)
-    elif factory and settings["flow"] == "custom":
+    elif factory and settings["kind"] == "custom":
         flow.add_custom(factory, Random(0, "load", torch.device("cpu")))
-    flow.load_state_dict(weights)
-    move = Mala(tensors["move.step"], tensors["move.factor"])
-    return Stage(
-        settings["t"],
-        flow.requires_grad_(False),
-        move,
-        settings["moves"],
-        settings["resample_below"],
-    )
+    if settings["undone"]:
+        flow.undone = _empty_flow(settings["undone"], held, domain, factory)
+    return flow
 
 
 def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -12,6 +12,7 @@ from .problem import Problem, Sample
 
 BLOCK = 8  # steps that share one pass of fresh draws
 WARM_UP, COOL_SHARE = 20, 0.6
+STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
 
 
 def train_step(
@@ -27,13 +28,20 @@ def train_step(
     with torch.enable_grad():
         points, log_det = flow.inverse(batch.points)
         energy, gradient = problem.source.value_and_gradient(points.detach())
-        # A point pulled back beyond the source's wall has no density, and no gradient to give.
-        covered = energy < torch.inf
         log_q = log_det - energy - (gradient * (points - points.detach())).sum(-1)
-        log_q = torch.where(covered, log_q, log_q.detach().nan_to_num(neginf=-1e6))
+        log_q = _damp_strays(log_q, energy, points.shape[1])
         value = loss(log_q, batch.energies, references)
         gradients = torch.autograd.grad(value, optimiser.parameters, materialize_grads=True)
     optimiser.step(gradients, learning_rate)
+
+
+def _damp_strays(log_q: Tensor, source_energy: Tensor, dim: int) -> Tensor:
+    """A point pulled far up the source's slopes must not drown the rest of the batch."""
+    typical = source_energy.nan_to_num(posinf=-NO_DENSITY).quantile(0.5)
+    damping = 1 / ((source_energy - typical) / (STRAY_ENERGY + dim)).clamp(min=1)
+    value = log_q.detach()
+    change = torch.where(source_energy < torch.inf, log_q - value, 0)
+    return value.nan_to_num(torch.nan, neginf=NO_DENSITY) + damping * change
 
 
 def train_round(

@@ -52,15 +52,16 @@ class _Trainer:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
         self.variances = problem.variances()
         self.batch_size = options.batch_size or (512 if random.device.type == "cpu" else 4096)
-        # A flow between two rungs starts near its optimum, and a custom one is an unknown.
-        bold = problem.from_base and not options.flow
-        self.rate = options.learning_rate or (BOLD_RATE if bold else GENTLE_RATE)
-        self.steps = self.skipped = 0
+        self.steps = self.skipped = self.diverged_rounds = 0
         self.best = self._start()
+        self.rate = options.learning_rate or self._first_rate()
 
     def run(self) -> Trained:
         options, length = self.options, FIRST_ROUND
         share = 0.0 if options.theta is None else reverse_share(options.theta, *self.variances)
+        if 0 < share < 1 and self.problem.from_base:
+            # Left to a poor start, the reverse term drops a region sooner than it learns it.
+            self._keep_better(self._round(self.best, 0.0, min(length, options.max_steps // 3), False))
         failures = 0
         while self._unfinished():
             before = self.best
@@ -72,7 +73,7 @@ class _Trainer:
                 failures += 1
                 if failures > 1 or self.best.score.two_way_cess > DEEPEN_BELOW:
                     break
-                self.rate /= 2  # a poor flow gets one more try, with gentler steps
+                self.rate /= 3  # a poor flow gets one more try, with gentler steps
             if deepen and self.best.score.two_way_cess < HOPELESS_CESS:
                 break
             length *= 2
@@ -99,6 +100,16 @@ class _Trainer:
             start.match(points, references.points, flared=problem.from_base)
             starts.append(Trained(start, problem.score(start)))
         return min(starts, key=lambda start: start.score.cost)
+
+    def _first_rate(self) -> float:
+        """Between two rungs, a step that is long beside the modes' widths wrecks a good start.
+
+        So the rate shrinks with the distance left to go, and with the number of weights.
+        """
+        if self.problem.from_base:
+            return GENTLE_RATE if self.options.flow else BOLD_RATE
+        crowding = max(1, self.problem.chart.domain.dim / 4)
+        return GENTLE_RATE * math.sqrt(min(1, self.best.score.cost + MIN_GAIN) / crowding)
 
     def _unfinished(self) -> bool:
         trainable = any(parameter.requires_grad for parameter in self.best.flow.parameters())
@@ -137,7 +148,8 @@ class _Trainer:
         )
         self.steps, self.skipped = self.steps + steps, self.skipped + skipped
         score = self.problem.score(flow)
-        if self.skipped > max(TRIAL, self.steps / 2) or self.skipped == options.max_steps:
+        self.diverged_rounds += skipped > steps / 2
+        if self.diverged_rounds > 1 or self.skipped == self.steps > 0:
             raise FloatingPointError(
                 f"the loss or its gradient was not finite in {self.skipped} of {self.steps} "
                 "training steps. Lower learning_rate, or check the custom flow."

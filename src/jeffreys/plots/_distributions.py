@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from torch import Tensor
 
-from .._arguments import Points, as_points, whole_number
+from .._arguments import Points, as_points, coordinate_index, whole_number
 from .._ensemble import Ensemble
 from .._potentials.potential import EnergyFunction, Potential, as_potential
 from ._axes import grid, label, single
@@ -170,14 +170,9 @@ def _indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> li
     if coordinates is None:
         return list(range(len(names)))
     wanted = [coordinates] if isinstance(coordinates, int | str) else coordinates
-    if not len(wanted) or any(isinstance(key, str) and key not in names for key in wanted):
-        raise ValueError(f"coordinates must be among {list(names)}, got {list(wanted)}")
-    return [
-        names.index(key)
-        if isinstance(key, str)
-        else whole_number("a coordinate", key, -len(names), len(names) - 1)
-        for key in wanted
-    ]
+    if not len(wanted):
+        raise ValueError("coordinates is empty")
+    return [coordinate_index("coordinates", key, names) for key in wanted]
 
 
 def _limits(values: np.ndarray, weights: np.ndarray) -> Limits:
