@@ -31,7 +31,7 @@ arguments = parse_arguments(__doc__)
 seed, results = arguments.seed, {}
 n, draws, steps = (1000, 4000, 8) if arguments.quick else (20_000, 320_000, 900)
 figure, axes = plt.subplots(
-    4, 6, figsize=(12, 8.6), sharex="row", sharey="row", layout="constrained"
+    4, 6, figsize=(12, 9.6), sharex="row", sharey="row", layout="constrained"
 )
 
 print(
@@ -75,5 +75,7 @@ for row, (name, (scale, half, tempering)) in zip(axes, SETUPS.items(), strict=Tr
         jf.plots.samples(ensemble.points, target, limits=box, ax=ax)
         ax.set(title=f"θ = {theta}, ESS {ensemble.ess:.0%}", ylabel="")
 
+for ax in axes.flat:
+    ax.set_aspect("equal")
 figure.suptitle("Rough references (red) and unweighted draws of each flow (blue)")
 save(figure, arguments, "four_potentials", results)

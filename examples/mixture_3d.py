@@ -8,9 +8,10 @@ import jeffreys as jf
 
 arguments = parse_arguments(__doc__)
 target, ladder = jf.targets.Mixture3D(), [0.08, 0.28284, 1]
-generator, ensemble, results = staged.run(
+generator, ensembles, results = staged.run(
     target, jf.Gaussian(0, 2.5), ladder, arguments, draws=400_000, theta=0.75
 )
+ensemble = ensembles["flows"]
 print(f"Final ESS {ensemble.ess:.1%} (the paper: 80.2%)")
 print(f"Bias {results['flows: bias']:.2e} (the paper: 1.12e-03)")
 

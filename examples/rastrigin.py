@@ -9,9 +9,10 @@ import jeffreys as jf
 
 arguments = parse_arguments(__doc__)
 target, ladder = jf.targets.Rastrigin(), [0.02, 0.031623, *np.linspace(0.05, 1, 20)]
-generator, ensemble, results = staged.run(
+generator, ensembles, results = staged.run(
     target, jf.Gaussian(0, 1), ladder, arguments, draws=100_000, steps=300, theta=0.5
 )
+ensemble = ensembles["flows"]
 print(f"Lowest stage CESS {results['lowest CESS']:.1%} (the paper: 70.7%)")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(11, 3.3), layout="constrained")

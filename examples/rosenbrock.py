@@ -13,9 +13,10 @@ figure, results = plt.figure(figsize=(11, 7.6), layout="constrained"), {}
 
 for panel, coefficients in zip(figure.subfigures(1, 2), [(600, 6), (200, 1)], strict=True):
     target = jf.targets.Rosenbrock(*coefficients)
-    generator, ensemble, found = staged.run(
-        target, base, ladder, arguments, draws=50_000, steps=1200, theta=0.75
+    generator, ensembles, found = staged.run(
+        target, base, ladder, arguments, draws=50_000, steps=900, theta=0.75
     )
+    ensemble = ensembles["flows"]
     print(f"{coefficients}: lowest stage CESS {found['lowest CESS']:.1%} (the paper: 72.2%)\n")
     results |= {f"{coefficients} {name}": value for name, value in found.items()}
 

@@ -1,4 +1,4 @@
-"""The paper's multi-stage procedure, with two baselines: tempering alone, and plain SMC."""
+"""The paper's multi-stage procedure, beside tempering alone, plain SMC and a single flow."""
 
 import math
 import time
@@ -9,7 +9,7 @@ import jeffreys as jf
 
 
 def run(target, base, ladder, arguments, *, draws, steps=900, **training):
-    """Distil on the given ladder, print the comparison, and return generator, ensemble, results."""
+    """Print the comparison. Return the staged generator, each method's ensemble, and figures."""
     seed = arguments.seed
     tempering, stages = jf.TemperingOptions(max_scans=4096), jf.StageOptions(ladder=ladder)
     if arguments.quick:
@@ -21,9 +21,16 @@ def run(target, base, ladder, arguments, *, draws, steps=900, **training):
 
     # method: ensemble, (calls, seconds) to set up, (calls, seconds) to draw it
     methods = {"tempering": (references.ensemble(), (0, 0), cost(references.report))}
-    for name, max_steps in (("plain SMC", 0), ("flows", steps)):
-        options = jf.TrainingOptions(max_steps=max_steps, **training)
-        generator = jf.Distiller(references, training=options, stages=stages).run(seed=seed)
+    for name, options, plan in (
+        (
+            "one flow",
+            jf.TrainingOptions(max_steps=min(5 * steps, 1200)),
+            jf.StageOptions(ladder=[1]),
+        ),
+        ("plain SMC", jf.TrainingOptions(max_steps=0), stages),
+        ("flows", jf.TrainingOptions(max_steps=steps, **training), stages),
+    ):
+        generator = jf.Distiller(references, training=options, stages=plan).run(seed=seed)
         calls, started = target.calls, time.perf_counter()
         ensemble = generator.sample(draws, seed=seed)
         drawing = (target.calls - calls, time.perf_counter() - started)
@@ -33,7 +40,7 @@ def run(target, base, ladder, arguments, *, draws, steps=900, **training):
     results = compare(methods, target)
     results["lowest CESS"] = min(stage.cess for stage in generator.report.stages)
     results["final ESS"] = ensemble.ess
-    return generator, ensemble, results
+    return generator, {name: method[0] for name, method in methods.items()}, results
 
 
 def cost(report):

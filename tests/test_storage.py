@@ -54,7 +54,9 @@ def test_format_version_1_still_opens():
     assert generator.potential.names == ("line", "rate", "share", "angle")
     assert [stage.flow for stage in generator.report.stages] == ["spline", "spline"]
     probes = [[0.3, 1.2, 0.6, 0.4], [-1.0, 0.1, 0.05, 1.9], [3.5, 9.0, 0.99, 1.0]]
-    assert generator.log_prob(probes).tolist() == pytest.approx([-2.5439, -2.0879, -20.6984], abs=1e-3)
+    assert generator.log_prob(probes).tolist() == pytest.approx(
+        [-2.5439, -2.0879, -20.6984], abs=1e-3
+    )
     log_z = math.log(math.sqrt(math.pi / 2) * 2 * special.i0(2))
     assert_agrees(generator.sample(20_000, seed=0).log_z, log_z, 0.01)
 

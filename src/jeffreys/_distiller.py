@@ -26,7 +26,7 @@ POOR_MISS = 0.01
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE, TRY_AGAIN_BELOW = 0.7, 0.75
 MAX_MOVES, PROBES, DECORRELATED = 24, 2048, 0.4
-DISAGREEMENT, NOTABLE_LOG_Z = 5.0, 0.05  # standard errors; absolute
+DISAGREEMENT, NOTABLE_LOG_Z = 3.5, 0.05  # standard errors; absolute
 
 
 class Distiller:
@@ -160,7 +160,12 @@ class _Run:
     def _train_through_base(
         self, problem: Problem, start: float, t: float, training: TrainingOptions
     ) -> Trained:
-        """Go back to the base and out again: a thin valley is easier to learn than to narrow."""
+        """Go back to the base and out again: a thin valley is easier to learn than to narrow.
+
+        A fixed theta is meant for neighbouring rungs. From the base, its variance scaling would
+        leave almost pure reverse KL, so these flows choose their own.
+        """
+        training = replace(training, theta=None)
         new = [
             self._train_between(self._problem(0, end), 0, end, training)
             for end in (start, t)

@@ -61,7 +61,9 @@ class _Trainer:
         share = 0.0 if options.theta is None else reverse_share(options.theta, *self.variances)
         if 0 < share < 1 and self.problem.from_base:
             # Left to a poor start, the reverse term drops a region sooner than it learns it.
-            self._keep_better(self._round(self.best, 0.0, min(length, options.max_steps // 3), False))
+            self._keep_better(
+                self._round(self.best, 0.0, min(length, options.max_steps // 3), False)
+            )
         failures = 0
         while self._unfinished():
             before = self.best

@@ -23,7 +23,7 @@ def stages(report: Report, *, ax: Axes | None = None) -> Axes:
     ax.plot(numbers, ess, "s--", markersize=3, label="ESS")
     if any(row.resampled >= VISIBLE_SHARE for row in rows):
         shares = [row.resampled * (row.resampled >= VISIBLE_SHARE) for row in rows]
-        ax.bar(numbers, shares, color="0.88", zorder=0, label="batches resampled")
+        ax.bar(numbers, shares, color="0.88", zorder=0, label="resampled")
     ax.set(xlabel="stage", xlim=(0.5, len(rows) + 0.5))
     _rates_by_count(ax)
     return ax
@@ -50,4 +50,4 @@ def _rates_by_count(ax: Axes) -> None:
     ax.set_ylim(0, 1.04)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.legend(loc="lower left", edgecolor="none")
+    ax.legend(loc="lower left", fontsize="small")
