@@ -3,8 +3,11 @@ import math
 import pytest
 import torch
 from helpers import LOG_SQRT_TAU, SHORT, THREE_STAGES, TWO_MODES, assert_agrees, bowl, quick_fit
+from nflows.transforms import PointwiseAffineTransform
 
 import jeffreys as jf
+from jeffreys._distiller import stage_flows
+from jeffreys._training import trainer
 
 
 @pytest.fixture(scope="module")
@@ -56,8 +59,6 @@ def test_later_stages_lose_no_mass_at_an_undeclared_wall():
 
 
 def test_a_custom_flow_that_leaves_the_circle_is_refused():
-    from nflows.transforms import PointwiseAffineTransform
-
     potential = jf.Potential(lambda x: x[:, 0].cos(), 1, periodic={0: (0, math.tau)})
     training = jf.TrainingOptions(flow=lambda dim: PointwiseAffineTransform(scale=0.9))
     with pytest.raises(ValueError, match="custom flow must map"):
@@ -71,15 +72,22 @@ def test_degenerate_flow_only_weights_give_a_warning():
         generator.sample(5000, seed=0, flow_only=True)
 
 
-def test_a_stage_that_must_narrow_a_valley_goes_through_the_base(tmp_path):
-    def valley(x):
-        return 0.5 * x[:, 0] ** 2 + 2000 * (x[:, 1] - x[:, 0] ** 2) ** 2
+def test_a_stage_that_training_cannot_mend_goes_through_the_base(tmp_path, monkeypatch):
+    def only_from_base(problem, *arguments):
+        return (
+            trainer.train(problem, *arguments) if problem.from_base else trainer.identity(problem)
+        )
 
-    stages = jf.StageOptions(ladder=[0.1, 1])
-    generator = quick_fit(valley, 2, steps=200, base=jf.Gaussian(0, 1), stages=stages)
+    monkeypatch.setattr(stage_flows, "train", only_from_base)
+
+    def valley(x):
+        return 0.5 * x[:, 0] ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
+
+    stages = jf.StageOptions(ladder=[0.01, 1])
+    generator = quick_fit(valley, 2, steps=300, stages=stages)
     assert generator._stages[1].flow.undone is not None
     assert_agrees(
-        generator.sample(50_000, seed=1).log_z, 0.5 * math.log(math.tau * math.pi / 2000), 0.01
+        generator.sample(50_000, seed=1).log_z, 0.5 * math.log(math.tau * math.pi / 100), 0.01
     )
     generator.save(tmp_path / "valley")
     points = generator.sample(100, seed=2).points

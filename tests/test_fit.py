@@ -99,7 +99,7 @@ def test_a_given_base_works_on_a_mixed_domain():
     assert MIXED(ensemble.points).isfinite().all()
     assert ((ensemble.points[:, 3] >= 0) & (ensemble.points[:, 3] < 360)).all()
     density = generator.log_prob([[0, -1, 0.5, 1e-6], [0, -1, 0.5, 360 - 1e-6], [0, 1, 0.5, 0]])
-    assert density[0] == pytest.approx(density[1], abs=1e-3)
+    assert abs(density[0] - density[1]) < 1e-3
     assert density[2] == -math.inf
 
 

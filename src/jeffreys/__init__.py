@@ -6,7 +6,7 @@ The public API is what `__all__` lists here and in the modules `targets` and `pl
 import importlib
 from types import ModuleType
 
-from ._distiller import Distiller
+from ._distiller.algorithm import Distiller
 from ._ensemble import Ensemble, Estimate
 from ._fit import fit
 from ._generator import BoltzmannGenerator, load

@@ -3,7 +3,7 @@
 import torch
 
 from ._arguments import Device, check_instance
-from ._distiller import Distiller
+from ._distiller.algorithm import Distiller
 from ._generator import BoltzmannGenerator
 from ._options import StageOptions, TemperingOptions, TrainingOptions
 from ._potentials.bases import Base

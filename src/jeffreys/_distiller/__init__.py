@@ -1,0 +1,1 @@
+"""From tempering's references to a generator."""
