@@ -21,19 +21,19 @@ for mode, exact in enumerate(target.mode_weights):
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
 x, y, z = ensemble.points[:6000].cpu().T
-dots = left.scatter(x, y, c=z, s=2, linewidths=0, cmap="viridis")
+dots = left.scatter(x, y, c=z, s=2, linewidths=0, cmap="viridis", vmin=-7, vmax=7)
 figure.colorbar(dots, ax=left, label="x2")
-left.set(xlabel="x0", ylabel="x1", title="Draws, before weighting")
+left.set(xlabel="x0", ylabel="x1", title="Draws, before weighting", xlim=(-9, 9), ylim=(-9, 9))
 
 exact_draws = target.sample(1_000_000, seed=0)[:, 0]
 middle.hist(exact_draws, bins=120, range=(-8, 8), density=True, color="0.82", label="exact")
 jf.plots.marginals(ensemble, ["x0"], bins=120, axes=middle, label="jeffreys")
 middle.set(title="Weighted marginal")
-middle.legend(frameon=False)
+middle.legend(frameon=False, fontsize="small", handlelength=1.2)
 
 right.axhline(1 / 6, color="0.6", label="exact")
 right.errorbar(range(1, 7), weights.value, 2 * weights.error, fmt="o", label="± 2 standard errors")
 right.set(xlabel="mode", ylabel="weight", title="Mode weights")
-right.margins(y=0.45)
-right.legend(frameon=False, loc="upper center", ncols=2, columnspacing=0.8, handletextpad=0.4)
+right.margins(x=0.1, y=0.5)
+right.legend(frameon=False, loc="lower center", fontsize="small")
 save(figure, arguments, "demo")

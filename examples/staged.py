@@ -61,7 +61,7 @@ def compare(methods, target):
             for budget, fixed, spent in zip(budgets, setup, drawing, strict=True)
         )
         error = bias(ensemble, target)
-        print(f"{name:10}{ensemble.log_z!s:>22}{error:10.2e}{at_calls:22.4f}{at_time:15.4f}")
+        print(f"{name:10}{ensemble.log_z!s:>22}{error:10.2e}{at_calls:22.1e}{at_time:15.1e}")
         results[f"{name}: log Z off by, in errors"] = (
             abs(ensemble.log_z.value - target.log_z) / ensemble.log_z.error
         )

@@ -79,6 +79,7 @@ def corner(
                 **shading,
             )
         ax.set_xlim(limits[column])
+        ax.locator_params("x", nbins=3)
         ax.tick_params(labelbottom=row == len(indices) - 1, labelleft=column == 0)
         if row == len(indices) - 1:
             ax.set_xlabel(label(ensemble.names[indices[column]]))
