@@ -31,7 +31,7 @@ arguments = parse_arguments(__doc__)
 seed, results = arguments.seed, {}
 n, draws, steps = (1000, 4000, 8) if arguments.quick else (20_000, 320_000, 900)
 figure, axes = plt.subplots(
-    4, 6, figsize=(12, 9.6), sharex="row", sharey="row", layout="constrained"
+    4, 6, figsize=(12, 10.4), sharex="row", sharey="row", layout="constrained"
 )
 
 print(
