@@ -8,10 +8,11 @@ from common import bias
 import jeffreys as jf
 
 
-def run(target, base, ladder, arguments, *, draws, steps=900, **training):
+def run(target, base, ladder, arguments, *, draws, steps=900, resample_below=0.5, **training):
     """Print the comparison. Return the staged generator, each method's ensemble, and figures."""
     seed = arguments.seed
-    tempering, stages = jf.TemperingOptions(max_scans=4096), jf.StageOptions(ladder=ladder)
+    tempering = jf.TemperingOptions(max_scans=4096)
+    stages = jf.StageOptions(ladder=ladder, resample_below=resample_below)
     if arguments.quick:
         draws, steps = 2000, 8
         tempering = jf.TemperingOptions(references=2048, max_scans=64)

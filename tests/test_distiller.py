@@ -94,3 +94,15 @@ def test_a_stage_that_training_cannot_mend_goes_through_the_base(tmp_path, monke
     assert torch.equal(
         jf.load(tmp_path / "valley", valley).log_prob(points), generator.log_prob(points)
     )
+
+
+def test_batches_that_disagree_give_a_warning_that_the_ess_would_not():
+    def remote(x):
+        return 0.5 * (x[:, 0] - 6) ** 2
+
+    stages = jf.StageOptions(ladder=[k / 12 for k in range(1, 13)], resample_below=1)
+    generator = quick_fit(remote, 1, steps=0, base=jf.Gaussian(0, 1), stages=stages)
+    assert_agrees(generator.sample(20_000, seed=0).log_z, LOG_SQRT_TAU, 0.03)
+    # Without moves, the few points that started far out must stand for the whole target.
+    with pytest.warns(jf.SamplingWarning, match="batches of draws disagree"):
+        assert generator.sample(20_000, seed=0, moves=0).ess > 0.02

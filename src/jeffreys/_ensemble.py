@@ -158,6 +158,11 @@ class Ensemble:
         random = Random(seed, "resample", self.points.device)
         return self.points[systematic_indices(self.log_weights, n, random)[random.permutation(n)]]
 
+    def _batch_ess(self) -> float:
+        """The ESS of the batches' total weights. Errors rest on many batches having a say."""
+        totals = torch.stack([part.sum() for part in self.weights.tensor_split(self._batches)])
+        return float(effective_fraction(totals.log()))
+
     def _error(self, excess: Tensor) -> Tensor:
         """The standard error of a sum, from what each batch adds beyond its expected part."""
         spread = excess.abs().square().sum(0)

@@ -23,12 +23,10 @@ from ._options import FlowFactory
 from ._potentials.path import Path
 from ._potentials.potential import EnergyFunction, Potential
 from ._progress import progress_bar
-from ._replay import replay
+from ._replay import replay, weight_warnings
 from ._report import Report, announce
 from ._runtime import Random, plain_autograd
 from ._stages import Stage
-
-DEGENERATE_ESS = 0.02
 
 
 class BoltzmannGenerator:
@@ -101,15 +99,7 @@ class BoltzmannGenerator:
             "sampling", "draws", lambda: self.potential.calls - calls, progress
         ) as tick:
             ensemble = replay(self._path, stages, n, flow_only, random, tick)[0]
-        if ensemble.ess < DEGENERATE_ESS:
-            advice = (
-                "Leave flow_only off."
-                if flow_only and len(stages) > 1
-                else "Refit with shorter stages."
-            )
-            announce(
-                [f"The ESS is only {ensemble.ess:.2%}, so errors may be far too small. {advice}"]
-            )
+        announce(weight_warnings(ensemble, stages, flow_only))
         return ensemble
 
     @plain_autograd()

@@ -15,6 +15,8 @@ from ._stages import Particles, Stage, StageInfo, advance
 
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
 MAX_BATCH_SIZE = 4096
+DEGENERATE_ESS = 0.02
+UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.8, 256  # smaller batches are uneven by chance
 
 
 def replay(
@@ -44,6 +46,22 @@ def replay(
         log_weights[rows] = particles.log_weights.flatten()
         tick(count * size)
     return Ensemble(points, log_weights, target.potential.names, batches=batches), measured
+
+
+def weight_warnings(ensemble: Ensemble, stages: Sequence[Stage], flow_only: bool) -> Iterator[str]:
+    if ensemble.ess < DEGENERATE_ESS:
+        chained = flow_only and len(stages) > 1
+        advice = "Leave flow_only off." if chained else "Refit with shorter stages."
+        yield f"The ESS is only {ensemble.ess:.2%}, so errors may be far too small. {advice}"
+    elif (
+        len(ensemble) >= JUDGED_BATCH_SIZE * ensemble._batches
+        and ensemble._batch_ess() < UNEVEN_BATCHES
+    ):
+        # Resampling resets the ESS, but the batches' totals remember.
+        yield (
+            "Independent batches of draws disagree widely about Z, so estimates may be off by "
+            "more than their errors. Draw more, pass more moves, or refit with fewer stages."
+        )
 
 
 def _through_flows(particles: Particles, stages: Sequence[Stage], path: Path) -> Particles:

@@ -26,7 +26,7 @@ BASE_DRAWS = 2**17  # they cost no energy call
 POOR_MISS = 0.01
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE = 0.7
-MAX_MOVES, PROBES, DECORRELATED = 24, 2048, 0.4
+MAX_MOVES, PROBES, DECORRELATED = 96, 2048, 0.4
 
 
 class Distiller:

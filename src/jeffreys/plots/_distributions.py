@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from .._arguments import Points, as_points, coordinate_index, whole_number
@@ -79,7 +80,7 @@ def corner(
                 **shading,
             )
         ax.set_xlim(limits[column])
-        ax.locator_params("x", nbins=3)
+        ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], min_n_ticks=1))
         ax.tick_params(labelbottom=row == len(indices) - 1, labelleft=column == 0)
         if row == len(indices) - 1:
             ax.set_xlabel(label(ensemble.names[indices[column]]))

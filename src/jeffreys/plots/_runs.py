@@ -47,7 +47,7 @@ def tempering(report: Report | TemperingReport, *, axes: Any = None) -> np.ndarr
 
 
 def _rates_by_count(ax: Axes) -> None:
-    ax.set_ylim(0, 1.04)
+    ax.set(ylim=(0, 1.17), yticks=np.linspace(0, 1, 6))  # the strip above 100% holds the legend
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.legend(loc="lower left", fontsize="small")
+    ax.legend(loc="upper center", ncols=3, fontsize="small", frameon=False, columnspacing=1)
