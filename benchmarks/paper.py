@@ -16,6 +16,9 @@ SEEDS = {
     "rosenbrock": 3,
     "rastrigin": 1,
     "solvated_grid": 1,
+    "noisy_mixture": 3,
+    "poisson": 1,
+    "poisson_sources": 1,
 }
 
 

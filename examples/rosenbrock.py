@@ -16,7 +16,7 @@ for panel, coefficients in zip(figure.subfigures(1, 2), [(600, 6), (200, 1)], st
     # Resampling at every stage clears out the points that a flow left off the valley. They have
     # no weight, but the next flow never trained on them, and may give them huge increments.
     generator, ensembles, found = staged.run(
-        target, base, ladder, arguments, draws=50_000, resample_below=1, theta=0.75
+        target, base, ladder, arguments, draws=50_000, between={"resample_below": 1}, theta=0.75
     )
     ensemble = ensembles["flows"]
     print(f"{coefficients}: lowest stage CESS {found['lowest CESS']:.1%} (the paper: 72.2%)\n")

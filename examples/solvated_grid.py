@@ -14,7 +14,15 @@ arguments = parse_arguments(__doc__)
 target, ladder = jf.targets.SolvatedGrid(), [*np.logspace(-3, -1, 13), *np.linspace(0.15, 1, 18)]
 # A Gaussian base is uniform along the angles.
 generator, ensembles, results = staged.run(
-    target, jf.Gaussian(0, 1), ladder, arguments, draws=50_000, steps=200, theta=0.75, alpha=1.5
+    target,
+    jf.Gaussian(0, 1),
+    ladder,
+    arguments,
+    draws=50_000,
+    steps=200,
+    between={"moves": 12},
+    theta=0.75,
+    alpha=1.5,
 )
 ensemble = ensembles["flows"]
 print(f"Lowest stage CESS {results['lowest CESS']:.1%} (the paper: 85.9%)")

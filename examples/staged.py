@@ -8,11 +8,14 @@ from common import bias
 import jeffreys as jf
 
 
-def run(target, base, ladder, arguments, *, draws, steps=900, resample_below=0.5, **training):
-    """Print the comparison. Return the staged generator, each method's ensemble, and figures."""
+def run(target, base, ladder, arguments, *, draws, steps=900, between=None, **training):
+    """Print the comparison. Return the staged generator, each method's ensemble, and figures.
+
+    `between` holds options for what happens between stages.
+    """
     seed = arguments.seed
     tempering = jf.TemperingOptions(max_scans=4096)
-    stages = jf.StageOptions(ladder=ladder, resample_below=resample_below)
+    stages = jf.StageOptions(ladder=ladder, **between or {})
     if arguments.quick:
         draws, steps = 2000, 8
         tempering = jf.TemperingOptions(references=2048, max_scans=64)

@@ -8,6 +8,7 @@ from helpers import make_path, rng
 from scipy import stats
 
 import jeffreys as jf
+from jeffreys._moves import langevin
 from jeffreys._moves.mala import Mala
 from jeffreys._potentials.path import State
 from jeffreys._tempering import exchange
@@ -97,8 +98,8 @@ def test_a_move_without_its_metropolis_test_fails(monkeypatch):
 
 
 def test_a_move_that_forgets_its_return_drift_fails(monkeypatch):
-    drift, signs = Mala._drift, iter([1, -1] * 12)
-    monkeypatch.setattr(Mala, "_drift", lambda *arguments: next(signs) * drift(*arguments))
+    drift, signs = langevin._drift, iter([1, -1] * 12)
+    monkeypatch.setattr(langevin, "_drift", lambda *arguments: next(signs) * drift(*arguments))
     assert not is_invariant(DIAGONAL)
 
 

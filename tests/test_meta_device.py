@@ -39,7 +39,7 @@ def test_tempering_scan(path, factor_rows):
     move = Mala(random.uniform(4, 1), random.uniform(4, factor_rows, 4))
     replicas, info = scan(replicas, fresh, random.uniform(5), move, 1, path, random)
     assert replicas.state.points.shape == (5, 16, 4)
-    assert move.adapted(info.acceptance, 0.1).step.is_meta
+    assert move.adapted(info.acceptance).step.is_meta
 
 
 @pytest.mark.parametrize("alpha", [1.0, 1.5])

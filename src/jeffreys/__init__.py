@@ -12,6 +12,7 @@ from ._fit import fit
 from ._generator import BoltzmannGenerator, load
 from ._options import StageOptions, TemperingOptions, TrainingOptions
 from ._potentials.bases import Gaussian, Uniform
+from ._potentials.noisy import FiniteSum, NoisyPotential
 from ._potentials.potential import Potential
 from ._report import SamplingWarning
 from ._tempering.sampler import ParallelTempering
@@ -24,7 +25,9 @@ __all__ = [
     "Distiller",
     "Ensemble",
     "Estimate",
+    "FiniteSum",
     "Gaussian",
+    "NoisyPotential",
     "ParallelTempering",
     "Potential",
     "SamplingWarning",

@@ -13,6 +13,7 @@ from ._arguments import check_memory, whole_number
 from ._runtime import Random, chunk_size
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
+UNADJUSTED, SURROGATE = "unadjusted moves", "surrogate weights"  # biases that errors leave out
 
 
 def effective_fraction(log_weights: Tensor) -> Tensor:
@@ -43,6 +44,9 @@ def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
 class Estimate:
     """A value and its standard error: floats, or float64 tensors for a vector.
 
+    Attributes:
+        caveat: the source of a bias that the error leaves out. It is empty if there is none.
+
     Example:
         >>> print(Estimate(164.69571, 0.00123))
         164.6957 +/- 0.0012
@@ -50,11 +54,16 @@ class Estimate:
 
     value: Any
     error: Any
+    caveat: str = ""
 
     def __float__(self) -> float:
         return float(self.value)
 
     def __repr__(self) -> str:
+        note = f" (the error leaves out the bias of {self.caveat})" if self.caveat else ""
+        return self._numbers() + note
+
+    def _numbers(self) -> str:
         if isinstance(self.value, Tensor):
             pairs = zip(self.value.tolist(), self.error.tolist(), strict=True)
             return f"[{', '.join(repr(Estimate(*pair)) for pair in pairs)}]"
@@ -88,6 +97,7 @@ class Ensemble:
         *,
         batches: int = INDEPENDENT_BATCHES,
         log_z: Estimate | None = None,
+        caveat: str = "",
     ) -> None:
         if not (log_weights > -torch.inf).any():
             raise ValueError(f"all {len(points):,} points have zero weight; draw more")
@@ -96,6 +106,7 @@ class Ensemble:
         self.names = tuple(names)
         self._batches = min(batches, len(points))
         self._log_z = log_z
+        self._caveat = caveat
 
     def __len__(self) -> int:
         return len(self.points)
@@ -124,7 +135,7 @@ class Ensemble:
             parts = self.weights.tensor_split(self._batches)
             excess = torch.stack([part.sum() - len(part) / len(self) for part in parts])
             value = log_mean_exp(self.log_weights)
-            self._log_z = Estimate(float(value), float(self._error(excess)))
+            self._log_z = Estimate(float(value), float(self._error(excess)), self._caveat)
         return self._log_z
 
     def expectation(self, f: Callable[[Tensor], Any]) -> Estimate:
@@ -148,8 +159,8 @@ class Ensemble:
         mean = sums.sum(0) / shares.sum()
         error = self._error(sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape))
         if mean.ndim == 0:
-            return Estimate(mean.item(), error.item())
-        return Estimate(mean.cpu(), error.cpu())
+            return Estimate(mean.item(), error.item(), self._caveat)
+        return Estimate(mean.cpu(), error.cpu(), self._caveat)
 
     def resample(self, n: int, seed: int | None = None) -> Tensor:
         """`n` equally weighted points, `(n, dim)`, in random order. Heavy points repeat."""

@@ -4,10 +4,11 @@ import torch
 
 from ._arguments import Device, check_instance
 from ._distiller.algorithm import Distiller
+from ._distiller.rules import Rules
 from ._generator import BoltzmannGenerator
 from ._options import StageOptions, TemperingOptions, TrainingOptions
 from ._potentials.bases import Base
-from ._potentials.potential import EnergyFunction, Potential
+from ._potentials.potential import EnergyFunction, Potential, as_potential
 from ._tempering.sampler import ParallelTempering
 
 
@@ -28,6 +29,7 @@ def fit(
 
     Args:
         potential: a `Potential`, or a function from torch points `(n, dim)` to energies `(n,)`.
+            A `FiniteSum` or a `NoisyPotential` is fitted with reSGLD and noisy estimates.
         dim: the number of coordinates; needed only with a bare function.
         base: a `Gaussian` or a `Uniform` that covers every mode. By default a search finds one.
         seed: makes the fit repeatable on the same machine and number of threads.
@@ -40,6 +42,8 @@ def fit(
     # Checked now, so that a slip does not cost a tempering run.
     check_instance("training", training or TrainingOptions(), TrainingOptions)
     check_instance("stages", stages or StageOptions(), StageOptions)
+    potential = as_potential(potential, dim)
+    Rules.choose(potential, stages or StageOptions())
     sampler = ParallelTempering(
         potential, dim, base=base, options=tempering, device=device, dtype=dtype
     )

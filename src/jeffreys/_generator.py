@@ -80,7 +80,7 @@ class BoltzmannGenerator:
             flow_only: independent draws at one energy call each, with no resampling or moves.
             stage: stop after this many stages, at `ladder[stage]`. By default, at the target.
             resample_below: resample between stages below this ESS, in place of the fitted one.
-            moves: MALA moves after every stage, in place of the fitted numbers.
+            moves: moves after every stage, in place of the fitted numbers.
         """
         n, stages = whole_number("n", n), self._first(stage)
         check_memory("n", n, 8 * (self.potential.dim + 3), self.device)

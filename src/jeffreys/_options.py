@@ -10,6 +10,7 @@ from nflows.transforms import Transform
 from ._arguments import Numbers, as_ladder, positive_number, real_number, whole_number
 
 FlowFactory = Callable[[int], Transform]
+ANCHORS = 64
 
 _fraction = partial(real_number, low=0, high=1)
 _count = partial(whole_number, low=0)
@@ -17,6 +18,15 @@ _count = partial(whole_number, low=0)
 
 def _ladder(name: str, values: Numbers) -> tuple[float, ...]:
     return as_ladder(values)
+
+
+def _one_of(*choices: str) -> Callable[[str, Any], str]:
+    def check(name: str, value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError(f"{name} must be one of {choices}, got {value!r}")
+        return value
+
+    return check
 
 
 def _check(options: Any, **checks: Callable[[str, Any], object]) -> None:
@@ -33,16 +43,22 @@ class TemperingOptions:
 
     Attributes:
         references: points kept at each rung. The run goes on until they are worth a sixteenth as
-            many independent ones.
+            many independent ones, or a quarter of that on a noisy energy.
         chains: independent copies of the ladder. The default suits the device.
         ladder: fixed values of t, rising to 1. By default the rungs adapt.
         max_scans: the longest round. The run ends there, good enough or not.
+        swaps: how reSGLD swaps on a noisy energy: "naive", "corrected" for the noise's variance,
+            or "exact", on all the terms of a `FiniteSum`.
+        anchors: points at which a `FiniteSum` is evaluated in full before each round, to take the
+            noise out of estimates near them (SVRG). 0 gives plain mini-batches.
     """
 
     references: int = 32_768
     chains: int | None = None
     ladder: Numbers | None = None
     max_scans: int = 8_192
+    swaps: str = "corrected"
+    anchors: int = ANCHORS
 
     def __post_init__(self) -> None:
         _check(
@@ -51,6 +67,8 @@ class TemperingOptions:
             chains=partial(whole_number, low=8),
             ladder=_ladder,
             max_scans=partial(whole_number, low=32),
+            swaps=_one_of("naive", "corrected", "exact"),
+            anchors=partial(whole_number, low=0, high=4096),
         )
 
 
@@ -111,14 +129,28 @@ class StageOptions:
             as their flows can manage.
         min_cess: a stage whose held-out CESS is below this is poor.
         resample_below: resample between stages when the ESS falls below this.
-        moves: MALA moves after every stage. By default, enough to decorrelate the points
-            between stages, and none after the last.
+        moves: moves after every stage. By default, enough to decorrelate the points between
+            stages, and none after the last. On a noisy energy a move is eight steps.
+        weights: for a noisy energy: "exact", a "surrogate" learned from its estimates, or a
+            "full-surrogate" learned from all the terms. Exact by default, where they exist.
+        rejuvenation: for a noisy energy: "svrg", the default for a `FiniteSum`, or "sgld". With
+            exact weights, a Metropolis test on the full energy makes either exact.
     """
 
     ladder: Numbers | None = None
     min_cess: float = 0.25
     resample_below: float = 0.5
     moves: int | None = None
+    weights: str | None = None
+    rejuvenation: str | None = None
 
     def __post_init__(self) -> None:
-        _check(self, ladder=_ladder, min_cess=_fraction, resample_below=_fraction, moves=_count)
+        _check(
+            self,
+            ladder=_ladder,
+            min_cess=_fraction,
+            resample_below=_fraction,
+            moves=_count,
+            weights=_one_of("exact", "surrogate", "full-surrogate"),
+            rejuvenation=_one_of("svrg", "sgld"),
+        )

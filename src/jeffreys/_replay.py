@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from ._ensemble import INDEPENDENT_BATCHES, Ensemble
+from ._ensemble import INDEPENDENT_BATCHES, SURROGATE, UNADJUSTED, Ensemble
 from ._flows.flow import in_chunks
 from ._potentials.path import Path
 from ._progress import Tick
@@ -23,7 +24,7 @@ def replay(
     path: Path, stages: Sequence[Stage], n: int, flow_only: bool, random: Random, tick: Tick
 ) -> tuple[Ensemble, Tensor]:
     """Return the ensemble, and each stage's mean `StageInfo` as a row."""
-    target, device = path.target, path.target.device
+    path, target, device = path.seeded(random), path.target, path.target.device
     independent = flow_only or not any(stage.resample_below for stage in stages)
     batches = min(
         n, max(INDEPENDENT_BATCHES if independent else MIN_BATCHES, math.ceil(n / MAX_BATCH_SIZE))
@@ -35,7 +36,7 @@ def replay(
     for count, size in _chunks(n, batches, chunk_size(device)):
         particles = Particles.from_base(path, count, size, random)
         if flow_only:
-            particles = _through_flows(particles, stages, path)
+            particles = _through_flows(particles, stages, path, random)
         else:
             for index, stage in enumerate(stages):
                 particles, info = advance(particles, stage, path, random)
@@ -45,7 +46,15 @@ def replay(
         points[rows] = target.user_points(particles.points.flatten(0, 1))
         log_weights[rows] = particles.log_weights.flatten()
         tick(count * size)
-    return Ensemble(points, log_weights, target.potential.names, batches=batches), measured
+    names, caveat = target.potential.names, _caveat(stages, flow_only)
+    return Ensemble(points, log_weights, names, batches=batches, caveat=caveat), measured
+
+
+def _caveat(stages: Sequence[Stage], flow_only: bool) -> str:
+    if not any(stage.surrogate for stage in stages):
+        return ""
+    moved = not flow_only and any(stage.moves for stage in stages)
+    return f"{SURROGATE} and {UNADJUSTED}" if moved else SURROGATE
 
 
 def weight_warnings(ensemble: Ensemble, stages: Sequence[Stage], flow_only: bool) -> Iterator[str]:
@@ -64,13 +73,21 @@ def weight_warnings(ensemble: Ensemble, stages: Sequence[Stage], flow_only: bool
         )
 
 
-def _through_flows(particles: Particles, stages: Sequence[Stage], path: Path) -> Particles:
-    """The energies between the stages cancel, so only the last is evaluated."""
+def _through_flows(
+    particles: Particles, stages: Sequence[Stage], path: Path, random: Random
+) -> Particles:
+    """The energies between the stages cancel, so only the last is evaluated. Surrogates' do not."""
+    if not stages or stages[0].surrogate:
+        for stage in stages:
+            particles = advance(particles, replace(stage, moves=0, resample_below=0), path, random)[
+                0
+            ]
+        return particles
     points, log_weights = particles.points, particles.energies
     for stage in stages:
         points, log_det = in_chunks(stage.flow.forward, points)
         log_weights = log_weights + log_det
-    energies = path.at(stages[-1].t if stages else 0).value(points)
+    energies = path.exact.at(stages[-1].t).value(points)
     return Particles(points, energies, log_weights - energies)
 
 

@@ -69,15 +69,17 @@ def _percent(share: float | None) -> str:
 
 @dataclass(frozen=True, repr=False)
 class TemperingReport(_Printable):
-    """The last round of a tempering run. `scans`, `calls` and `seconds` count the whole run.
+    """The last round of a tempering run. The scans and the costs count the whole run.
 
     Attributes:
         ladder: t at each rung.
-        acceptance: of the moves at each rung. Rung 0 is drawn exactly.
+        acceptance: of the moves at each rung. Rung 0 is drawn exactly. SGLD has no test, so for it
+            this is a score of the steps' smallness, which is tuned in the same way.
         swap_rates: between each rung and the next.
         round_trips: journeys from the base to the target and back, over all chains.
         effective_size: how many independent points the target's references are worth.
         searched: for each coordinate, the range in which the search for basins started.
+        terms: of a `FiniteSum` that were evaluated; else 0.
     """
 
     ladder: tuple[float, ...]
@@ -92,6 +94,7 @@ class TemperingReport(_Printable):
     seconds: float
     searched: dict[str, tuple[float, float]]
     warnings: tuple[str, ...]
+    terms: int = 0
 
     def _table(self) -> list[Sequence[str]]:
         rows = enumerate(zip_longest(self.ladder, self.acceptance, self.swap_rates))
@@ -130,8 +133,11 @@ class StageReport:
         reference_cess: the same, seen from held-out references. It falls when a mode is missed.
         ess: the ESS of the running weights, before any resampling.
         resampled: the share of batches that were then resampled.
-        moves: MALA moves after it.
+        moves: moves after it.
         acceptance: of those moves.
+        true_cess: with surrogate weights, the CESS that exact ones would have. `cess` and `ess`
+            are then the surrogate's, which cannot see its own error.
+        surrogate_error: the rms error of the surrogate's log-weights.
     """
 
     t: float
@@ -145,6 +151,8 @@ class StageReport:
     resampled: float
     moves: int
     acceptance: float | None
+    true_cess: float | None = None
+    surrogate_error: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,6 +165,7 @@ class Report(_Printable):
         log_z: from a small trial run. `sample` gives a better one.
         flow_only_ess: the ESS of `flow_only=True` draws.
         calls: energy calls of the whole fit.
+        terms: of a `FiniteSum` that they evaluated; else 0.
         seconds: its duration.
         warnings: tempering's and the distiller's, in plain words.
     """
@@ -168,6 +177,7 @@ class Report(_Printable):
     calls: int
     seconds: float
     warnings: tuple[str, ...]
+    terms: int = 0
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -177,11 +187,16 @@ class Report(_Printable):
             training = (str(number), f"{stage.t:.4g}", stage.flow, theta, f"{stage.steps:,}")
             shares = map(_percent, (stage.cess, stage.reference_cess, stage.ess, stage.resampled))
             table.append((*training, *shares, str(stage.moves), _percent(stage.acceptance)))
+        if any(stage.true_cess is not None for stage in self.stages):
+            audits = [(_percent(s.true_cess), f"{s.surrogate_error:.3f}") for s in self.stages]
+            extras = [("true CESS", "surrogate error"), *audits]
+            table = [(*row, *extra) for row, extra in zip(table, extras, strict=True)]
         return table
 
     def _summary(self) -> list[str]:
+        terms = f", which evaluated {self.terms:,} terms" if self.terms else ""
         return [
             f"Generator: flow-only ESS {self.flow_only_ess:.1%}, trial log Z = {self.log_z}. "
-            f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls.",
+            f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls{terms}.",
             *self.tempering._summary(),
         ]

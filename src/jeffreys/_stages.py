@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ._ensemble import conditional_fraction, effective_fraction, log_mean_exp, systematic_indices
 from ._flows.flow import Flow, in_chunks
-from ._moves.mala import Mala
+from ._flows.surrogate import Surrogate
+from ._moves.langevin import Move
 from ._potentials.path import Path
 from ._runtime import Random
 
@@ -19,12 +20,15 @@ class Stage:
 
     t: float
     flow: Flow
-    move: Mala
+    move: Move
     moves: int
     resample_below: float
+    surrogate: Surrogate | None = None  # gives the weights, in place of the exact energy
 
     def to(self, device: torch.device) -> "Stage":
-        return replace(self, flow=self.flow.to(device), move=self.move.to(device))
+        surrogate = self.surrogate and self.surrogate.to(device)
+        move = self.move.to(device)
+        return replace(self, flow=self.flow.to(device), move=move, surrogate=surrogate)
 
 
 class Particles(NamedTuple):
@@ -51,9 +55,15 @@ def advance(
     particles: Particles, stage: Stage, path: Path, random: Random
 ) -> tuple[Particles, StageInfo]:
     points, log_det = in_chunks(stage.flow.forward, particles.points)
-    energies = path.at(stage.t).value(points)
     alive = particles.log_weights > -torch.inf
-    increments = torch.where(alive, particles.energies - energies + log_det, -torch.inf)
+    if stage.surrogate is None:
+        energies = path.exact.at(stage.t).value(points)
+        increments = particles.energies - energies + log_det
+    else:
+        energies = path.at(stage.t).value(points)  # one noisy estimate is enough to show a wall
+        increments = stage.surrogate(Surrogate.inputs(particles.points, points, log_det))
+        alive = alive & energies.isfinite()
+    increments = torch.where(alive, increments, -torch.inf)
     cess = conditional_fraction(particles.log_weights.flatten(), increments.flatten())
     particles = Particles(points, energies, particles.log_weights + increments)
     ess = effective_fraction(particles.log_weights.flatten())
@@ -82,7 +92,8 @@ def rejuvenate(
     particles: Particles, stage: Stage, path: Path, random: Random
 ) -> tuple[Particles, Tensor]:
     """Moves that leave U_t invariant, and so keep the weights. Return their acceptance too."""
-    state, t = path.state(particles.points), particles.points.new_full((1, 1), stage.t)
+    state = stage.move.start(particles.points, path)
+    t = state.points.new_full((1, 1), stage.t)
     acceptance = t.new_zeros(())
     for _ in range(stage.moves):
         state, chance = stage.move(state, t, path, random)

@@ -1,32 +1,35 @@
 """Algorithm 1: turn tempering's references into a chain of flows."""
 
-import time
 from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import torch
 
 from .._arguments import check_instance
-from .._ensemble import systematic_indices
+from .._cost import Meter
+from .._flows.surrogate import Surrogate
 from .._generator import BoltzmannGenerator
-from .._moves.mala import Mala
 from .._options import StageOptions, TrainingOptions
 from .._progress import Tick, progress_bar
 from .._report import Report, announce
 from .._runtime import Random, plain_autograd
-from .._stages import Particles, Stage, advance, rejuvenate
+from .._stages import Particles, Stage, advance, rejuvenate, resample
 from .._tempering.references import References
-from .._training.problem import Sample
+from .._training.problem import Problem, Sample
+from .._training.surrogate_fit import Audit, audit, fit_surrogate
 from .._training.trainer import Trained
+from .rules import Rules, moves_to_decorrelate
 from .stage_flows import StageFlows
 from .trial import run_trial
 
-PARTICLES = 2**15
+PARTICLES, FEWEST_PARTICLES = 2**15, 2**12
+CHEAP_SAVING = 32  # an exact energy that costs more mini-batches than this gets fewer particles
 BASE_DRAWS = 2**17  # they cost no energy call
 POOR_MISS = 0.01
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE = 0.7
-MAX_MOVES, PROBES, DECORRELATED = 96, 2048, 0.4
+PROBE_SHARE = 16
+SURROGATE_STEP_SHARE = 20  # a short run gets a short surrogate too
 
 
 class Distiller:
@@ -53,6 +56,7 @@ class Distiller:
         check_instance("references", references, References)
         check_instance("training", self._training, TrainingOptions)
         check_instance("stages", self._options, StageOptions)
+        Rules.choose(references._path.target.potential, self._options)
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
@@ -76,20 +80,26 @@ class _Run:
         progress: bool,
     ) -> None:
         self.references, self.training, self.options = references, training, options
-        self.path, self.progress = references._path, progress
-        self.random = Random(seed, "distiller", self.path.target.device)
-        self.started, self.calls_before = time.perf_counter(), self.path.target.potential.calls
+        self.progress, self.meter = progress, Meter(references._path.target.potential)
+        self.random = Random(seed, "distiller", references._path.target.device)
+        self.path = references._path.seeded(self.random)
+        self.rules = Rules.choose(self.path.target.potential, options)
         self.stages: list[Stage] = []
         self.trained: list[Trained] = []
-        self.particles = Particles.from_base(self.path, 1, PARTICLES, self.random)
+        self.audits: list[Audit | None] = []
+        dearness = self.path.target.saving / CHEAP_SAVING if self.rules.weights == "exact" else 1
+        self.size = max(FEWEST_PARTICLES, round(PARTICLES / max(1, dearness)))
+        self.particles = Particles.from_base(self.path, 1, self.size, self.random)
         draws = self.path.base.draw(self.random, BASE_DRAWS)
         self.sources = Sample(draws, self.path.base.value(draws))
         # Stages of our own choosing begin where flows from the base have already failed.
         may_detour = options.ladder is not None
-        self.flows = StageFlows(references, self.sources, may_detour, self.random, self._bar)
+        self.flows = StageFlows(
+            references, self.path, self.sources, may_detour, self.random, self._bar
+        )
 
     def calls(self) -> int:
-        return self.references.report.calls + self.path.target.potential.calls - self.calls_before
+        return self.references.report.calls + self.meter.calls()
 
     def choose_stages(self) -> None:
         """Rungs are equally hard to cross, so a stage's length is counted in rungs."""
@@ -97,7 +107,7 @@ class _Run:
         rung, stride = 0, len(ladder) - 1
         while rung < len(ladder) - 1:
             stride = min(stride, len(ladder) - 1 - rung)
-            trained = self._train(ladder[rung + stride], training)
+            problem, trained = self._train(ladder[rung + stride], training)
             if self._is_poor(trained) and stride > 1:
                 stride //= 2
                 steps = round(SPLIT_STEP_SHARE * self.training.max_steps)
@@ -106,13 +116,13 @@ class _Run:
                 )
                 continue
             rung += stride
-            self._accept(ladder[rung], trained)
+            self._accept(ladder[rung], problem, trained)
             if trained.score.two_way_cess > LENGTHEN_ABOVE:
                 stride += (stride + 1) // 2
 
     def follow(self, ladder: list[float]) -> None:
         for t in ladder[1:]:
-            self._accept(t, self._train(t, self.training))
+            self._accept(t, *self._train(t, self.training))
 
     def _is_poor(self, trained: Trained) -> bool:
         return (
@@ -123,46 +133,61 @@ class _Run:
         title = f"stage {len(self.stages) + 1} (t = {start:.3g} to {end:.3g})"
         return progress_bar(title, "steps", self.calls, self.progress)
 
-    def _train(self, t: float, training: TrainingOptions) -> Trained:
-        return self.flows.best(self.sources, self.stages[-1].t if self.stages else 0.0, t, training)
+    def _train(self, t: float, training: TrainingOptions) -> tuple[Problem, Trained]:
+        problem = self.flows.problem(self.sources, self._start, t)
+        return problem, self.flows.best(problem, self._start, t, training)
 
-    def _accept(self, t: float, trained: Trained) -> None:
+    @property
+    def _start(self) -> float:
+        return self.stages[-1].t if self.stages else 0.0
+
+    def _accept(self, t: float, problem: Problem, trained: Trained) -> None:
         path, random, moves = self.path, self.random, self.options.moves
-        points, _, move = self.references._at(t, random)
+        references = problem.references.points
+        probes = references[random.integers(len(references), 1, self.size // PROBE_SHARE)]
+        move = self.rules.move(self.references._move_near(t), probes, t, path, random)
         if moves is None:
-            moves = 0 if t == 1 else self._moves_to_decorrelate(points, t, move)
+            moves = 0 if t == 1 else moves_to_decorrelate(move, probes, t, path, random)
         threshold = 0.0 if t == 1 else self.options.resample_below
-        stage = Stage(t, trained.flow.requires_grad_(False), move, moves, threshold)
+        surrogate, audited = self._surrogate(t, problem, trained)
+        stage = Stage(t, trained.flow.requires_grad_(False), move, moves, threshold, surrogate)
         self.stages.append(stage)
         self.trained.append(trained)
+        self.audits.append(audited)
         if t < 1:
             self.particles = advance(self.particles, stage, path, random)[0]
-            points, energies, log_weights = self.particles
-            rows = systematic_indices(log_weights[0], PARTICLES, random)
-            copies = Particles(points[:, rows], energies[:, rows], torch.zeros_like(log_weights))
+            copies = resample(self.particles, torch.inf, random)[0]
             copies = rejuvenate(copies, stage, path, random)[0]
             self.sources = Sample(copies.points[0], copies.energies[0])
             path.target.check()
 
-    def _moves_to_decorrelate(self, points: torch.Tensor, t: float, move: Mala) -> int:
-        """Until U - U_0, which sets the next stage's weights, has forgotten where it started."""
-        state = self.path.state(points[self.random.integers(len(points), 1, PROBES)])
-        first, level = state.gap, points.new_full((1, 1), t)
-        for moves in range(1, MAX_MOVES):
-            state = move(state, level, self.path, self.random)[0]
-            if not torch.cat([first, state.gap]).corrcoef()[0, 1] > DECORRELATED:
-                return moves
-        return MAX_MOVES
+    def _surrogate(
+        self, t: float, problem: Problem, trained: Trained
+    ) -> tuple[Surrogate | None, Audit | None]:
+        if self.rules.weights == "exact":
+            return None, None
+        ends = problem.held_out.source, problem.held_out.target
+        if self.path.target.shares_noise:
+            ends = self.path.exact.at(self._start), self.path.exact.at(t)
+        seen = problem
+        if self.rules.weights == "full-surrogate":
+            seen = replace(problem, source=ends[0], target=ends[1])
+        steps = SURROGATE_STEP_SHARE * (self.training.max_steps or TrainingOptions.max_steps)
+        with self._bar(self._start, t) as tick:
+            tick(0, "surrogate")
+            surrogate = fit_surrogate(seen, trained.flow, steps, self.random, tick)
+        return surrogate, audit(surrogate, problem, trained.flow, ends)
 
     def measure(self) -> Report:
         tempering = self.references.report
-        trial = run_trial(self.path, self.stages, self.trained, self.random)
+        trial = run_trial(self.path, self.stages, self.trained, self.audits, self.size, self.random)
         return Report(
             stages=trial.rows,
             tempering=tempering,
             log_z=trial.log_z,
             flow_only_ess=trial.flow_only_ess,
             calls=self.calls(),
-            seconds=tempering.seconds + time.perf_counter() - self.started,
-            warnings=(*tempering.warnings, *trial.warnings(self.trained, tempering.log_z)),
+            terms=tempering.terms + self.meter.terms(),
+            seconds=tempering.seconds + self.meter.seconds(),
+            warnings=(*tempering.warnings, *trial.warnings, *trial.disagreement(tempering.log_z)),
         )

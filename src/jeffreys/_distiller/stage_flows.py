@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 from .._options import TrainingOptions
+from .._potentials.path import Path
 from .._progress import Tick
 from .._runtime import Random
 from .._tempering.references import References
@@ -24,6 +25,7 @@ class StageFlows:
     """
 
     references: References
+    path: Path
     base_draws: Sample
     may_detour: bool
     random: Random
@@ -31,8 +33,9 @@ class StageFlows:
     _from_base: dict[float, Trained] = field(default_factory=dict)  # by where they end
     _detoured: bool = False  # what worked for the last stage is tried first
 
-    def best(self, sources: Sample, start: float, end: float, training: TrainingOptions) -> Trained:
-        problem = self._problem(sources, start, end)
+    def best(
+        self, problem: Problem, start: float, end: float, training: TrainingOptions
+    ) -> Trained:
         best, steps, skipped = identity(problem), 0, 0
         routes = [self._direct]
         if start and self.may_detour:
@@ -51,8 +54,8 @@ class StageFlows:
         self._detoured = best.flow.undone is not None
         return replace(best, steps=steps, skipped_steps=skipped)
 
-    def _problem(self, sources: Sample, start: float, end: float) -> Problem:
-        path, references = self.references._path, Sample(*self.references._at(end, self.random)[:2])
+    def problem(self, sources: Sample, start: float, end: float) -> Problem:
+        path, references = self.path, Sample(*self.references._at(end, self.random))
         energies = path.at(start), path.at(end)
         return Problem(path.target.chart, *energies, sources, references, from_base=not start)
 
@@ -74,7 +77,7 @@ class StageFlows:
         leave almost pure reverse KL, so these flows choose their own.
         """
         new = [
-            self._direct(self._problem(self.base_draws, 0, t), 0, t, replace(training, theta=None))
+            self._direct(self.problem(self.base_draws, 0, t), 0, t, replace(training, theta=None))
             for t in (start, end)
             if t not in self._from_base
         ]

@@ -11,9 +11,9 @@ from .._replay import replay
 from .._report import StageReport
 from .._runtime import Random
 from .._stages import Stage
+from .._training.surrogate_fit import Audit
 from .._training.trainer import Trained
 
-DRAWS = 2**15
 DISAGREEMENT, NOTABLE_LOG_Z = 3.5, 0.05  # standard errors; absolute
 
 
@@ -21,10 +21,11 @@ class Trial(NamedTuple):
     rows: tuple[StageReport, ...]
     log_z: Estimate
     flow_only_ess: float
+    warnings: tuple[str, ...]
 
-    def warnings(self, trained: Sequence[Trained], tempering_log_z: Estimate) -> Iterator[str]:
-        for number, (row, each) in enumerate(zip(self.rows, trained, strict=True), start=1):
-            yield from each.score._replace(cess=row.cess).warnings(f"Stage {number}")
+    def disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:
+        if tempering_log_z.caveat:
+            return  # SGLD's small bias at each rung adds up along the ladder
         allowed = DISAGREEMENT * math.hypot(self.log_z.error, tempering_log_z.error)
         if abs(self.log_z.value - tempering_log_z.value) > max(allowed, NOTABLE_LOG_Z):
             yield (
@@ -34,26 +35,37 @@ class Trial(NamedTuple):
 
 
 def run_trial(
-    path: Path, stages: Sequence[Stage], trained: Sequence[Trained], random: Random
+    path: Path,
+    stages: Sequence[Stage],
+    trained: Sequence[Trained],
+    audits: Sequence[Audit | None],
+    draws: int,
+    random: Random,
 ) -> Trial:
-    full, measured = replay(path, stages, DRAWS, False, random, no_tick)
-    flow_only = replay(path, stages, DRAWS, True, random, no_tick)[0] if len(stages) > 1 else full
-    rows = tuple(
-        StageReport(
-            t=stage.t,
-            flow=stage.flow.kind,
-            theta=each.theta,
-            steps=each.steps,
-            skipped_steps=each.skipped_steps,
-            cess=cess,
-            reference_cess=each.score.reference_cess,
-            ess=ess,
-            resampled=resampled,
-            moves=stage.moves,
-            acceptance=acceptance if stage.moves else None,
+    full, measured = replay(path, stages, draws, False, random, no_tick)
+    flow_only = replay(path, stages, draws, True, random, no_tick)[0] if len(stages) > 1 else full
+    rows: list[StageReport] = []
+    warnings: list[str] = []
+    for stage, each, audit, info in zip(stages, trained, audits, measured.tolist(), strict=True):
+        cess, ess, resampled, acceptance = info
+        rows.append(
+            StageReport(
+                t=stage.t,
+                flow=stage.flow.kind,
+                theta=each.theta,
+                steps=each.steps,
+                skipped_steps=each.skipped_steps,
+                cess=cess,
+                reference_cess=each.score.reference_cess,
+                ess=ess,
+                resampled=resampled,
+                moves=stage.moves,
+                acceptance=acceptance if stage.moves else None,
+                true_cess=audit.true_cess if audit else None,
+                surrogate_error=audit.error if audit else None,
+            )
         )
-        for stage, each, (cess, ess, resampled, acceptance) in zip(
-            stages, trained, measured.tolist(), strict=True
-        )
-    )
-    return Trial(rows, full.log_z, flow_only.ess)
+        subject = f"Stage {len(rows)}"
+        warnings += each.score._replace(cess=audit.true_cess if audit else cess).warnings(subject)
+        warnings += audit.warnings(subject) if audit else ()
+    return Trial(tuple(rows), full.log_z, flow_only.ess, tuple(warnings))

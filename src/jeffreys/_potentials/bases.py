@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import torch
@@ -15,6 +16,8 @@ from .domain import Domain
 
 class BaseEnergy:
     """Any base as the samplers see it: Gaussian on the chart's lines, uniform on its circles."""
+
+    noisy = False
 
     def __init__(self, mean: Tensor, scale: Tensor, periodic: Tensor) -> None:
         self.mean = torch.where(periodic, 0, mean)
@@ -39,6 +42,12 @@ class BaseEnergy:
 
     def check(self) -> None:
         """A base has no faults."""
+
+    def same_noise(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def sharpened(self, points: Tensor) -> "BaseEnergy":
+        return self
 
 
 class Base(ABC):

@@ -1,20 +1,26 @@
 """A potential as the samplers see it: on unconstrained coordinates, with its gradient."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from .._runtime import Random, chunk_size
+from .bases import BaseEnergy
 from .chart import Chart
 from .domain import Domain
+from .faults import Faults
 from .potential import Potential
 
 
 class Energy(Protocol):
     """An energy of float64 points `(..., dim)` on a chart. It is finite or +inf."""
+
+    @property
+    def noisy(self) -> bool:
+        """Whether each call gives a fresh estimate."""
 
     def value(self, points: Tensor) -> Tensor: ...
 
@@ -23,13 +29,21 @@ class Energy(Protocol):
     def check(self) -> None:
         """Raise if any value so far was an error. This waits for the device."""
 
+    def same_noise(self) -> AbstractContextManager[None]:
+        """Within this, equal rows of different calls share their noise, if that can be had."""
+
+    def sharpened(self, points: Tensor) -> "Energy":
+        """The same energy, with little enough noise near these points to judge a flow by."""
+
 
 class TargetEnergy:
     """The user's energy pulled back through the chart, Jacobian included.
 
-    A NaN or -inf cannot raise at once, since looking would stall a GPU. It acts as a wall, the
-    point is kept on the device, and `check` raises between rounds, before any result is used.
+    The methods that concern noise do nothing here. `NoisyEnergy` gives them their meaning.
     """
+
+    noisy = False
+    shares_noise = False  # whether two points can be given the same noise
 
     def __init__(
         self,
@@ -44,7 +58,16 @@ class TargetEnergy:
         self.device = device
         self.dtype = dtype
         self.differentiable = differentiable
-        self._forget()
+        self.faults = Faults(potential, device)
+
+    @property
+    def exact(self) -> "TargetEnergy":
+        return self
+
+    @property
+    def saving(self) -> float:
+        """How many calls cost as much as one of the exact energy."""
+        return 1.0
 
     @classmethod
     def probe(
@@ -67,6 +90,17 @@ class TargetEnergy:
                 else:
                     return energy
         raise failures[0]
+
+    def has_gradient(self) -> bool:
+        """Whether autograd reaches the energy itself. It reaches the chart's Jacobian anyway."""
+        if not self.differentiable:
+            return False
+        points = self.user_points(Random(0, "probe", self.device).normal(2, self.potential.dim))
+        with torch.enable_grad():
+            energies = self._call(points.requires_grad_())
+            return energies.requires_grad and (
+                torch.autograd.grad(energies.sum(), points, allow_unused=True)[0] is not None
+            )
 
     def to(self, device: torch.device) -> "TargetEnergy":
         domain = self.chart.domain
@@ -96,35 +130,38 @@ class TargetEnergy:
                 gradient = torch.zeros_like(flat)
         values = values.detach()
         gradient = torch.where(values[:, None] < torch.inf, gradient, 0)
-        self.nan_gradients += gradient.isnan().sum(0)
+        self.faults.nan_gradients += gradient.isnan().sum(0)
         return values.view(points.shape[:-1]), gradient.nan_to_num(0, 0, 0).view(points.shape)
 
     def check(self) -> None:
-        if self._faulty:
-            fault = self._fault
-            self._forget()
-            raise self.potential._fault_error(fault[:-1], fault[-1])
+        self.faults.check(self.dtype)
 
     @contextmanager
     def forgiving(self) -> Iterator[None]:
         """Let faults pass as walls: far from its modes, a sound energy may overflow."""
         yield
-        self._forget()
+        self.faults.forget()
 
-    def _forget(self) -> None:
-        dim, device = self.potential.dim, self.device
-        self._faulty = torch.zeros((), dtype=torch.bool, device=device)
-        self._fault = torch.zeros(dim + 1, dtype=torch.float64, device=device)  # point, energy
-        self.nan_energies = torch.zeros((), dtype=torch.long, device=device)
-        self.nan_gradients = torch.zeros(dim, dtype=torch.long, device=device)
+    def same_noise(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def sharpened(self, points: Tensor, t: float = 1.0) -> "TargetEnergy":
+        return self
+
+    def seeded(self, random: Random) -> "TargetEnergy":
+        """The same energy, with mini-batches drawn from this stream."""
+        return self
+
+    def anchored(self, points: Tensor, base: BaseEnergy) -> "TargetEnergy":
+        """The same energy, with these points as its only anchors."""
+        return self
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.potential._evaluate(x)
 
     def _value(self, points: Tensor) -> Tensor:
         x, log_det = self.chart(points)
         x = self.chart.round_inside(x, self.dtype)
-        energies = self.potential._evaluate(x)
-        with torch.no_grad():
-            faulty, row = self.potential._faults(energies).max(0, keepdim=True)
-            self._fault = torch.where(faulty, torch.cat([x[row][0], energies[row]]), self._fault)
-            self._faulty = self._faulty | faulty[0]
-            self.nan_energies += energies.isnan().sum()
+        energies = self._call(x)
+        self.faults.record(x, energies)
         return torch.where(energies > -torch.inf, energies - log_det, torch.inf)

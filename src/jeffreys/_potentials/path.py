@@ -1,12 +1,14 @@
 """The path U_t = (1 - t) U_0 + t U from the base to the target."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._runtime import Random
 from .bases import BaseEnergy
 from .energy import Energy, TargetEnergy
 
@@ -53,9 +55,23 @@ class Path:
     def to(self, device: torch.device) -> "Path":
         return Path(self.base.to(device), self.target.to(device))
 
-    def state(self, points: Tensor) -> State:
+    @property
+    def exact(self) -> "Path":
+        return Path(self.base, self.target.exact)
+
+    def seeded(self, random: Random) -> "Path":
+        return Path(self.base, self.target.seeded(random))
+
+    def anchored(self, points: Tensor) -> "Path":
+        return Path(self.base, self.target.anchored(points, self.base))
+
+    def state(self, points: Tensor, gradient: bool = True) -> State:
+        """Without `gradient`, the target's is left at 0."""
         base_energy, base_gradient = self.base.value_and_gradient(points)
-        target_energy, target_gradient = self.target.value_and_gradient(points)
+        if gradient:
+            target_energy, target_gradient = self.target.value_and_gradient(points)
+        else:
+            target_energy, target_gradient = self.target.value(points), torch.zeros_like(points)
         return State(points, base_energy, target_energy, base_gradient, target_gradient)
 
     def at(self, t: float) -> Energy:
@@ -70,6 +86,10 @@ class _Between:
     path: Path
     t: float
 
+    @property
+    def noisy(self) -> bool:
+        return self.path.target.noisy
+
     def value(self, points: Tensor) -> Tensor:
         base, target = self.path.base.value(points), self.path.target.value(points)
         return blend(points.new_full((), self.t), base, target)
@@ -80,3 +100,9 @@ class _Between:
 
     def check(self) -> None:
         self.path.target.check()
+
+    def same_noise(self) -> AbstractContextManager[None]:
+        return self.path.target.same_noise()
+
+    def sharpened(self, points: Tensor) -> Energy:
+        return Path(self.path.base, self.path.target.sharpened(points, self.t)).at(self.t)

@@ -1,6 +1,7 @@
 """The user's energy, and the one place where it is called."""
 
 from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -33,6 +34,8 @@ class Potential:
         >>> rate([[1.5], [-1.0]])
         tensor([3., inf], dtype=torch.float64)
     """
+
+    _noisy = False  # whether the samplers work with estimates of the energy
 
     def __init__(
         self,
@@ -100,19 +103,15 @@ class Potential:
         n = len(points)
         self.calls += n
         energies = self.energy(points.clone())  # the energy may write to its argument
-        if not isinstance(energies, Tensor):
-            kind = type(energies).__name__
-            raise TypeError(f"the energy must return a torch tensor of shape ({n},), got a {kind}")
-        if energies.shape not in ((n,), (n, 1)):
-            raise ValueError(
-                f"the energy must return shape ({n},) for points of shape {tuple(points.shape)}, "
-                f"got {tuple(energies.shape)}"
-            )
-        if energies.is_complex():
-            raise TypeError(f"the energy must be real, got {energies.dtype}")
-        if energies.is_floating_point():
-            self._result_dtype = energies.dtype
-        return energies.reshape(n).double()
+        check_result(
+            "the energy", energies, [(n,), (n, 1)], f"points of shape {tuple(points.shape)}"
+        )
+        return self._as_float64(energies.reshape(n))
+
+    def _as_float64(self, values: Tensor) -> Tensor:
+        if values.is_floating_point() and values.dtype != torch.float64:
+            self._result_dtype = values.dtype
+        return values.double()
 
     def _faults(self, energies: Tensor) -> Tensor:
         """Which energies are errors."""
@@ -126,6 +125,37 @@ class Potential:
                 "point out, or pass nan_is_wall=True to Potential."
             )
         return ValueError(f"the energy is -inf at {where}, so the density there is infinite")
+
+
+def check_result(name: str, result: object, shapes: Sequence[tuple[int, ...]], given: str) -> None:
+    if not isinstance(result, Tensor):
+        kind = type(result).__name__
+        raise TypeError(f"{name} must return a torch tensor of shape {shapes[0]}, got a {kind}")
+    if result.shape not in shapes:
+        raise ValueError(
+            f"{name} must return shape {shapes[0]} for {given}, got {tuple(result.shape)}"
+        )
+    if result.is_complex():
+        raise TypeError(f"{name} must be real, got {result.dtype}")
+
+
+def with_gradient(values: Tensor, points: Tensor, gradient: Tensor) -> Tensor:
+    """`values`, which autograd takes to have this gradient with respect to the points."""
+    return cast(Tensor, _WithGradient.apply(points, values.detach(), gradient))
+
+
+class _WithGradient(torch.autograd.Function):
+    """Adding gradient x (points - points.detach()) would let a NaN gradient into the value."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, values: Tensor, gradient: Tensor) -> Tensor:
+        ctx.save_for_backward(gradient)
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
+        (gradient,) = ctx.saved_tensors
+        return (upstream[0][:, None] * gradient).to(gradient.dtype), None, None
 
 
 def as_potential(potential: Potential | EnergyFunction, dim: int | None) -> Potential:

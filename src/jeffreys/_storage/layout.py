@@ -13,17 +13,21 @@ from torch import Tensor
 
 from .._ensemble import Estimate
 from .._flows.flow import Architecture, Flow, in_chunks
+from .._flows.surrogate import Surrogate
 from .._moves.mala import Mala
+from .._moves.sgld import SgldLeg
 from .._options import FlowFactory
 from .._potentials.bases import BaseEnergy
 from .._potentials.domain import Domain
 from .._potentials.energy import TargetEnergy
+from .._potentials.noisy_energy import estimator
 from .._potentials.path import Path
-from .._potentials.potential import EnergyFunction, Potential, as_potential
+from .._potentials.potential import EnergyFunction, Potential
 from .._report import Report, StageReport, TemperingReport
 from .._runtime import Random
 from .._stages import Stage
 from .container import pack, unpack
+from .identity import check_energies, noise_kind, on_domain, probe
 
 PROBES = 32
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -41,12 +45,15 @@ def write(
         tensors |= stage.flow.state_dict(prefix=f"stages.{index}.flow.")
         tensors[f"stages.{index}.move.step"] = stage.move.step
         tensors[f"stages.{index}.move.factor"] = stage.move.factor
-    with target.forgiving():
-        tensors |= {"probe.points": probes, "probe.energies": target.value(probes)}
+        if stage.surrogate:
+            tensors |= stage.surrogate.state_dict(prefix=f"stages.{index}.surrogate.")
+    energies, errors = probe(target, probes)
+    tensors |= {"probe.points": probes, "probe.energies": energies, "probe.errors": errors}
     settings = {
         "declared_domain": _domain_settings(target.potential._domain),
         "sampled_domain": _domain_settings(target.chart.domain),
         "nan_is_wall": bool(target.potential._nan_is_wall),
+        "noise": noise_kind(target.potential),
         "dtype": str(target.dtype).removeprefix("torch."),
         "differentiable": target.differentiable,
         "stages": [_stage_settings(stage) for stage in stages],
@@ -73,7 +80,8 @@ def read(
         report = _report(settings["report"])
         dtype, differentiable = DTYPES[settings["dtype"]], settings["differentiable"]
         probes, energies = tensors["probe.points"].to(device), tensors["probe.energies"].to(device)
-        nan_is_wall = settings["nan_is_wall"]
+        errors = tensors.get("probe.errors", torch.zeros_like(energies)).to(device)
+        nan_is_wall, noise = settings["nan_is_wall"], settings.get("noise")
         custom = any(stage["flow"]["kind"] == "custom" for stage in settings["stages"])
     if custom and factory is None:
         raise ValueError(f"{file} was fitted with a custom flow; pass the same factory as flow=")
@@ -83,9 +91,9 @@ def read(
             for index, stage in enumerate(settings["stages"])
         ]
 
-    potential = _on_domain(file, potential, declared, nan_is_wall)
-    target = TargetEnergy(potential, sampled, device, dtype, differentiable)
-    _check_energies(file, target, probes, energies)
+    potential = on_domain(file, potential, declared, nan_is_wall, noise)
+    target = estimator(TargetEnergy(potential, sampled, device, dtype, differentiable))
+    check_energies(file, target, probes, energies, errors)
     return Path(base.to(device), target), stages, report
 
 
@@ -95,47 +103,6 @@ def _blaming(file: object, alternative: str = "") -> Iterator[None]:
         yield
     except (KeyError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{file} is damaged{alternative}: {error!r}") from error
-
-
-def _on_domain(
-    file: object, potential: Potential | EnergyFunction, saved: Domain, nan_is_wall: bool
-) -> Potential:
-    if not isinstance(potential, Potential):
-        return Potential(
-            potential,
-            saved.dim,
-            bounds=saved.bounds,
-            periodic=saved.periods,
-            names=saved.names,
-            nan_is_wall=nan_is_wall,
-        )
-    given = as_potential(potential, None)._domain
-    if given.dim != saved.dim:
-        raise ValueError(f"{file} has dimension {saved.dim}, but the potential has {given.dim}")
-    if not given.same_space(saved):
-        raise ValueError(
-            f"{file} has bounds {saved.bounds} and periodic {saved.periods}, but the potential "
-            f"has {given.bounds} and {given.periods}"
-        )
-    return potential
-
-
-def _check_energies(file: object, target: TargetEnergy, probes: Tensor, saved: Tensor) -> None:
-    try:
-        with target.forgiving():
-            energies = target.value(probes)
-    except (IndexError, RuntimeError, ValueError) as error:
-        space = f"dimension {target.potential.dim} and {target.dtype}"
-        raise ValueError(f"{file} has {space}, which this potential refuses: {error}") from error
-    # Another machine may round differently.
-    rounding = 100 * max(torch.finfo(d).eps for d in (target.dtype, target.potential._result_dtype))
-    differs = ~energies.isclose(saved, rtol=rounding, atol=1e-3)
-    if differs.any():
-        row = int(differs.nonzero()[0])
-        point, change = target.user_points(probes[row]).tolist(), energies[row] - saved[row]
-        raise ValueError(
-            f"{file} was fitted to another potential: the energy at {point} differs by {change:.3g}"
-        )
 
 
 def _domain_settings(domain: Domain) -> Settings:
@@ -156,7 +123,9 @@ def _domain(settings: Settings) -> Domain:
 
 def _stage_settings(stage: Stage) -> Settings:
     settings = {"t": stage.t, "moves": stage.moves, "resample_below": stage.resample_below}
-    return settings | {"flow": _flow_settings(stage.flow)}
+    move = stage.move
+    leg = {"anchors": move.anchors, "tested": move.tested} if isinstance(move, SgldLeg) else None
+    return settings | {"flow": _flow_settings(stage.flow), "leg": leg}
 
 
 def _flow_settings(flow: Flow) -> Settings:
@@ -174,8 +143,13 @@ def _stage(
     weights = _under("flow.", tensors)
     flow = _empty_flow(settings["flow"], sum(map(Tensor.numel, weights.values())), domain, factory)
     flow.requires_grad_(False).load_state_dict(weights)
-    move = Mala(tensors["move.step"], tensors["move.factor"])
-    return Stage(settings["t"], flow, move, settings["moves"], settings["resample_below"])
+    sizes, leg = (tensors["move.step"], tensors["move.factor"]), settings.get("leg")
+    move, surrogate = SgldLeg(*sizes, **leg) if leg else Mala(*sizes), None
+    if learned := _under("surrogate.", tensors):
+        surrogate = Surrogate(domain.dim).requires_grad_(False)
+        surrogate.load_state_dict(learned)
+    moves, threshold = settings["moves"], settings["resample_below"]
+    return Stage(settings["t"], flow, move, moves, threshold, surrogate)
 
 
 def _empty_flow(settings: Settings, held: int, domain: Domain, factory: FlowFactory | None) -> Flow:

@@ -41,9 +41,9 @@ def _mixing(path: Path, found: Search, last: Round) -> Iterator[str]:
 
 def _energy(path: Path, last: Round) -> Iterator[str]:
     target, potential = path.target, path.target.potential
-    if target.nan_energies:
-        yield f"The energy was NaN at {int(target.nan_energies):,} points, which counted as walls."
-    counts = zip(potential.names, target.nan_gradients.tolist(), strict=True)
+    if count := int(target.faults.nan_energies):
+        yield f"The energy was NaN at {count:,} points, which counted as walls."
+    counts = zip(potential.names, target.faults.nan_gradients.tolist(), strict=True)
     if names := [repr(name) for name, count in counts if count]:
         yield (
             f"The gradient along {', '.join(names)} was NaN at some points, where moves went on "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._moves.mala import Mala
+from .._moves.langevin import Move
 from .._potentials.path import Path, State
 from .._runtime import Random
 
@@ -28,14 +28,25 @@ class ScanInfo(NamedTuple):
     round_trips: Tensor  # ()
 
 
+class SwapRule(NamedTuple):
+    """How swaps treat an estimated energy. The default takes it at face value."""
+
+    exact: bool = False  # evaluate it in full instead
+    noise_variance: Tensor | float = 0.0  # (rungs - 1, 1): of each pair's difference in energy
+
+
+PLAIN_SWAPS = SwapRule()
+
+
 def scan(
     replicas: Replicas,
     fresh: State,
     ladder: Tensor,
-    move: Mala,
+    move: Move,
     parity: int,
     path: Path,
     random: Random,
+    swaps: SwapRule = PLAIN_SWAPS,
 ) -> tuple[Replicas, ScanInfo]:
     """Put fresh base draws on rung 0, move the other rungs, then swap the even or the odd pairs.
 
@@ -44,8 +55,10 @@ def scan(
     """
     moved, acceptance = move(replicas.state.map(lambda x: x[1:]), ladder[1:, None], path, random)
     state = fresh.map(lambda first, rest: torch.cat([first[None], rest]), moved)
+    if swaps.exact:
+        state = state._replace(target_energy=path.target.exact.value(state.points))
     gap = state.gap
-    chance = swap_chance(gap, ladder)
+    chance = swap_chance(gap, ladder, swaps.noise_variance)
     origin = swap_origins(chance, parity, random)
 
     heading = replicas.heading.gather(0, origin)
@@ -56,9 +69,14 @@ def scan(
     return Replicas(reorder(state, origin), heading), info
 
 
-def swap_chance(gap: Tensor, ladder: Tensor) -> Tensor:
-    """The Metropolis chance of exchanging each rung's point with that of the rung above."""
-    return (ladder.diff()[:, None] * gap.diff(dim=0)).clamp(max=0).exp().nan_to_num(0)
+def swap_chance(gap: Tensor, ladder: Tensor, noise_variance: Tensor | float = 0.0) -> Tensor:
+    """The Metropolis chance of exchanging each rung's point with that of the rung above.
+
+    Taking off half the variance of the log-ratio makes it exact for normal noise.
+    """
+    spacing = ladder.diff()[:, None]
+    log_ratio = spacing * gap.diff(dim=0) - 0.5 * spacing.square() * noise_variance
+    return log_ratio.clamp(max=0).exp().nan_to_num(0)
 
 
 def swap_origins(chance: Tensor, parity: int, random: Random) -> Tensor:

@@ -1,5 +1,6 @@
 """What tempering hands over: samples at every rung."""
 
+from bisect import bisect_left
 from functools import cached_property
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from .._arguments import whole_number
 from .._ensemble import Ensemble, Estimate, effective_fraction, systematic_indices
-from .._moves.mala import Mala
+from .._moves.langevin import Move
 from .._potentials.path import Path
 from .._report import TemperingReport
 from .._runtime import Random
@@ -21,7 +22,7 @@ class References:
         report: acceptance, swap rates, round trips, the region searched, and warnings.
     """
 
-    def __init__(self, path: Path, last: Round, move: Mala, report: TemperingReport) -> None:
+    def __init__(self, path: Path, last: Round, move: Move, report: TemperingReport) -> None:
         self.report = report
         self._path = path
         self._points = last.points
@@ -55,14 +56,15 @@ class References:
         points = target.user_points(self._points[rung].flatten(0, 1))
         log_weights = self._gaps.new_full((len(points),), log_z.value)
         chains = self._points.shape[1]
-        return Ensemble(points, log_weights, target.potential.names, batches=chains, log_z=log_z)
+        names, caveat = target.potential.names, log_z.caveat
+        return Ensemble(points, log_weights, names, batches=chains, log_z=log_z, caveat=caveat)
 
-    def _at(self, t: float, random: Random) -> tuple[Tensor, Tensor, Mala]:
-        """Chart points of U_t in chain order, their energies, and a move tuned near t.
+    def _at(self, t: float, random: Random) -> tuple[Tensor, Tensor]:
+        """Chart points of U_t in chain order, and their energies.
 
         Between rungs, the neighbour that overlaps best is reweighted and resampled.
         """
-        above = next(rung for rung, value in enumerate(self.ladder) if value >= t)
+        above = bisect_left(self.ladder, t)
         rung, rows = above, torch.arange(self._gaps[0].numel(), device=self._gaps.device)
         if self.ladder[above] != t:
             weights = {
@@ -71,4 +73,7 @@ class References:
             rung = max(weights, key=lambda k: float(effective_fraction(weights[k])))
             rows = systematic_indices(weights[rung], len(rows), random)
         points, gaps = self._points[rung].flatten(0, 1)[rows], self._gaps[rung].flatten()[rows]
-        return points, self._path.base.value(points) + t * gaps, self._move.select([above - 1])
+        return points, self._path.base.value(points) + t * gaps
+
+    def _move_near(self, t: float) -> Move:
+        return self._move.select([bisect_left(self.ladder, t) - 1])

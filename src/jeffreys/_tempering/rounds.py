@@ -6,16 +6,15 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from .._ensemble import Estimate, log_mean_exp
-from .._moves.mala import Mala
+from .._ensemble import UNADJUSTED, Estimate, log_mean_exp
+from .._moves.langevin import Move
 from .._potentials.path import Path, State
 from .._progress import Tick
 from .._runtime import Random
-from .exchange import Replicas, ScanInfo, scan
+from .exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
 
 BLOCK = 16  # scans whose base draws are evaluated in one call
 SNAPSHOTS = 16  # full states kept for the preconditioner
-ADAPTATION_RATE = 0.7
 
 
 @dataclass
@@ -24,16 +23,16 @@ class Sweeper:
 
     path: Path
     ladder: Tensor
-    move: Mala
+    move: Move
     replicas: Replicas
     random: Random
     tick: Tick
+    swaps: SwapRule = PLAIN_SWAPS
     scans: int = 0
 
     def adapt_steps(self, scans: int) -> None:
-        for index in range(scans):
-            rate = ADAPTATION_RATE / (1 + index // BLOCK)
-            self.move = self.move.adapted(self._scan().acceptance, rate)
+        for count in range(scans):
+            self.move = self.move.adapted(self._scan().acceptance, count)
 
     def run(self, scans: int, records: int) -> "Round":
         """Scan with everything frozen, keeping `records` evenly spaced points of each chain."""
@@ -60,6 +59,7 @@ class Sweeper:
             swap_rates=swaps.mean(1) / scans,
             rejection=1 - swaps.sum(1) / swappable.sum(1).clamp(min=1),
             round_trips=int(round_trips),
+            caveat=UNADJUSTED if self.path.target.noisy else "",
         )
 
     def _scan(self) -> ScanInfo:
@@ -68,8 +68,9 @@ class Sweeper:
             chains = self.replicas.heading.shape[1]
             self._fresh = self.path.state(self.path.base.draw(self.random, BLOCK, chains))
         fresh = self._fresh.map(itemgetter(self.scans % BLOCK))
+        parity = self.scans % 2
         self.replicas, info = scan(
-            self.replicas, fresh, self.ladder, self.move, self.scans % 2, self.path, self.random
+            self.replicas, fresh, self.ladder, self.move, parity, self.path, self.random, self.swaps
         )
         self.scans += 1
         self.tick(1)
@@ -86,6 +87,7 @@ class Round:
     swap_rates: Tensor
     rejection: Tensor  # leaves out swaps that a wall forbids, since no spacing can help those
     round_trips: int
+    caveat: str  # what the errors leave out
 
     def effective_size(self, periodic: Tensor) -> float:
         """How many independent points the target rung is worth, by its slowest coordinate.
@@ -121,4 +123,5 @@ class Round:
         without_one = ((-up.softmax(1)).log1p() - (-down.softmax(1)).log1p()).cumsum(0)
         errors = (without_one.var(1, correction=0) * (up.shape[1] - 1)).sqrt()
         errors = errors.nan_to_num(torch.inf, torch.inf)
-        return [Estimate(0.0, 0.0), *map(Estimate, values.tolist(), errors.tolist())]
+        pairs = zip(values.tolist(), errors.tolist(), strict=True)
+        return [Estimate(0.0, 0.0), *(Estimate(*pair, self.caveat) for pair in pairs)]

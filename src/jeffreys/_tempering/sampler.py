@@ -1,17 +1,18 @@
 """Parallel tempering that tunes itself between doubling rounds."""
 
 import math
-import time
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._arguments import Device, as_device, check_instance, check_memory
-from .._moves.mala import Mala
+from .._cost import Meter
 from .._moves.preconditioner import fit_factor
 from .._options import TemperingOptions
 from .._potentials.bases import Base
 from .._potentials.energy import TargetEnergy
+from .._potentials.noisy_energy import estimator
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential, as_potential
 from .._progress import Tick, progress_bar
@@ -20,6 +21,7 @@ from .._runtime import Random, plain_autograd
 from .diagnosis import tempering_warnings
 from .exchange import Replicas
 from .ladder import first_ladder, is_even, respace
+from .noise import calibrate, check_noise, first_move
 from .references import References
 from .rounds import BLOCK, Round, Sweeper
 from .search import Search, search
@@ -27,10 +29,14 @@ from .search import Search, search
 FIRST_ROUND = 32
 MAX_SHORT_ROUNDS = 8  # rounds stay short while the ladder is still far from even
 EFFECTIVE_SHARE = 1 / 16
+CPU_CHAINS, DEVICE_CHAINS = 128, 2048
+NOISY_THRIFT = 4  # SGLD is slower to forget its start, and its bias makes more references idle
 
 
 class ParallelTempering:
     """Non-reversible parallel tempering along U_t = (1 - t) U_0 + t U, with nothing to tune.
+
+    On a `FiniteSum` or a `NoisyPotential` it is reSGLD, whose references are slightly biased.
 
     Args:
         potential: a `Potential`, or an energy function together with `dim`.
@@ -63,25 +69,25 @@ class ParallelTempering:
         check_instance("the tempering options", self._options, TemperingOptions)
         self._device = as_device(device)
         self._dtype = dtype
-        self._chains = self._options.chains or (128 if self._device.type == "cpu" else 2048)
+        self._thrift = NOISY_THRIFT if self._potential._noisy else 1
+        chains = CPU_CHAINS if self._device.type == "cpu" else DEVICE_CHAINS
+        self._chains = self._options.chains or chains // self._thrift
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> References:
         """Search, tune and sample until the references are good enough."""
         potential, random = self._potential, Random(seed, "tempering", self._device)
-        started, calls_before = time.perf_counter(), potential.calls
-
-        def calls() -> int:
-            return potential.calls - calls_before
-
+        meter = Meter(potential)
         domain, base = (
             self._base._on(potential._domain) if self._base else (potential._domain, None)
         )
-        target = TargetEnergy.probe(potential, domain, self._device, self._dtype)
-        with progress_bar("search", "moves", calls, progress) as tick:
+        full = TargetEnergy.probe(potential, domain, self._device, self._dtype)
+        check_noise(full, self._options)
+        target = estimator(full, random)
+        with progress_bar("search", "moves", meter.calls, progress) as tick:
             found = search(target, base.to(self._device) if base else None, random, tick)
         path = Path(found.base, target)
-        with progress_bar("tempering", "scans", calls, progress) as tick:
+        with progress_bar("tempering", "scans", meter.calls, progress) as tick:
             sweeper = self._start(path, found, random, tick)
             last = self._run_rounds(sweeper)
 
@@ -94,13 +100,14 @@ class ParallelTempering:
             log_z=last.log_z()[-1],
             chains=self._chains,
             scans=sweeper.scans,
-            calls=calls(),
-            seconds=time.perf_counter() - started,
+            calls=meter.calls(),
+            terms=meter.terms(),
+            seconds=meter.seconds(),
             searched=_region(target, found.region),
             warnings=tempering_warnings(path, found, last),
         )
         announce(report.warnings)
-        return References(path, last, sweeper.move, report)
+        return References(sweeper.path, last, sweeper.move, report)
 
     def _start(self, path: Path, found: Search, random: Random, tick: Tick) -> Sweeper:
         """Hot rungs start mostly from the base, and cold ones from the scouts.
@@ -118,7 +125,7 @@ class ParallelTempering:
         seeded = (random.uniform(*shape) < coldness[:, None]) | draws.gap.isinf()
         state = draws.replaced(seeded, scouts)
         factor = fit_factor(state.points[1:], state.gradient(ladder[:, None])[1:], path.base.scale)
-        move = Mala(torch.ones_like(ladder[1:, None]), factor)
+        move = first_move(path, factor, self._options)
         return Sweeper(path, ladder, move, Replicas.start(state), random, tick)
 
     def _run_rounds(self, sweeper: Sweeper) -> Round:
@@ -129,6 +136,8 @@ class ParallelTempering:
         while True:
             rung_bytes = 8 * (len(periodic) + 1) * len(sweeper.ladder)
             check_memory("references", options.references, rung_bytes, self._device)
+            if sweeper.path.target.noisy:
+                calibrate(sweeper, options)
             sweeper.adapt_steps(max(2 * BLOCK, scans // 8))
             last = sweeper.run(scans, min(records, scans))
             size = last.effective_size(periodic)
@@ -136,7 +145,9 @@ class ParallelTempering:
 
             even = options.ladder is not None or is_even(last.rejection)
             flushed = last.renewal(periodic) >= 1
-            enough = scans >= records and size >= EFFECTIVE_SHARE * options.references
+            enough = (
+                scans >= records and size * self._thrift >= EFFECTIVE_SHARE * options.references
+            )
             if (even and flushed and enough) or scans == longest:
                 return last
             _retune(sweeper, last, keep_ladder=even)
@@ -150,7 +161,7 @@ def _retune(sweeper: Sweeper, last: Round, keep_ladder: bool) -> None:
     gradients = last.visited.gradient(last.ladder[:, None])
     factor = fit_factor(last.visited.points[1:], gradients[1:], sweeper.path.base.scale)
     # A step that shrank or grew to make up for a poor factor would be wrong for the new one.
-    sweeper.move = Mala(sweeper.move.step.clamp(0.1, 10), factor)
+    sweeper.move = replace(sweeper.move, step=sweeper.move.step.clamp(0.1, 10), factor=factor)
     if not keep_ladder:
         sweeper.ladder, nearest = respace(last.ladder, last.rejection)
         sweeper.move = sweeper.move.select(nearest[1:] - 1)

@@ -14,6 +14,7 @@ from .._runtime import Random
 WINDOWS, WINDOW_MOVES = 12, 24
 SHARED_EVERY = 3  # every third move uses the shape that the lower scouts have in common
 MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
+NOISE_MARGIN = 3.0
 RUNAWAY = 1e30
 LEAST_CURVATURE = 1e-4
 
@@ -22,6 +23,7 @@ class Scouts(NamedTuple):
     points: Tensor  # (n, dim)
     energies: Tensor
     scales: Tensor  # (n, dim): the width of each one's basin
+    noise: Tensor  # how far each one's energy is in doubt
 
     def joined(self, other: "Scouts") -> "Scouts":
         return Scouts(*map(torch.cat, zip(self, other, strict=True)))
@@ -29,6 +31,7 @@ class Scouts(NamedTuple):
     def matter(self) -> Tensor:
         """Which are low in energy, or in free energy: a wide basin may lie high and yet matter."""
         margin = MARGIN + 3 * math.sqrt(self.points.shape[1])  # thermal energies spread so
+        margin = margin + NOISE_MARGIN * float(self.noise[self.energies.argmin()])
         free = self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
         return (self.energies <= self.energies.min() + margin) | (free <= free.min() + margin)
 
@@ -42,7 +45,8 @@ def settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> Scouts:
         visited = []
         for index in range(WINDOW_MOVES):
             which = int(index % SHARED_EVERY == 0)
-            state, chance = moves[which](state, t, path, random)
+            with path.target.same_noise():
+                state, chance = moves[which](_remeasured(state, path), t, path, random)
             moves[which] = moves[which].adapted(chance, rate=1.0)
             visited.append(state)
         tick(WINDOW_MOVES)
@@ -52,7 +56,8 @@ def settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> Scouts:
         # A runaway is held where its numbers still make sense; the search reports it.
         held = state.points.abs().amax(-1, keepdim=True) > RUNAWAY
         scale = torch.where(held, 0, scale)
-        scouts = Scouts(state.points[:, 0], state.target_energy[:, 0], scale[:, 0])
+        energies, noise = _levels(window.target_energy, path.target.noisy)
+        scouts = Scouts(state.points[:, 0], energies, scale[:, 0], noise)
         if held[scouts.matter()].any():
             break
         lower = scouts.energies <= scouts.energies.median()
@@ -61,6 +66,27 @@ def settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> Scouts:
         )
         moves = [Mala(first_step, scale), Mala(moves[1].step.clamp(min=0.5), factor)]
     return scouts
+
+
+def _remeasured(state: State, path: Path) -> State:
+    """A scout would stick at a lucky estimate, so a move is judged against a fresh one."""
+    if not path.target.noisy:
+        return state
+    fresh = path.state(state.points)
+    if path.target.shares_noise:
+        return fresh
+    doubt = (fresh.target_energy - state.target_energy).abs().nan_to_num(0, 0)
+    return fresh._replace(target_energy=fresh.target_energy + doubt)
+
+
+def _levels(energies: Tensor, noisy: bool) -> tuple[Tensor, Tensor]:
+    """Each scout's energy at the end of a window, and the noise of a single estimate."""
+    if not noisy:
+        return energies[:, -1], torch.zeros_like(energies[:, -1])
+    finite = torch.where(energies.isfinite(), energies, torch.nan)
+    level = finite.nanmean(1, keepdim=True)
+    noise = (finite - level).square().nanmean(1).sqrt()
+    return level[:, 0].nan_to_num(torch.inf, torch.inf), noise.nan_to_num(0)
 
 
 def _local_scale(window: State, move: Mala) -> Tensor:

@@ -123,7 +123,7 @@ def _kept(target: TargetEnergy, scouts: Scouts) -> Scouts:
     if extent.max() > RUNAWAY:
         name = target.potential.names[int(extent.argmax())]
         raise ValueError(
-            f"exp(-energy) cannot be normalised: chains run off beyond {RUNAWAY:g} along {name!r}. "
+            f"exp(-energy) cannot be normalised: chains diverge beyond {RUNAWAY:g} along {name!r}. "
             "Check the sign of the energy, confine it, or declare bounds or a period."
         )
     return kept

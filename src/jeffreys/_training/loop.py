@@ -25,12 +25,14 @@ def train_step(
     learning_rate: float,
 ) -> None:
     """One pass through the inverse flow serves both the references and the draws."""
-    with torch.enable_grad():
+    with problem.target.same_noise(), torch.enable_grad():
+        # The gradient is linear in the energies, so fresh noise averages out.
+        energies = _energies(batch.points, problem) if problem.target.noisy else batch.energies
         points, log_det = flow.inverse(batch.points)
         energy, gradient = problem.source.value_and_gradient(points.detach())
         log_q = log_det - energy - (gradient * (points - points.detach())).sum(-1)
         log_q = _damp_strays(log_q, energy, points.shape[1])
-        value = loss(log_q, batch.energies, references)
+        value = loss(log_q, energies, references)
         gradients = torch.autograd.grad(value, optimiser.parameters, materialize_grads=True)
     optimiser.step(gradients, learning_rate)
 
@@ -64,16 +66,25 @@ def train_round(
             starts = sources.points[random.integers(len(sources.points), BLOCK, drawn)]
             block = _with_draws(block, in_chunks(flow.forward, starts)[0], problem)
         for step in range(start, min(start + BLOCK, steps)):
-            rate = learning_rate * min(
-                (step + 1) / WARM_UP, 1, (steps - step) / (COOL_SHARE * steps)
-            )
+            rate = scheduled(learning_rate, step, steps)
             batch = Sample(block.points[step - start], block.energies[step - start])
             train_step(flow, problem, loss, batch, batch_size - drawn, optimiser, rate)
             tick(1)
     return int(optimiser.skipped)
 
 
+def scheduled(rate: float, step: int, steps: int) -> float:
+    return rate * min((step + 1) / WARM_UP, 1, (steps - step) / (COOL_SHARE * steps))
+
+
 def _with_draws(block: Sample, draws: Tensor, problem: Problem) -> Sample:
-    # A diverged flow must not hand NaN to the user's energy; its steps are skipped anyway.
-    energies = problem.target.value(draws.nan_to_num(0, 0, 0))
+    """A noisy energy is left for each step to estimate."""
+    energies = (
+        torch.zeros_like(draws[..., 0]) if problem.target.noisy else _energies(draws, problem)
+    )
     return Sample(torch.cat([block.points, draws], 1), torch.cat([block.energies, energies], 1))
+
+
+def _energies(points: Tensor, problem: Problem) -> Tensor:
+    # A diverged flow must not hand NaN to the user's energy; its steps are skipped anyway.
+    return problem.target.value(points.nan_to_num(0, 0, 0))

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,7 @@ from .._potentials.chart import Chart
 from .._potentials.energy import Energy
 
 HELD_OUT_SHARE = 1 / 8
-MAX_SCORED = 8192
+MAX_SCORED, MAX_SHARPENED = 8192, 2048
 MISSED_WEIGHT = 1e3  # times the mean weight
 NOTABLE_MISS, UNRELIABLE_CESS = 0.003, 0.1
 ROUND_TRIP_DRIFT = 0.05  # standard deviations
@@ -33,6 +34,12 @@ class Sample(NamedTuple):
         cut = len(self.points) - math.ceil(HELD_OUT_SHARE * len(self.points))
         stride = math.ceil((len(self.points) - cut) / MAX_SCORED)
         return self.rows(slice(cut)), self.rows(slice(cut, None, stride))
+
+    def remeasured(self, energy: Energy) -> "Sample":
+        points = self.points[:: math.ceil(len(self.points) / MAX_SHARPENED)]
+        energies = energy.value(points)
+        # One estimate can miss a wall that only some terms have.
+        return Sample(points, energies).rows(energies.isfinite())
 
 
 class Score(NamedTuple):
@@ -81,6 +88,19 @@ class Problem:
     references: Sample
     from_base: bool = False
 
+    @cached_property
+    def held_out(self) -> "Problem":
+        """The rows that training never sees. Noisy energies are sharpened, for fewer of them."""
+        sources, references = self.sources.split()[1], self.references.split()[1]
+        if not self.target.noisy:
+            return replace(self, sources=sources, references=references)
+        source, target = (
+            self.source.sharpened(sources.points),
+            self.target.sharpened(references.points),
+        )
+        sources, references = sources.remeasured(source), references.remeasured(target)
+        return Problem(self.chart, source, target, sources, references, self.from_base)
+
     def variances(self) -> tuple[float, float]:
         """The traces of both covariances, in the user's coordinates as in the paper."""
         source, target = (
@@ -113,8 +133,8 @@ class Problem:
                 )
 
     def score(self, flow: Flow) -> Score:
-        drawn = self.push(flow, self.sources.split()[1])[1]
-        seen = self.pull(flow, self.references.split()[1])
+        held = self.held_out
+        drawn, seen = held.push(flow, held.sources)[1], held.pull(flow, held.references)
         self.source.check()
         self.target.check()
         if drawn.isnan().any() or seen.isnan().any() or not drawn.isfinite().any():

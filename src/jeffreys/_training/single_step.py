@@ -10,6 +10,7 @@ from .._options import TrainingOptions
 from .._potentials.bases import Base, Gaussian
 from .._potentials.domain import Domain
 from .._potentials.energy import TargetEnergy
+from .._potentials.noisy import NoisyPotential
 from .._potentials.potential import EnergyFunction, Potential, as_potential
 from .._progress import progress_bar
 from .._report import announce
@@ -84,6 +85,8 @@ def train_flow(
     Returns:
         The flow, and the held-out source points, pushed and weighted. `flow.push` does more.
     """
+    if isinstance(source, NoisyPotential) or isinstance(target, NoisyPotential):
+        raise TypeError("train_flow weights by exact energies; give a NoisyPotential to fit")
     options, where = options or TrainingOptions(), as_device(device)
     check_instance("options", options, TrainingOptions)
     if not isinstance(target, Potential):

@@ -2,7 +2,9 @@
 
 from ._many_well import ManyWell
 from ._mixtures import GMM40, GaussianMixture, Mixture3D
+from ._noisy_mixture import NoisyMixture
 from ._planes import Annulus, Himmelblau, MultipleWell, PeriodicWell, ThreeWell
+from ._poisson import ScreenedPoisson
 from ._rastrigin import Rastrigin
 from ._rosenbrock import Rosenbrock
 from ._solvated import SolvatedGrid
@@ -16,9 +18,11 @@ __all__ = [
     "ManyWell",
     "Mixture3D",
     "MultipleWell",
+    "NoisyMixture",
     "PeriodicWell",
     "Rastrigin",
     "Rosenbrock",
+    "ScreenedPoisson",
     "SolvatedGrid",
     "Target",
     "ThreeWell",

@@ -1,0 +1,46 @@
+"""The Poisson problem with data good enough to separate the sources: 24 modes, and no options."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from common import parse_arguments, save
+
+import jeffreys as jf
+
+arguments = parse_arguments(__doc__)
+target, options, draws = jf.targets.ScreenedPoisson(0.002, "dirichlet"), {}, 200_000
+if arguments.quick:
+    draws, options = (
+        1000,
+        {
+            "tempering": jf.TemperingOptions(references=512, max_scans=32, ladder=[0.01, 1]),
+            "training": jf.TrainingOptions(max_steps=2),
+            "stages": jf.StageOptions(ladder=[1]),
+        },
+    )
+generator = jf.fit(target, seed=arguments.seed, device=arguments.device, **options)
+ensemble = generator.sample(draws, seed=arguments.seed)
+masses = ensemble.expectation(target.modes)
+worst = float(((masses.value - target.mode_weights) / masses.error).abs().max())
+print(f"{generator.report}\n\n{ensemble}")
+print(f"Masses run from {masses.value.min():.4f} to {masses.value.max():.4f}; exact: {1 / 24:.4f}.")
+print(f"The worst of the 24 is {worst:.1f} stated errors off.")
+
+figure, (left, right) = plt.subplots(
+    1, 2, figsize=(9, 3.4), width_ratios=[1, 1.7], layout="constrained"
+)
+left.plot(*ensemble.resample(4000, seed=0)[:, :2].T.cpu(), ".", markersize=1.5, rasterized=True)
+left.plot(*target.truth.view(4, 2).T, "r+", markersize=10)
+left.set(xlim=(0, 1), ylim=(0, 1), xlabel="x1", ylabel="y1", aspect="equal")
+left.set_title("The first source, and the truth")
+right.errorbar(np.arange(1, 25), masses.value, 2 * masses.error, fmt="o", markersize=3)
+right.axhline(1 / 24, color="k", linestyle="--", linewidth=1)
+right.set(xlabel="relabelling", ylabel="mass", title="Two errors either way, and 1/24")
+results = {
+    "worst mass, in errors": worst,
+    "largest error of a mass": float(masses.error.max()),
+    "ESS": ensemble.ess,
+    "stages": len(generator.report.stages),
+    "warnings": len(generator.report.warnings),
+    "fit, s": generator.report.seconds,
+}
+save(figure, arguments, "poisson_sources", results)

@@ -1,0 +1,42 @@
+"""Bad values of the user's energy, kept on the device until there is time to look."""
+
+import torch
+from torch import Tensor
+
+from .potential import Potential
+
+
+class Faults:
+    """A NaN or -inf cannot raise at once, since looking would stall a GPU.
+
+    It acts as a wall, and `check` raises between rounds, before any result is used.
+    """
+
+    nan_energies: Tensor
+    nan_gradients: Tensor  # for each coordinate
+    _any: Tensor
+    _latest: Tensor  # a point, then its energy
+
+    def __init__(self, potential: Potential, device: torch.device) -> None:
+        self._potential, self._device = potential, device
+        self.forget()
+
+    def record(self, points: Tensor, energies: Tensor) -> None:
+        points, energies = points.detach(), energies.detach()
+        faulty, row = self._potential._faults(energies).max(0, keepdim=True)
+        self._latest = torch.where(faulty, torch.cat([points[row][0], energies[row]]), self._latest)
+        self._any = self._any | faulty[0]
+        self.nan_energies = self.nan_energies + energies.isnan().sum()
+
+    def check(self, dtype: torch.dtype) -> None:
+        if self._any:
+            point, energy = self._latest[:-1], self._latest[-1]
+            self.forget()
+            raise self._potential._fault_error(point.to(dtype), energy)
+
+    def forget(self) -> None:
+        dim, device = self._potential.dim, self._device
+        self._any = torch.zeros((), dtype=torch.bool, device=device)
+        self._latest = torch.zeros(dim + 1, dtype=torch.float64, device=device)
+        self.nan_energies = torch.zeros((), dtype=torch.long, device=device)
+        self.nan_gradients = torch.zeros(dim, dtype=torch.long, device=device)

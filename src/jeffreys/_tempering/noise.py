@@ -1,0 +1,54 @@
+"""reSGLD: what tempering does differently when the energy is only estimated."""
+
+import torch
+from torch import Tensor
+
+from .._moves.langevin import Move
+from .._moves.mala import Mala
+from .._moves.sgld import LEG, Sgld
+from .._options import TemperingOptions
+from .._potentials.anchors import spread_over
+from .._potentials.energy import TargetEnergy
+from .._potentials.noisy import NoisyPotential
+from .._potentials.path import Path
+from .exchange import SwapRule
+from .rounds import Sweeper
+
+TRIALS = 8
+FIRST_SGLD_STEP = 0.3
+
+
+def check_noise(full: TargetEnergy, options: TemperingOptions) -> None:
+    potential = full.potential
+    if potential._noisy and not full.has_gradient():
+        raise ValueError(
+            f"a {type(potential).__name__} is sampled by its gradient, but autograd cannot pass "
+            "this one. Write it in torch, without detaching, or fit the full energy as a Potential."
+        )
+    if options.swaps == "exact" and isinstance(potential, NoisyPotential):
+        raise ValueError("swaps='exact' needs the exact energy, which a NoisyPotential lacks")
+
+
+def first_move(path: Path, factor: Tensor, options: TemperingOptions) -> Move:
+    step = torch.ones_like(factor[:, 0, :1])
+    if not path.target.noisy:
+        return Mala(step, factor)
+    # An exact swap is dear, so it is worth several steps.
+    steps = min(LEG, round(path.target.saving)) if options.swaps == "exact" else 1
+    return Sgld(FIRST_SGLD_STEP * step, factor, steps)
+
+
+def calibrate(sweeper: Sweeper, options: TemperingOptions) -> None:
+    """Before a round: move the anchors to where the chains are, and measure the swaps' noise."""
+    path, points = sweeper.path, sweeper.replicas.state.points
+    if path.target.shares_noise and options.anchors:
+        t = sweeper.ladder[:, None].expand(points.shape[:2]).flatten()
+        anchors = spread_over(points.flatten(0, 1), t, options.anchors, path.base, sweeper.random)
+        path = sweeper.path = path.anchored(anchors)
+        sweeper.replicas = sweeper.replicas._replace(state=path.state(points))
+    if options.swaps == "corrected":
+        differences = torch.stack([path.target.value(points).diff(dim=0) for _ in range(TRIALS)])
+        variance = differences.var(0).nanmedian(1, keepdim=True).values.nan_to_num(0)
+        sweeper.swaps = SwapRule(noise_variance=variance)
+    else:
+        sweeper.swaps = SwapRule(exact=options.swaps == "exact")
