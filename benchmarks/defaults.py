@@ -17,9 +17,10 @@ import jeffreys as jf
 
 DRAWS, SAMPLING_SEEDS, MANY = 200_000, 50, 10_000_000
 HEADLINE = ["Mixture3D", "GMM40", "Rosenbrock", "ManyWell"]
-TARGETS = {name: getattr(jf.targets, name) for name in jf.targets.__all__}
+OTHERS = ["ThreeWell", "Himmelblau", "Annulus", "MultipleWell", "PeriodicWell"]
+OTHERS += ["Rastrigin", "SolvatedGrid"]
+TARGETS = {name: getattr(jf.targets, name) for name in HEADLINE + OTHERS}
 TARGETS["Rosenbrock-200-1"] = lambda: jf.targets.Rosenbrock(200, 1)
-del TARGETS["Target"], TARGETS["GaussianMixture"]
 
 
 def fit(target, seed, device, **options):

@@ -6,9 +6,13 @@ from helpers import bowl, make_path, rng
 
 import jeffreys as jf
 from jeffreys._flows.flow import Architecture, Flow
+from jeffreys._flows.surrogate import Surrogate
 from jeffreys._moves.mala import Mala
+from jeffreys._moves.sgld import Sgld, SgldLeg
+from jeffreys._potentials.noisy_energy import estimator
+from jeffreys._potentials.path import Path
 from jeffreys._stages import Particles, Stage, advance
-from jeffreys._tempering.exchange import Replicas, scan
+from jeffreys._tempering.exchange import Replicas, SwapRule, scan
 from jeffreys._training.loop import train_step
 from jeffreys._training.losses import JeffreysLoss
 from jeffreys._training.optimiser import Soap
@@ -59,3 +63,34 @@ def test_push_reweight_resample_and_rejuvenate(path, flow):
     particles, info = advance(Particles.from_base(path, 3, 16, random), stage, path, random)
     assert particles.points.shape == (3, 16, 4)
     assert all(field.is_meta for field in (*particles, *info))
+
+
+@pytest.fixture
+def noisy_path(path):
+    domain = path.target.potential._domain
+    potential = jf.FiniteSum(
+        lambda x, index: bowl(x)[:, None] * index, 4, size=50, batch_size=5, bounds=domain.bounds
+    )
+    path = make_path(potential, jf.Gaussian(0.5, 1), META)
+    return Path(path.base, estimator(path.target, rng(device=META)))
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_resgld_scan(noisy_path, exact):
+    random = rng(device=META)
+    path = noisy_path.anchored(random.normal(3, 4))
+    replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
+    fresh = path.state(path.base.draw(random, 16))
+    move = Sgld(random.uniform(4, 1), random.uniform(4, 4, 4))
+    swaps = SwapRule(exact, random.uniform(4, 1))
+    _, info = scan(replicas, fresh, random.uniform(5), move, 1, path, random, swaps)
+    assert move.adapted(info.acceptance).step.is_meta
+
+
+@pytest.mark.parametrize("exact", [False, True])
+def test_a_stage_on_mini_batches(noisy_path, flow, exact):
+    random = rng(device=META)
+    leg = SgldLeg(random.uniform(1, 1), random.uniform(1, 4, 4), anchors=2, tested=exact)
+    stage = Stage(0.5, flow, leg, 1, 0.5, None if exact else Surrogate(4).to(META))
+    start = Particles.from_base(noisy_path, 3, 16, random)
+    assert advance(start, stage, noisy_path, random)[0].log_weights.is_meta

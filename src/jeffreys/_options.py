@@ -48,7 +48,8 @@ class TemperingOptions:
         ladder: fixed values of t, rising to 1. By default the rungs adapt.
         max_scans: the longest round. The run ends there, good enough or not.
         swaps: how reSGLD swaps on a noisy energy: "naive", "corrected" for the noise's variance,
-            or "exact", on all the terms of a `FiniteSum`.
+            or "exact", on all the terms of a `FiniteSum`. By default they are exact if that
+            costs at most 16 mini-batches, and else corrected.
         anchors: points at which a `FiniteSum` is evaluated in full before each round, to take the
             noise out of estimates near them (SVRG). 0 gives plain mini-batches.
     """
@@ -57,7 +58,7 @@ class TemperingOptions:
     chains: int | None = None
     ladder: Numbers | None = None
     max_scans: int = 8_192
-    swaps: str = "corrected"
+    swaps: str | None = None
     anchors: int = ANCHORS
 
     def __post_init__(self) -> None:

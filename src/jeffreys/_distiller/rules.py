@@ -16,6 +16,7 @@ from .._runtime import Random
 
 MAX_STEPS, DECORRELATED = 96, 0.4
 TUNING_STEPS = 48
+TESTED_POINTS, TESTED_LEGS = 256, 8  # a tested leg has a real acceptance to tune on
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,11 @@ class Rules:
         noisy, level = leg.anchored(points, path, random)[0], points.new_full((1, 1), t)
         single = Sgld(leg.step, leg.factor)
         step = tuned(single, noisy.state(points), level, noisy, random, TUNING_STEPS)[0].step
-        return replace(leg, step=step)
+        leg = replace(leg, step=step)
+        if not leg.tested:
+            return leg
+        few = leg.start(points[:, :TESTED_POINTS], path)
+        return tuned(leg, few, level, path, random, TESTED_LEGS)[0]
 
 
 def moves_to_decorrelate(move: Move, points: Tensor, t: float, path: Path, random: Random) -> int:

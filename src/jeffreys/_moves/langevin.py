@@ -19,6 +19,7 @@ class Proposal(NamedTuple):
     state: State
     log_return: Tensor  # log of the density of the step back, over that of the step
     kick: Tensor  # the change in the drift, in units of the noise
+    noise: Tensor
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def langevin(move: Move, state: State, t: Tensor, path: Path, random: Random) ->
     proposal = path.state(path.target.chart.wrap_angles(points))
     return_drift = _drift(move.factor, proposal, t, step)
     log_return = 0.5 * (noise.square() - (noise + drift + return_drift).square()).sum(-1)
-    return Proposal(proposal, log_return, return_drift - drift)
+    return Proposal(proposal, log_return, return_drift - drift, noise)
 
 
 def metropolis(

@@ -1,6 +1,5 @@
 """Stochastic-gradient Langevin moves, for energies that can only be estimated cheaply."""
 
-import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,9 +8,9 @@ from torch import Tensor
 
 from .._potentials.path import Path, State
 from .._runtime import Random
-from .langevin import Move, langevin, metropolis
+from .langevin import TARGET_ACCEPTANCE, Move, langevin, metropolis
 
-TOLERATED_KICK = 0.015  # squared, for each sqrt(dim)
+TOLERATED_HEAT = 0.05  # in one dimension; it falls as dim^(-1/4)
 UNSTABLE_KICK = 1.5
 LEG = 8
 MAX_ANCHOR_SHARE = 1 / 8
@@ -21,9 +20,10 @@ MAX_ANCHOR_SHARE = 1 / 8
 class Sgld(Move):
     """Langevin steps with no Metropolis test, and so with a bias.
 
-    Curvature and gradient noise both make the drift change from one step to the next, and both
-    heat the chain by an amount that grows with that kick. So the kick stands in for the chance of
-    acceptance, and sets the step. A step that is unstable, or ends beyond a wall, is turned back.
+    Curvature and gradient noise both change the drift from one step to the next, and both heat
+    the chain: curvature by half of that kick along the step, and noise by half of its square. So
+    the heat stands in for the chance of acceptance, and sets the step. A step that is unstable,
+    or ends beyond a wall, is turned back.
     """
 
     steps: int = 1
@@ -31,11 +31,12 @@ class Sgld(Move):
 
     def __call__(self, state: State, t: Tensor, path: Path, random: Random) -> tuple[State, Tensor]:
         for _ in range(self.steps):
-            proposal, _, kick = langevin(self, state, t, path, random)
+            proposal, _, kick, noise = langevin(self, state, t, path, random)
             sound = proposal.energy(t).isfinite() & (kick.abs().amax(-1) < UNSTABLE_KICK)
             state = state.replaced(sound, proposal)
-        tolerance = TOLERATED_KICK * math.sqrt(kick.shape[-1])
-        return state, sound * (-kick.square().sum(-1) / tolerance).exp()
+        kick = kick.clamp(-UNSTABLE_KICK, UNSTABLE_KICK) * proposal.energy(t).isfinite()[..., None]
+        heat = ((kick * noise).mean((1, 2)).abs() + kick.square().mean((1, 2)))[:, None] / 2
+        return state, sound * TARGET_ACCEPTANCE ** (heat * kick.shape[-1] ** 0.25 / TOLERATED_HEAT)
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class SgldLeg(Move):
         # An anchor rests, since a move that depended on its own start would not be reversible.
         log_return = torch.where(resting, -torch.inf, 0.0)
         for _ in range(LEG):
-            moved, step_return, _ = langevin(self, moved, t, noisy, random)
+            moved, step_return, *_ = langevin(self, moved, t, noisy, random)
             log_return = log_return + step_return
         return metropolis(state, self.start(moved.points, path), log_return, t, random)
 

@@ -16,6 +16,7 @@ from .rounds import Sweeper
 
 TRIALS = 8
 FIRST_SGLD_STEP = 0.3
+CHEAP_SWAP = 16  # mini-batches
 
 
 def check_noise(full: TargetEnergy, options: TemperingOptions) -> None:
@@ -29,12 +30,17 @@ def check_noise(full: TargetEnergy, options: TemperingOptions) -> None:
         raise ValueError("swaps='exact' needs the exact energy, which a NoisyPotential lacks")
 
 
+def _swaps(path: Path, options: TemperingOptions) -> str:
+    cheap = path.target.shares_noise and path.target.saving <= CHEAP_SWAP
+    return options.swaps or ("exact" if cheap else "corrected")
+
+
 def first_move(path: Path, factor: Tensor, options: TemperingOptions) -> Move:
     step = torch.ones_like(factor[:, 0, :1])
     if not path.target.noisy:
         return Mala(step, factor)
     # An exact swap is dear, so it is worth several steps.
-    steps = min(LEG, round(path.target.saving)) if options.swaps == "exact" else 1
+    steps = min(LEG, round(path.target.saving)) if _swaps(path, options) == "exact" else 1
     return Sgld(FIRST_SGLD_STEP * step, factor, steps)
 
 
@@ -46,9 +52,9 @@ def calibrate(sweeper: Sweeper, options: TemperingOptions) -> None:
         anchors = spread_over(points.flatten(0, 1), t, options.anchors, path.base, sweeper.random)
         path = sweeper.path = path.anchored(anchors)
         sweeper.replicas = sweeper.replicas._replace(state=path.state(points))
-    if options.swaps == "corrected":
+    if _swaps(path, options) == "corrected":
         differences = torch.stack([path.target.value(points).diff(dim=0) for _ in range(TRIALS)])
         variance = differences.var(0).nanmedian(1, keepdim=True).values.nan_to_num(0)
         sweeper.swaps = SwapRule(noise_variance=variance)
     else:
-        sweeper.swaps = SwapRule(exact=options.swaps == "exact")
+        sweeper.swaps = SwapRule(exact=_swaps(path, options) == "exact")
