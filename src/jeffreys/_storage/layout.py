@@ -176,11 +176,11 @@ def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def _report(settings: Settings) -> Report:
-    def restored(fields: Settings) -> Settings:
+    def restored(fields: Settings, **parts: object) -> Settings:
         tuples = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
-        return fields | tuples | {"log_z": Estimate(**fields["log_z"])}
+        return fields | tuples | {"log_z": Estimate(**fields["log_z"])} | parts
 
     searched = {name: tuple(pair) for name, pair in settings["tempering"]["searched"].items()}
-    tempering = TemperingReport(**restored(settings["tempering"]) | {"searched": searched})
+    tempering = TemperingReport(**restored(settings["tempering"], searched=searched))
     stages = tuple(StageReport(**stage) for stage in settings["stages"])
-    return Report(**restored(settings) | {"stages": stages, "tempering": tempering})
+    return Report(**restored(settings, stages=stages, tempering=tempering))

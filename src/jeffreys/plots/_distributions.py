@@ -117,7 +117,8 @@ def samples(
 
     ax = single(ax, (4.0, 4.0))
     ax.contour(across, up, heights, CONTOUR_HEIGHTS, colors="0.6", linewidths=0.5, zorder=0)
-    ax.scatter(x, y, **{"s": 2, "linewidths": 0, "alpha": 0.6, "rasterized": True} | style)
+    style = {"s": 2, "linewidths": 0, "alpha": 0.6, "rasterized": True, **style}
+    ax.scatter(x, y, **style)
     x_name, y_name = map(label, names or potential.names)
     ax.set(xlim=limits[0], ylim=limits[1], xlabel=x_name, ylabel=y_name)
     return ax
@@ -194,4 +195,5 @@ def _density(
     masses, edges = np.histogram(
         values, whole_number("bins", bins), _limits(values, weights), weights=weights
     )
-    ax.stairs(masses / np.diff(edges), edges, **{"linewidth": 1.2} | style)
+    style = {"linewidth": 1.2, **style}
+    ax.stairs(masses / np.diff(edges), edges, **style)
