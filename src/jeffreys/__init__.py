@@ -1,15 +1,17 @@
 """Rare-event sampling: parallel tempering, distilled into spline flows by the Jeffreys divergence.
 
-The public API is what `__all__` lists here and in the modules `targets` and `plots`.
+The public API is what `__all__` lists here and in the modules `pimc`, `targets` and `plots`.
 """
 
 import importlib
 from types import ModuleType
 
+from . import pimc
 from ._distiller.algorithm import Distiller
 from ._ensemble import Ensemble, Estimate
 from ._fit import fit
-from ._generator import BoltzmannGenerator, load
+from ._generator import BoltzmannGenerator
+from ._load import load
 from ._options import StageOptions, TemperingOptions, TrainingOptions
 from ._potentials.bases import Gaussian, Uniform
 from ._potentials.noisy import FiniteSum, NoisyPotential
@@ -37,6 +39,7 @@ __all__ = [
     "Uniform",
     "fit",
     "load",
+    "pimc",
     "train_flow",
 ]
 

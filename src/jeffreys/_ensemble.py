@@ -145,8 +145,9 @@ class Ensemble:
         """
         size, longer = divmod(len(self), self._batches)
         sums, shares = None, self.weights.new_zeros(self._batches)
-        for start in range(0, len(self), chunk_size(self.points.device)):
-            rows = slice(start, start + chunk_size(self.points.device))
+        together = chunk_size(self.points.device, self.points[0].numel())
+        for start in range(0, len(self), together):
+            rows = slice(start, start + together)
             weights = self.weights[rows]
             index = start + torch.arange(len(weights), device=weights.device)
             batch = torch.maximum(index // (size + 1), (index - longer) // size)

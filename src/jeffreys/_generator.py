@@ -45,9 +45,8 @@ class BoltzmannGenerator:
         quality = (
             f"flow-only ESS {self.report.flow_only_ess:.1%}, {len(self.report.warnings)} warnings"
         )
-        return (
-            f"BoltzmannGenerator(dim={self.potential.dim}, stages={len(self._stages)}, {quality})"
-        )
+        size = f"dim={self.potential.dim}, stages={len(self._stages)}"
+        return f"{type(self).__name__}({size}, {quality})"
 
     @property
     def potential(self) -> Potential:
@@ -128,27 +127,18 @@ class BoltzmannGenerator:
         """Write everything but the energy to one safetensors file, atomically."""
         _storage.write(path, self._path, self._stages, self.report)
 
+    @classmethod
+    def _restore(
+        cls,
+        saved: _storage.Saved,
+        potential: Potential | EnergyFunction,
+        device: torch.device,
+        flow: FlowFactory | None,
+    ) -> "BoltzmannGenerator":
+        return cls(*saved.read(potential, device, flow))
+
     def _first(self, stage: int | None) -> list[Stage]:
         count = len(self._stages)
         return list(
             self._stages[: count if stage is None else whole_number("stage", stage, 0, count)]
         )
-
-
-@plain_autograd()
-def load(
-    path: str | os.PathLike[str],
-    potential: Potential | EnergyFunction,
-    *,
-    device: Device = None,
-    flow: FlowFactory | None = None,
-) -> BoltzmannGenerator:
-    """Open a saved generator, and repeat its warnings.
-
-    Args:
-        potential: the one that it was fitted to. A bare function gets the saved domain.
-        flow: the factory that it was fitted with, if any.
-    """
-    generator = BoltzmannGenerator(*_storage.read(path, potential, as_device(device), flow))
-    announce(generator.report.warnings)
-    return generator

@@ -33,7 +33,7 @@ def replay(
     log_weights = torch.empty(n, dtype=torch.float64, device=device)
     measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))
     done = 0
-    for count, size in _chunks(n, batches, chunk_size(device)):
+    for count, size in _chunks(n, batches, chunk_size(device, target.potential.dim)):
         particles = Particles.from_base(path, count, size, random)
         if flow_only:
             particles = _through_flows(particles, stages, path, random)

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from ._arguments import whole_number
 
+WIDE = 16  # coordinates; wider points come fewer at a time
+
 
 class Random:
     """A stream of random numbers on one device. It never touches torch's or NumPy's global state.
@@ -59,6 +61,7 @@ def plain_autograd() -> Iterator[None]:
         yield
 
 
-def chunk_size(device: torch.device) -> int:
+def chunk_size(device: torch.device, dim: int = 1) -> int:
     """How many points to work on at once: enough to fill the device, few enough to stay level."""
-    return 2**14 if device.type == "cpu" else 2**18
+    rows = 2**14 if device.type == "cpu" else 2**18
+    return max(1, rows * WIDE // max(WIDE, dim))

@@ -1,7 +1,9 @@
 """Algorithm 1: turn tempering's references into a chain of flows."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 
@@ -60,14 +62,20 @@ class Distiller:
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
-        run = _Run(self._references, self._training, self._options, seed, progress)
+        generator = self._run(seed, progress)
+        announce(generator.report.warnings[len(self._references.report.warnings) :])
+        return generator
+
+    def _run(
+        self, seed: int | None, progress: bool, earlier: Sequence[Stage] = ()
+    ) -> BoltzmannGenerator:
+        """The flows of `earlier` stages are refined, rather than trained anew."""
+        run = _Run(self._references, self._training, self._options, seed, progress, earlier)
         if self._options.ladder is None:
             run.choose_stages()
         else:
             run.follow(torch.as_tensor(self._options.ladder, dtype=torch.float64).tolist())
-        report, tempering = run.measure(), self._references.report
-        announce(report.warnings[len(tempering.warnings) :])
-        return BoltzmannGenerator(run.path, run.stages, report)
+        return BoltzmannGenerator(run.path, run.stages, run.measure())
 
 
 class _Run:
@@ -78,10 +86,12 @@ class _Run:
         options: StageOptions,
         seed: int | None,
         progress: bool,
+        earlier: Sequence[Stage],
     ) -> None:
         self.references, self.training, self.options = references, training, options
         self.progress, self.meter = progress, Meter(references._path.target.potential)
-        self.random = Random(seed, "distiller", references._path.target.device)
+        purpose = "refinement" if earlier else "distiller"
+        self.random = Random(seed, purpose, references._path.target.device)
         self.path = references._path.seeded(self.random)
         self.rules = Rules.choose(self.path.target.potential, options)
         self.stages: list[Stage] = []
@@ -94,8 +104,10 @@ class _Run:
         self.sources = Sample(draws, self.path.base.value(draws))
         # Stages of our own choosing begin where flows from the base have already failed.
         may_detour = options.ladder is not None
+        spans = pairwise([0.0, *(stage.t for stage in earlier)])
+        flows = {span: s.flow for span, s in zip(spans, earlier, strict=True) if s.flow.layers}
         self.flows = StageFlows(
-            references, self.path, self.sources, may_detour, self.random, self._bar
+            references, self.path, self.sources, may_detour, self.random, self._bar, flows
         )
 
     def calls(self) -> int:

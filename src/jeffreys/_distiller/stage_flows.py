@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
+from .._flows.flow import Flow
 from .._options import TrainingOptions
 from .._potentials.path import Path
 from .._progress import Tick
@@ -22,6 +23,7 @@ class StageFlows:
     Attributes:
         may_detour: whether a weak stage may be retrained by way of the base.
         bar: opens a progress bar for a flow between two values of t.
+        earlier: flows to refine, by where they start and end.
     """
 
     references: References
@@ -30,6 +32,7 @@ class StageFlows:
     may_detour: bool
     random: Random
     bar: Callable[[float, float], AbstractContextManager[Tick]]
+    earlier: dict[tuple[float, float], Flow]
     _from_base: dict[float, Trained] = field(default_factory=dict)  # by where they end
     _detoured: bool = False  # what worked for the last stage is tried first
 
@@ -63,7 +66,7 @@ class StageFlows:
         self, problem: Problem, start: float, end: float, training: TrainingOptions
     ) -> Trained:
         with self.bar(start, end) as tick:
-            trained = train(problem, training, self.random, tick)
+            trained = train(problem, training, self.random, tick, self.earlier.get((start, end)))
         if not start:
             self._from_base[end] = trained
         return trained

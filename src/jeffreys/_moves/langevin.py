@@ -41,6 +41,10 @@ class Move(ABC):
     def __call__(self, state: State, t: Tensor, path: Path, random: Random) -> tuple[State, Tensor]:
         """Move each chain once. Also return the chances of acceptance."""
 
+    def lengths(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        """What multiplies the noise, and what turns a force into a drift in the noise's units."""
+        return step, step / 2
+
     def start(self, points: Tensor, path: Path) -> State:
         """The state that this move expects."""
         return path.state(points)
@@ -61,12 +65,13 @@ class Move(ABC):
 
 def langevin(move: Move, state: State, t: Tensor, path: Path, random: Random) -> Proposal:
     """One step, at one energy call for each chain."""
-    step = (move.step * random.uniform(*state.base_energy.shape) ** move.SPREAD)[..., None]
+    fraction = random.uniform(*state.base_energy.shape) ** move.SPREAD
+    step, pull = move.lengths((move.step * fraction)[..., None])
     noise = random.noise(*state.points.shape)
-    drift = _drift(move.factor, state, t, step)
+    drift = _drift(move.factor, state, t, pull)
     points = state.points + _times(step * (noise + drift), move.factor, transpose=True)
     proposal = path.state(path.target.chart.wrap_angles(points))
-    return_drift = _drift(move.factor, proposal, t, step)
+    return_drift = _drift(move.factor, proposal, t, pull)
     log_return = 0.5 * (noise.square() - (noise + drift + return_drift).square()).sum(-1)
     return Proposal(proposal, log_return, return_drift - drift, noise)
 
@@ -88,9 +93,9 @@ def tuned(
     return move, state
 
 
-def _drift(factor: Tensor, state: State, t: Tensor, step: Tensor) -> Tensor:
+def _drift(factor: Tensor, state: State, t: Tensor, pull: Tensor) -> Tensor:
     force = _times(state.gradient(t), factor, transpose=False)
-    return (-0.5 * step * force).clamp(-MAX_DRIFT, MAX_DRIFT)
+    return (-pull * force).clamp(-MAX_DRIFT, MAX_DRIFT)
 
 
 def _times(rows: Tensor, factor: Tensor, transpose: bool) -> Tensor:

@@ -113,6 +113,10 @@ class Potential:
             self._result_dtype = values.dtype
         return values.double()
 
+    def _log_volumes(self, widths: Tensor) -> Tensor:
+        """What a basin of these widths `(n, dim)` adds to its log-mass, up to a constant."""
+        return widths.log().sum(1)
+
     def _faults(self, energies: Tensor) -> Tensor:
         """Which energies are errors."""
         return energies == -torch.inf if self._nan_is_wall else ~(energies > -torch.inf)

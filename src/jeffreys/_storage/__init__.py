@@ -1,5 +1,5 @@
 """Saved generators. docs/file-format.md describes the format."""
 
-from .layout import read, write
+from .layout import Saved, restore_report, write
 
-__all__ = ["read", "write"]
+__all__ = ["Saved", "restore_report", "write"]

@@ -14,7 +14,7 @@ from torch import Tensor
 from .._ensemble import Estimate
 from .._flows.flow import Architecture, Flow, in_chunks
 from .._flows.surrogate import Surrogate
-from .._moves.mala import Mala
+from .._moves.mala import Mala, Pcn
 from .._moves.sgld import SgldLeg
 from .._options import FlowFactory
 from .._potentials.bases import BaseEnergy
@@ -35,7 +35,11 @@ Settings = dict[str, Any]
 
 
 def write(
-    file: str | os.PathLike[str], path: Path, stages: Sequence[Stage], report: Report
+    file: str | os.PathLike[str],
+    path: Path,
+    stages: Sequence[Stage],
+    report: Report,
+    **more: Settings,
 ) -> None:
     target = path.target
     probes = path.base.draw(Random(0, "save", target.device), PROBES)
@@ -59,50 +63,55 @@ def write(
         "stages": [_stage_settings(stage) for stage in stages],
         "report": asdict(report),
     }
-    pack(pathlib.Path(file), tensors, settings)
+    pack(pathlib.Path(file), tensors, settings | more)
 
 
-def read(
-    file: str | os.PathLike[str],
-    potential: Potential | EnergyFunction,
-    device: torch.device,
-    factory: FlowFactory | None,
-) -> tuple[Path, list[Stage], Report]:
-    tensors, settings = unpack(pathlib.Path(file))
-    with _blaming(file):
-        declared, sampled = (
-            _domain(settings["declared_domain"]),
-            _domain(settings["sampled_domain"]),
-        )
-        base = BaseEnergy(
-            tensors["base.mean"], tensors["base.scale"], torch.tensor(sampled.periodic)
-        )
-        report = _report(settings["report"])
-        dtype, differentiable = DTYPES[settings["dtype"]], settings["differentiable"]
-        probes, energies = tensors["probe.points"].to(device), tensors["probe.energies"].to(device)
-        errors = tensors.get("probe.errors", torch.zeros_like(energies)).to(device)
-        nan_is_wall, noise = settings["nan_is_wall"], settings.get("noise")
-        custom = any(stage["flow"]["kind"] == "custom" for stage in settings["stages"])
-    if custom and factory is None:
-        raise ValueError(f"{file} was fitted with a custom flow; pass the same factory as flow=")
-    with _blaming(file, " or was fitted with another flow" if custom else ""):
-        stages = [
-            _stage(stage, _under(f"stages.{index}.", tensors), sampled, factory).to(device)
-            for index, stage in enumerate(settings["stages"])
-        ]
+class Saved:
+    """A file's checked contents."""
 
-    potential = on_domain(file, potential, declared, nan_is_wall, noise)
-    target = estimator(TargetEnergy(potential, sampled, device, dtype, differentiable))
-    check_energies(file, target, probes, energies, errors)
-    return Path(base.to(device), target), stages, report
+    def __init__(self, file: str | os.PathLike[str]) -> None:
+        self.file = file
+        self.tensors, self.settings = unpack(pathlib.Path(file))
 
+    def read(
+        self,
+        potential: Potential | EnergyFunction,
+        device: torch.device,
+        factory: FlowFactory | None,
+    ) -> tuple[Path, list[Stage], Report]:
+        file, tensors, settings = self.file, self.tensors, self.settings
+        with self.blaming():
+            declared = _domain(settings["declared_domain"])
+            sampled = _domain(settings["sampled_domain"])
+            periodic = torch.tensor(sampled.periodic)
+            base = BaseEnergy(tensors["base.mean"], tensors["base.scale"], periodic)
+            report = restore_report(settings["report"])
+            dtype, differentiable = DTYPES[settings["dtype"]], settings["differentiable"]
+            probes, energies = (tensors[f"probe.{x}"].to(device) for x in ("points", "energies"))
+            errors = tensors.get("probe.errors", torch.zeros_like(energies)).to(device)
+            nan_is_wall, noise = settings["nan_is_wall"], settings.get("noise")
+            custom = any(stage["flow"]["kind"] == "custom" for stage in settings["stages"])
+        if custom and factory is None:
+            raise ValueError(
+                f"{file} was fitted with a custom flow; pass the same factory as flow="
+            )
+        with self.blaming(" or was fitted with another flow" if custom else ""):
+            stages = [
+                _stage(stage, _under(f"stages.{index}.", tensors), sampled, factory).to(device)
+                for index, stage in enumerate(settings["stages"])
+            ]
 
-@contextmanager
-def _blaming(file: object, alternative: str = "") -> Iterator[None]:
-    try:
-        yield
-    except (KeyError, TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{file} is damaged{alternative}: {error!r}") from error
+        potential = on_domain(file, potential, declared, nan_is_wall, noise)
+        target = estimator(TargetEnergy(potential, sampled, device, dtype, differentiable))
+        check_energies(file, target, probes, energies, errors)
+        return Path(base.to(device), target), stages, report
+
+    @contextmanager
+    def blaming(self, alternative: str = "") -> Iterator[None]:
+        try:
+            yield
+        except (KeyError, TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"{self.file} is damaged{alternative}: {error!r}") from error
 
 
 def _domain_settings(domain: Domain) -> Settings:
@@ -125,7 +134,7 @@ def _stage_settings(stage: Stage) -> Settings:
     settings = {"t": stage.t, "moves": stage.moves, "resample_below": stage.resample_below}
     move = stage.move
     leg = {"anchors": move.anchors, "tested": move.tested} if isinstance(move, SgldLeg) else None
-    return settings | {"flow": _flow_settings(stage.flow), "leg": leg}
+    return settings | {"flow": _flow_settings(stage.flow), "leg": leg, "pcn": isinstance(move, Pcn)}
 
 
 def _flow_settings(flow: Flow) -> Settings:
@@ -144,7 +153,8 @@ def _stage(
     flow = _empty_flow(settings["flow"], sum(map(Tensor.numel, weights.values())), domain, factory)
     flow.requires_grad_(False).load_state_dict(weights)
     sizes, leg = (tensors["move.step"], tensors["move.factor"]), settings.get("leg")
-    move, surrogate = SgldLeg(*sizes, **leg) if leg else Mala(*sizes), None
+    move = SgldLeg(*sizes, **leg) if leg else (Pcn if settings.get("pcn") else Mala)(*sizes)
+    surrogate = None
     if learned := _under("surrogate.", tensors):
         surrogate = Surrogate(domain.dim).requires_grad_(False)
         surrogate.load_state_dict(learned)
@@ -175,7 +185,7 @@ def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     return {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
 
 
-def _report(settings: Settings) -> Report:
+def restore_report(settings: Settings) -> Report:
     def restored(fields: Settings, **parts: object) -> Settings:
         tuples = {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
         return fields | tuples | {"log_z": Estimate(**fields["log_z"])} | parts

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,7 +13,13 @@ from .._moves.langevin import Move
 from .._potentials.path import Path
 from .._report import TemperingReport
 from .._runtime import Random
-from .rounds import Round
+
+
+class Rungs(NamedTuple):
+    ladder: tuple[float, ...]
+    points: Tensor  # (rungs, chains, records, dim), on the chart; chains are independent
+    gaps: Tensor  # (rungs, chains, records): U - U_0
+    log_z: list[Estimate]
 
 
 class References:
@@ -22,12 +29,10 @@ class References:
         report: acceptance, swap rates, round trips, the region searched, and warnings.
     """
 
-    def __init__(self, path: Path, last: Round, move: Move, report: TemperingReport) -> None:
+    def __init__(self, path: Path, rungs: Rungs, move: Move, report: TemperingReport) -> None:
         self.report = report
         self._path = path
-        self._points = last.points
-        self._gaps = last.gaps
-        self._log_z = last.log_z()
+        self._ladder, self._points, self._gaps, self._log_z = rungs
         self._move = move
 
     def __repr__(self) -> str:
@@ -37,7 +42,7 @@ class References:
     @property
     def ladder(self) -> tuple[float, ...]:
         """The value of t at each rung, from 0 (the base) to 1 (the target)."""
-        return self.report.ladder
+        return self._ladder
 
     @property
     def log_z(self) -> Estimate:

@@ -12,6 +12,7 @@ from .._potentials.path import Path, State
 from .._progress import Tick
 from .._runtime import Random
 from .exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
+from .references import Rungs
 
 BLOCK = 16  # scans whose base draws are evaluated in one call
 SNAPSHOTS = 16  # full states kept for the preconditioner
@@ -113,6 +114,9 @@ class Round:
         """
         replicas = self.points.shape[0] * self.points.shape[1]
         return max(self.round_trips / replicas, self.effective_size(periodic) / replicas - 1)
+
+    def rungs(self) -> Rungs:
+        return Rungs(tuple(self.ladder.tolist()), self.points, self.gaps, self.log_z())
 
     def log_z(self) -> list[Estimate]:
         """log Z at each rung, by geometric bridges between neighbours, with jackknife errors."""

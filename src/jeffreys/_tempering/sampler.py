@@ -76,6 +76,11 @@ class ParallelTempering:
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> References:
         """Search, tune and sample until the references are good enough."""
+        references = self._run(seed, progress)
+        announce(references.report.warnings)
+        return references
+
+    def _run(self, seed: int | None, progress: bool) -> References:
         potential, random = self._potential, Random(seed, "tempering", self._device)
         meter = Meter(potential)
         domain, base = (
@@ -86,6 +91,11 @@ class ParallelTempering:
         target = estimator(full, random)
         with progress_bar("search", "moves", meter.calls, progress) as tick:
             found = search(target, base.to(self._device) if base else None, random, tick)
+        return self._temper(target, found, random, meter, progress)
+
+    def _temper(
+        self, target: TargetEnergy, found: Search, random: Random, meter: Meter, progress: bool
+    ) -> References:
         path = Path(found.base, target)
         with progress_bar("tempering", "scans", meter.calls, progress) as tick:
             sweeper = self._start(path, found, random, tick)
@@ -106,8 +116,7 @@ class ParallelTempering:
             searched=_region(target, found.region),
             warnings=tempering_warnings(path, found, last),
         )
-        announce(report.warnings)
-        return References(sweeper.path, last, sweeper.move, report)
+        return References(sweeper.path, last.rungs(), sweeper.move, report)
 
     def _start(self, path: Path, found: Search, random: Random, tick: Tick) -> Sweeper:
         """Hot rungs start mostly from the base, and cold ones from the scouts.

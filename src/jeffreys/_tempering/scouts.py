@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._moves.mala import Mala
 from .._potentials.path import Path, State
+from .._potentials.potential import Potential
 from .._progress import Tick
 from .._runtime import Random
 
@@ -28,11 +29,13 @@ class Scouts(NamedTuple):
     def joined(self, other: "Scouts") -> "Scouts":
         return Scouts(*map(torch.cat, zip(self, other, strict=True)))
 
-    def matter(self) -> Tensor:
+    def matter(self, potential: Potential) -> Tensor:
         """Which are low in energy, or in free energy: a wide basin may lie high and yet matter."""
         margin = MARGIN + 3 * math.sqrt(self.points.shape[1])  # thermal energies spread so
         margin = margin + NOISE_MARGIN * float(self.noise[self.energies.argmin()])
-        free = self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
+        free = self.energies - potential._log_volumes(self.scales).nan_to_num(
+            neginf=math.log(RUNAWAY)
+        )
         return (self.energies <= self.energies.min() + margin) | (free <= free.min() + margin)
 
 
@@ -58,7 +61,7 @@ def settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> Scouts:
         scale = torch.where(held, 0, scale)
         energies, noise = _levels(window.target_energy, path.target.noisy)
         scouts = Scouts(state.points[:, 0], energies, scale[:, 0], noise)
-        if held[scouts.matter()].any():
+        if held[scouts.matter(path.target.potential)].any():
             break
         lower = scouts.energies <= scouts.energies.median()
         factor = _valley_factor(

@@ -118,7 +118,8 @@ def _leading_away(target: TargetEnergy, cloud: _Cloud, known: BaseEnergy, random
 
 
 def _kept(target: TargetEnergy, scouts: Scouts) -> Scouts:
-    kept = Scouts(*(field[scouts.matter()] for field in scouts))
+    matter = scouts.matter(target.potential)
+    kept = Scouts(*(field[matter] for field in scouts))
     extent = torch.maximum(kept.points.abs(), target.chart(kept.points)[0].abs()).amax(0)
     if extent.max() > RUNAWAY:
         name = target.potential.names[int(extent.argmax())]

@@ -35,11 +35,17 @@ def identity(problem: Problem) -> Trained:
     return Trained(flow, problem.score(flow))
 
 
-def train(problem: Problem, options: TrainingOptions, random: Random, tick: Tick) -> Trained:
-    """The best flow on held-out data, out of all that the rounds produce."""
+def train(
+    problem: Problem,
+    options: TrainingOptions,
+    random: Random,
+    tick: Tick,
+    earlier: Flow | None = None,
+) -> Trained:
+    """The best flow on held-out data, out of all that the rounds produce. It may refine one."""
     if options.max_steps == 0:
         return identity(problem)
-    trained = _Trainer(problem, options, random, tick).run()
+    trained = _Trainer(problem, options, random, tick, earlier).run()
     if options.flow:
         problem.check_invertible(trained.flow)
     return trained
@@ -47,14 +53,22 @@ def train(problem: Problem, options: TrainingOptions, random: Random, tick: Tick
 
 class _Trainer:
     def __init__(
-        self, problem: Problem, options: TrainingOptions, random: Random, tick: Tick
+        self,
+        problem: Problem,
+        options: TrainingOptions,
+        random: Random,
+        tick: Tick,
+        earlier: Flow | None,
     ) -> None:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
         self.variances = problem.variances()
         self.batch_size = options.batch_size or (512 if random.device.type == "cpu" else 4096)
         self.steps = self.skipped = self.diverged_rounds = 0
         self.best = self._start()
-        self.rate = options.learning_rate or self._first_rate()
+        if earlier:
+            flow = copy.deepcopy(earlier).requires_grad_()
+            self._keep_better(Trained(flow, problem.score(flow)))
+        self.rate = options.learning_rate or self._first_rate(problem.from_base and not earlier)
 
     def run(self) -> Trained:
         options, length = self.options, FIRST_ROUND
@@ -103,12 +117,12 @@ class _Trainer:
             starts.append(Trained(start, problem.score(start)))
         return min(starts, key=lambda start: start.score.cost)
 
-    def _first_rate(self) -> float:
+    def _first_rate(self, far: bool) -> float:
         """Between two rungs, a step that is long beside the modes' widths wrecks a good start.
 
         So the rate shrinks with the distance left to go, and with the number of weights.
         """
-        if self.problem.from_base:
+        if far:
             return GENTLE_RATE if self.options.flow else BOLD_RATE
         crowding = max(1, self.problem.chart.domain.dim / 4)
         return GENTLE_RATE * math.sqrt(min(1, self.best.score.cost + MIN_GAIN) / crowding)

@@ -5,6 +5,7 @@ from ._mixtures import GMM40, GaussianMixture, Mixture3D
 from ._noisy_mixture import NoisyMixture
 from ._planes import Annulus, Himmelblau, MultipleWell, PeriodicWell, ThreeWell
 from ._poisson import ScreenedPoisson
+from ._quantum import QuantumLine
 from ._rastrigin import Rastrigin
 from ._rosenbrock import Rosenbrock
 from ._solvated import SolvatedGrid
@@ -20,6 +21,7 @@ __all__ = [
     "MultipleWell",
     "NoisyMixture",
     "PeriodicWell",
+    "QuantumLine",
     "Rastrigin",
     "Rosenbrock",
     "ScreenedPoisson",
