@@ -19,6 +19,8 @@ SEEDS = {
     "noisy_mixture": 3,
     "poisson": 1,
     "poisson_sources": 1,
+    "quantum_double_well": 1,
+    "quantum_plane": 1,
 }
 
 

@@ -7,7 +7,7 @@ from helpers import bowl, make_path, rng
 import jeffreys as jf
 from jeffreys._flows.flow import Architecture, Flow
 from jeffreys._flows.surrogate import Surrogate
-from jeffreys._moves.mala import Mala
+from jeffreys._moves.mala import Mala, Pcn
 from jeffreys._moves.sgld import Sgld, SgldLeg
 from jeffreys._potentials.noisy_energy import estimator
 from jeffreys._potentials.path import Path
@@ -17,6 +17,8 @@ from jeffreys._training.loop import train_step
 from jeffreys._training.losses import JeffreysLoss
 from jeffreys._training.optimiser import Soap
 from jeffreys._training.problem import Problem, Sample
+from jeffreys.pimc._lifting import lift
+from jeffreys.pimc._polymer import RingPolymer, System
 
 META = torch.device("meta")
 
@@ -94,3 +96,11 @@ def test_a_stage_on_mini_batches(noisy_path, flow, exact):
     stage = Stage(0.5, flow, leg, 1, 0.5, None if exact else Surrogate(4).to(META))
     start = Particles.from_base(noisy_path, 3, 16, random)
     assert advance(start, stage, noisy_path, random)[0].log_weights.is_meta
+
+
+def test_a_lifted_stage(flow):
+    random, polymer = rng(device=META), RingPolymer(System.declare(jf.Potential(bowl, 2), 1, 1), 2)
+    stage = Stage(0.5, flow, Pcn(random.uniform(1, 1), random.uniform(1, 1, 4)), 2, 0.5)
+    path, (stage,) = lift(make_path(polymer, jf.Gaussian(0, 1), META), [stage], 7)
+    particles = advance(Particles.from_base(path, 3, 16, random), stage, path, random)[0]
+    assert particles.points.shape == (3, 16, 14)
