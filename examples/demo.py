@@ -16,8 +16,7 @@ print(f"\n{generator.report}\n\n{ensemble}\n")
 print(f"{'':18}{'estimate':>22}{'exact':>10}")
 print(f"{'log Z':18}{ensemble.log_z!s:>22}{target.log_z:10.5f}")
 for mode, exact in enumerate(target.mode_weights):
-    estimate = jf.Estimate(weights.value[mode].item(), weights.error[mode].item())
-    print(f"{f'weight of mode {mode + 1}':18}{estimate!s:>22}{exact:10.5f}")
+    print(f"{f'weight of mode {mode + 1}':18}{weights[mode]!s:>22}{exact:10.5f}")
 
 figure, (left, middle, right) = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained")
 x, y, z = ensemble.points[:6000].cpu().T

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys._ensemble import conditional_fraction, effective_fraction, systematic_indices
+from jeffreys._weights import conditional_fraction, effective_fraction, systematic_indices
 
 log_weight_lists = st.lists(st.floats(-30, 30) | st.just(-math.inf), max_size=30).map(
     lambda values: torch.tensor([*values, 0.0], dtype=torch.float64).flip(0)

@@ -8,15 +8,17 @@ from types import ModuleType
 
 from . import pimc
 from ._distiller.algorithm import Distiller
-from ._ensemble import Ensemble, Estimate
+from ._ensemble import Ensemble
+from ._estimate import Estimate
 from ._fit import fit
 from ._generator import BoltzmannGenerator
 from ._load import load
 from ._options import StageOptions, TemperingOptions, TrainingOptions
 from ._potentials.bases import Gaussian, Uniform
 from ._potentials.noisy import FiniteSum, NoisyPotential
+from ._potentials.posterior import Posterior
 from ._potentials.potential import Potential
-from ._report import SamplingWarning
+from ._printing import SamplingWarning
 from ._tempering.sampler import ParallelTempering
 from ._training.single_step import train_flow
 
@@ -31,6 +33,7 @@ __all__ = [
     "Gaussian",
     "NoisyPotential",
     "ParallelTempering",
+    "Posterior",
     "Potential",
     "SamplingWarning",
     "StageOptions",

@@ -1,80 +1,29 @@
 """Weighted points, and estimates from them with standard errors."""
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ._arguments import check_memory, whole_number
+from ._estimate import Estimate, estimate_from
+from ._free_energy import Coordinate, Profile, Region, difference, profile
+from ._printing import Table
 from ._runtime import Random, chunk_size
+from ._weights import effective_fraction, log_mean_exp, pareto_k, quantiles, systematic_indices
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
-UNADJUSTED, SURROGATE = "unadjusted moves", "surrogate weights"  # biases that errors leave out
+SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)
 
 
-def effective_fraction(log_weights: Tensor) -> Tensor:
-    """ESS = (sum w)^2 / (n sum w^2) along the last axis; 0 if every weight is 0."""
-    return (1 / (log_weights.shape[-1] * log_weights.softmax(-1).square().sum(-1))).nan_to_num(0)
+class Unreached(NamedTuple):
+    """References that would outweigh every draw. They show mass that the draws have left out."""
 
-
-def conditional_fraction(log_weights: Tensor, increments: Tensor) -> Tensor:
-    """CESS = (sum a w)^2 / sum a w^2: the ESS of one step's weights w, given earlier weights a."""
-    earlier = log_weights.log_softmax(-1)
-    first, second = (earlier + increments).logsumexp(-1), (earlier + 2 * increments).logsumexp(-1)
-    return (2 * first - second).exp().nan_to_num(0)
-
-
-def log_mean_exp(values: Tensor, dim: int = -1) -> Tensor:
-    return values.logsumexp(dim) - math.log(values.shape[dim])
-
-
-def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
-    """Systematic resampling along the last axis: each point gets n w copies, to within one."""
-    cumulative = log_weights.softmax(-1).cumsum(-1)
-    offsets = random.uniform(*log_weights.shape[:-1], 1)
-    positions = (torch.arange(n, device=log_weights.device) + offsets) / n * cumulative[..., -1:]
-    return torch.searchsorted(cumulative, positions, right=True).clamp(max=cumulative.shape[-1] - 1)
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value and its standard error: floats, or float64 tensors for a vector.
-
-    Attributes:
-        caveat: the source of a bias that the error leaves out. It is empty if there is none.
-
-    Example:
-        >>> print(Estimate(164.69571, 0.00123))
-        164.6957 +/- 0.0012
-    """
-
-    value: Any
-    error: Any
-    caveat: str = ""
-
-    def __float__(self) -> float:
-        return float(self.value)
-
-    def __repr__(self) -> str:
-        note = f" (the error leaves out the bias of {self.caveat})" if self.caveat else ""
-        return self._numbers() + note
-
-    def _numbers(self) -> str:
-        if isinstance(self.value, Tensor):
-            pairs = zip(self.value.tolist(), self.error.tolist(), strict=True)
-            return f"[{', '.join(repr(Estimate(*pair)) for pair in pairs)}]"
-        if not 0 < self.error < math.inf:
-            return f"{self.value:.6g} +/- {self.error:g}"
-        last_digit = math.floor(math.log10(self.error)) - 1
-        if -8 <= last_digit <= 4:
-            decimals = max(0, -last_digit)
-            return f"{self.value:.{decimals}f} +/- {self.error:.{decimals}f}"
-        digits = math.floor(math.log10(max(abs(self.value), self.error))) - last_digit
-        return f"{self.value:.{min(digits, 12)}e} +/- {self.error:.1e}"
+    points: Tensor
+    shares: Tensor  # of the target's mass
 
 
 class Ensemble:
@@ -107,6 +56,7 @@ class Ensemble:
         self._batches = min(batches, len(points))
         self._log_z = log_z
         self._caveat = caveat
+        self._unreached = Unreached(points[:0], log_weights[:0])
 
     def __len__(self) -> int:
         return len(self.points)
@@ -114,6 +64,9 @@ class Ensemble:
     def __repr__(self) -> str:
         size = f"{len(self):,} points in {len(self.names)} dimensions"
         return f"Ensemble({size}, ESS {self.ess:.1%}, log Z = {self.log_z})"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @cached_property
     def weights(self) -> Tensor:
@@ -128,14 +81,19 @@ class Ensemble:
         """
         return float(effective_fraction(self.log_weights))
 
+    @cached_property
+    def pareto_k(self) -> float:
+        """The shape of the weights' tail. Above 0.7 it is heavy, which matters if it is high too."""
+        return pareto_k(self.log_weights)
+
     @property
     def log_z(self) -> Estimate:
         """The log of the integral of exp(-energy)."""
         if self._log_z is None:
             parts = self.weights.tensor_split(self._batches)
             excess = torch.stack([part.sum() - len(part) / len(self) for part in parts])
-            value = log_mean_exp(self.log_weights)
-            self._log_z = Estimate(float(value), float(self._error(excess)), self._caveat)
+            error = self._error(excess).hypot(self._unreached.shares.sum())
+            self._log_z = estimate_from(log_mean_exp(self.log_weights), error, self._caveat)
         return self._log_z
 
     def expectation(self, f: Callable[[Tensor], Any]) -> Estimate:
@@ -143,6 +101,71 @@ class Ensemble:
 
         `f` is called on chunks of the points, so it must treat each row on its own.
         """
+        sums, shares = self._batch_sums(f)
+        mean = sums.sum(0) / shares.sum()
+        error = self._error(sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape))
+        left_out = self._unreached_sum(f) - self._unreached.shares.sum() * mean
+        # An event that always or never happened has no spread, but is not known exactly.
+        seen, unanimous = (sums != 0).any(0), (sums.movedim(0, -1) == shares).all(-1)
+        error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
+        return estimate_from(mean, error.hypot(left_out.abs()), self._caveat, seen)
+
+    def free_energy_difference(self, start: Region, end: Region) -> Estimate:
+        """F(end) - F(start) = log P(start) - log P(end), in units of kT.
+
+        Args:
+            start, end: each says which of `(n, dim)` points lie in a region.
+        """
+        return difference(self, start, end)
+
+    def free_energy_profile(
+        self, coordinate: Coordinate, *, bins: int = 80, limits: tuple[float, float] | None = None
+    ) -> Profile:
+        """-log density along a coordinate or a function of the points, from its lowest bin.
+
+        Args:
+            coordinate: an index, a name, or a function from `(n, dim)` to `(n,)`.
+            limits: by default, the range of all but a thousandth of the weight.
+        """
+        return profile(self, coordinate, bins, limits)
+
+    def resample(self, n: int, seed: int | None = None) -> Tensor:
+        """`n` equally weighted points, `(n, dim)`, in random order. Heavy points repeat."""
+        n = whole_number("n", n)
+        check_memory("n", n, 8 * (self.points[0].numel() + 3), self.points.device)
+        random = Random(seed, "resample", self.points.device)
+        return self.points[systematic_indices(self.log_weights, n, random)[random.permutation(n)]]
+
+    def summary(self) -> Table:
+        """A table of each coordinate's mean, standard deviation and quantiles. Print it."""
+        rows = [("", "mean", "sd", *(f"{level:.0%}" for level in LEVELS))]
+        means = self.expectation(lambda x: x[:, :SUMMARISED])
+        for index, name in enumerate(self.names[:SUMMARISED]):
+            values = self.points[:, index].double()
+            spread = (self.weights @ (values - means.value[index]).square()).sqrt()
+            numbers = [spread, *quantiles(values, self.weights, LEVELS)]
+            # Enough digits to tell the quantiles apart, however far they are from 0.
+            digits = 3 + int((values.abs().median() / spread).nan_to_num(0).clamp(1, 1e12).log10())
+            rows.append((name, means[index]._numbers(), *(f"{x:.{digits}g}" for x in numbers)))
+        return Table(rows, [repr(self)])
+
+    def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the points and of their weights, which sum to 1."""
+        return self.points.cpu().numpy().copy(), self.weights.cpu().numpy().copy()
+
+    def to_arviz(self, n: int | None = None, seed: int | None = None) -> Any:
+        """`n` equally weighted draws as ArviZ data, with a variable for each name.
+
+        By default `n` is the effective number of points. ArviZ cannot tell that a heavy point
+        repeats, so take errors from `expectation`. It needs the `arviz` extra.
+        """
+        from ._export import to_arviz
+
+        draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
+        return to_arviz(draws, self.names, self.log_z)
+
+    def _batch_sums(self, f: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
+        """Each batch's weighted sum of f, and its total weight."""
         size, longer = divmod(len(self), self._batches)
         sums, shares = None, self.weights.new_zeros(self._batches)
         together = chunk_size(self.points.device, self.points[0].numel())
@@ -157,18 +180,10 @@ class Ensemble:
             sums.index_add_(0, batch, terms)
             shares.index_add_(0, batch, weights)
         assert sums is not None
-        mean = sums.sum(0) / shares.sum()
-        error = self._error(sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape))
-        if mean.ndim == 0:
-            return Estimate(mean.item(), error.item(), self._caveat)
-        return Estimate(mean.cpu(), error.cpu(), self._caveat)
+        return sums, shares
 
-    def resample(self, n: int, seed: int | None = None) -> Tensor:
-        """`n` equally weighted points, `(n, dim)`, in random order. Heavy points repeat."""
-        n = whole_number("n", n)
-        check_memory("n", n, 8 * (self.points[0].numel() + 3), self.points.device)
-        random = Random(seed, "resample", self.points.device)
-        return self.points[systematic_indices(self.log_weights, n, random)[random.permutation(n)]]
+    def _unreached_sum(self, f: Callable[[Tensor], Any]) -> Tensor | float:
+        return _weighted_values(f, *self._unreached).sum(0) if len(self._unreached.points) else 0.0
 
     def _batch_ess(self) -> float:
         """The ESS of the batches' total weights. Errors rest on many batches having a say."""

@@ -22,9 +22,10 @@ from ._flows.flow import in_chunks
 from ._options import FlowFactory
 from ._potentials.path import Path
 from ._potentials.potential import EnergyFunction, Potential
+from ._printing import announce
 from ._progress import progress_bar
 from ._replay import replay, weight_warnings
-from ._report import Report, announce
+from ._report import Report
 from ._runtime import Random, plain_autograd
 from ._stages import Stage
 

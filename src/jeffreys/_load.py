@@ -7,7 +7,7 @@ from ._arguments import Device, as_device
 from ._generator import BoltzmannGenerator
 from ._options import FlowFactory
 from ._potentials.potential import EnergyFunction, Potential
-from ._report import announce
+from ._printing import announce
 from ._runtime import plain_autograd
 from .pimc._generator import PathGenerator
 

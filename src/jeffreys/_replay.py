@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._ensemble import INDEPENDENT_BATCHES, SURROGATE, UNADJUSTED, Ensemble
+from ._ensemble import INDEPENDENT_BATCHES, Ensemble
+from ._estimate import SURROGATE, UNADJUSTED
 from ._flows.flow import in_chunks
 from ._potentials.path import Path
 from ._progress import Tick

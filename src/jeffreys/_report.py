@@ -1,35 +1,17 @@
 """What a run measured, as plain values that print well."""
 
-import html
-import inspect
-import textwrap
-import traceback
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile, zip_longest
+from itertools import zip_longest
 
-from ._ensemble import Estimate
+from ._estimate import Estimate
+from ._printing import Table
 
-WIDTH = 100
 LISTED_COORDINATES = 6
 
 
-class SamplingWarning(UserWarning):
-    """A run finished, but its result may be wrong or poor."""
-
-
-def announce(messages: Iterable[str]) -> None:
-    """Warn at the user's line, which is the first outside this package and its decorators."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
-    inside = sum(1 for _ in takewhile({__package__, "contextlib"}.__contains__, modules))
-    for message in messages:
-        warnings.warn(message, SamplingWarning, stacklevel=inside + 1)
-
-
 class _Printable:
-    """A table, some lines of text and the warnings, for a terminal or a notebook."""
+    """A table, some lines of text and the warnings."""
 
     warnings: tuple[str, ...]
 
@@ -39,28 +21,15 @@ class _Printable:
     def _summary(self) -> list[str]:
         raise NotImplementedError
 
-    def _paragraphs(self) -> list[str]:
-        return self._summary() + (
-            [f"Warning: {text}" for text in self.warnings] or ["No warnings."]
-        )
+    def _shown(self) -> Table:
+        warnings = [f"Warning: {text}" for text in self.warnings] or ["No warnings."]
+        return Table(self._table(), self._summary() + warnings)
 
     def __repr__(self) -> str:
-        table = self._table()
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
-        text = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in self._paragraphs()]
-        return "\n".join([*rows, "", *text])
+        return repr(self._shown())
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: Iterable[str]) -> str:
-            # Dollars in spans of their own are not taken for TeX by a notebook.
-            escaped = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
-            return "".join(f"<{tag}>{text}</{tag}>" for text in escaped)
-
-        header, *rows = self._table()
-        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-        table = f"<table><tr>{tagged('th', header)}</tr>{body}</table>"
-        return table + tagged("p", self._paragraphs())
+        return self._shown()._repr_html_()
 
 
 def _percent(share: float | None) -> str:
@@ -70,6 +39,8 @@ def _percent(share: float | None) -> str:
 @dataclass(frozen=True, repr=False)
 class TemperingReport(_Printable):
     """The last round of a tempering run. The scans and the costs count the whole run.
+
+    With the user's own references there is no run: `chains` is 0, and `log_z` is unknown.
 
     Attributes:
         ladder: t at each rung.
@@ -107,6 +78,11 @@ class TemperingReport(_Printable):
         ]
 
     def _summary(self) -> list[str]:
+        if not self.chains:
+            return [
+                f"References: given, at {len(self.ladder) - 1} of the rungs. Nothing was searched, "
+                "so a mode that they lack can be missed."
+            ]
         ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in self.searched.items()]
         if len(ranges) > LISTED_COORDINATES:
             ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
@@ -164,6 +140,7 @@ class Report(_Printable):
         tempering: the report of the references.
         log_z: from a small trial run. `sample` gives a better one.
         flow_only_ess: the ESS of `flow_only=True` draws.
+        pareto_k: the shape of the tail of the trial's weights. Above 0.7 it is heavy.
         calls: energy calls of the whole fit.
         terms: of a `FiniteSum` that they evaluated; else 0.
         seconds: its duration.
@@ -178,6 +155,7 @@ class Report(_Printable):
     seconds: float
     warnings: tuple[str, ...]
     terms: int = 0
+    pareto_k: float = 0.0
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -196,7 +174,8 @@ class Report(_Printable):
     def _summary(self) -> list[str]:
         terms = f", which evaluated {self.terms:,} terms" if self.terms else ""
         return [
-            f"Generator: flow-only ESS {self.flow_only_ess:.1%}, trial log Z = {self.log_z}. "
+            f"Generator: flow-only ESS {self.flow_only_ess:.1%}, Pareto k {self.pareto_k:.2f}, "
+            f"trial log Z = {self.log_z}. "
             f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls{terms}.",
             *self.tempering._summary(),
         ]

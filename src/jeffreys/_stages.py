@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._ensemble import conditional_fraction, effective_fraction, log_mean_exp, systematic_indices
 from ._flows.flow import Flow, in_chunks
 from ._flows.surrogate import Surrogate
 from ._moves.langevin import Move
 from ._potentials.path import Path
 from ._runtime import Random
+from ._weights import conditional_fraction, effective_fraction, log_mean_exp, systematic_indices
 
 
 @dataclass(frozen=True)

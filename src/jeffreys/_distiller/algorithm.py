@@ -12,8 +12,9 @@ from .._cost import Meter
 from .._flows.surrogate import Surrogate
 from .._generator import BoltzmannGenerator
 from .._options import StageOptions, TrainingOptions
+from .._printing import announce
 from .._progress import Tick, progress_bar
-from .._report import Report, announce
+from .._report import Report
 from .._runtime import Random, plain_autograd
 from .._stages import Particles, Stage, advance, rejuvenate, resample
 from .._tempering.references import References

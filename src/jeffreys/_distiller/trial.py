@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from .._ensemble import Estimate
+from .._estimate import Estimate
 from .._potentials.path import Path
 from .._progress import no_tick
 from .._replay import replay

@@ -71,34 +71,39 @@ class TargetEnergy:
 
     @classmethod
     def probe(
-        cls, potential: Potential, domain: Domain, device: torch.device, dtype: torch.dtype | None
+        cls,
+        potential: Potential,
+        domain: Domain,
+        device: torch.device,
+        dtype: torch.dtype | None,
+        base: BaseEnergy | None = None,
     ) -> "TargetEnergy":
         """Find by trial whether the energy takes float64, and whether autograd can pass it."""
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
         # More points than coordinates, so that a sum along the wrong axis shows in the shape.
-        points = Random(0, "probe", device).normal(domain.dim + 2, domain.dim)
+        count, random = domain.dim + 2, Random(0, "probe", device)
+        points = base.draw(random, count) if base else random.normal(count, domain.dim)
         failures = []
         for differentiable in (True, False):
             for trial in (torch.float64, torch.float32) if dtype is None else (dtype,):
                 energy = cls(potential, domain, device, trial, differentiable)
                 try:
-                    with energy.forgiving():
-                        energy.value_and_gradient(points)
+                    energy.differentiable = energy._has_gradient(points)
                 except RuntimeError as error:
+                    if potential._black_box:
+                        raise  # it takes any dtype and no graph, so the error is its own
                     failures.append(error)
                 else:
                     return energy
         raise failures[0]
 
-    def has_gradient(self) -> bool:
+    def _has_gradient(self, points: Tensor) -> bool:
         """Whether autograd reaches the energy itself. It reaches the chart's Jacobian anyway."""
-        if not self.differentiable:
-            return False
-        points = self.user_points(Random(0, "probe", self.device).normal(2, self.potential.dim))
+        points = self.user_points(points)
         with torch.enable_grad():
-            energies = self._call(points.requires_grad_())
-            return energies.requires_grad and (
+            energies = self._call(points.requires_grad_(self.differentiable))
+            return (self.differentiable and energies.requires_grad) and (
                 torch.autograd.grad(energies.sum(), points, allow_unused=True)[0] is not None
             )
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .._arguments import whole_number
+from .black_box import with_gradient
 from .domain import Ranges
-from .potential import Potential, check_result, with_gradient
+from .potential import Potential, check_result
 
 TermsFunction = Callable[[Tensor, Tensor], Tensor]
 CPU_BLOCK, DEVICE_BLOCK = 2**17, 2**24  # terms in one call: a CPU's should stay in its cache

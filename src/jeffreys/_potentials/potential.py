@@ -1,12 +1,15 @@
 """The user's energy, and the one place where it is called."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._arguments import Points, as_points
+from .bases import BaseEnergy
+from .black_box import BlackBox, NumpyFunction
 from .chart import Chart
 from .domain import Domain, Ranges
 
@@ -36,6 +39,9 @@ class Potential:
     """
 
     _noisy = False  # whether the samplers work with estimates of the energy
+    _black_box: BlackBox | None = None
+    _base: BaseEnergy | None = None  # one that comes with the potential
+    _call_limit = math.inf
 
     def __init__(
         self,
@@ -58,6 +64,36 @@ class Potential:
         self._nan_is_wall = nan_is_wall
         self._result_dtype = torch.float64
         self.calls = 0
+
+    @classmethod
+    def from_numpy(
+        cls,
+        energy: NumpyFunction,
+        dim: int,
+        *,
+        vectorized: bool = False,
+        gradient: NumpyFunction | None = None,
+        pool: Any = None,
+        **domain: Any,
+    ) -> Self:
+        """A potential from any function of float64 NumPy arrays. It needs no gradient.
+
+        A function of one point is taken to be slow, so `fit` spends fewer calls on it.
+
+        Args:
+            energy: maps a point `(dim,)` to a number, or if `vectorized`, `(n, dim)` to `(n,)`.
+            gradient: of the energy; it takes and returns arrays of the same shape.
+            pool: anything with `map`, such as a process pool. It does not change the result.
+            domain: `bounds`, `periodic`, `names` and `nan_is_wall`, as in `Potential`.
+
+        Example:
+            >>> Potential.from_numpy(lambda x: x @ x, 2)([[3, 4]])
+            tensor([25.], dtype=torch.float64)
+        """
+        box = BlackBox(energy, vectorized, gradient, pool)
+        potential = cls(box, dim, **domain)
+        potential._black_box = box
+        return potential
 
     @property
     def dim(self) -> int:
@@ -101,6 +137,11 @@ class Potential:
     def _evaluate(self, points: Tensor) -> Tensor:
         """Call the energy, count the points and check the shape. Nothing waits for the device."""
         n = len(points)
+        if self.calls + n > self._call_limit:
+            raise ValueError(
+                "max_calls is too small for these options. Raise it, or leave the chains, the "
+                "ladders and the moves to their defaults."
+            )
         self.calls += n
         energies = self.energy(points.clone())  # the energy may write to its argument
         check_result(
@@ -134,32 +175,16 @@ class Potential:
 def check_result(name: str, result: object, shapes: Sequence[tuple[int, ...]], given: str) -> None:
     if not isinstance(result, Tensor):
         kind = type(result).__name__
-        raise TypeError(f"{name} must return a torch tensor of shape {shapes[0]}, got a {kind}")
+        raise TypeError(
+            f"{name} must return a torch tensor of shape {shapes[0]}, got a {kind}. "
+            "For a NumPy function, use from_numpy."
+        )
     if result.shape not in shapes:
         raise ValueError(
             f"{name} must return shape {shapes[0]} for {given}, got {tuple(result.shape)}"
         )
     if result.is_complex():
         raise TypeError(f"{name} must be real, got {result.dtype}")
-
-
-def with_gradient(values: Tensor, points: Tensor, gradient: Tensor) -> Tensor:
-    """`values`, which autograd takes to have this gradient with respect to the points."""
-    return cast(Tensor, _WithGradient.apply(points, values.detach(), gradient))
-
-
-class _WithGradient(torch.autograd.Function):
-    """Adding gradient x (points - points.detach()) would let a NaN gradient into the value."""
-
-    @staticmethod
-    def forward(ctx: Any, points: Tensor, values: Tensor, gradient: Tensor) -> Tensor:
-        ctx.save_for_backward(gradient)
-        return values.clone()
-
-    @staticmethod
-    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
-        (gradient,) = ctx.saved_tensors
-        return (upstream[0][:, None] * gradient).to(gradient.dtype), None, None
 
 
 def as_potential(potential: Potential | EnergyFunction, dim: int | None) -> Potential:

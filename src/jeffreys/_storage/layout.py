@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ensemble import Estimate
+from .._estimate import Estimate
 from .._flows.flow import Architecture, Flow, in_chunks
 from .._flows.surrogate import Surrogate
 from .._moves.mala import Mala, Pcn

@@ -21,7 +21,7 @@ CHEAP_SWAP = 16  # mini-batches
 
 def check_noise(full: TargetEnergy, options: TemperingOptions) -> None:
     potential = full.potential
-    if potential._noisy and not full.has_gradient():
+    if potential._noisy and not full.differentiable:
         raise ValueError(
             f"a {type(potential).__name__} is sampled by its gradient, but autograd cannot pass "
             "this one. Write it in torch, without detaching, or fit the full energy as a Potential."

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from .._arguments import whole_number
-from .._ensemble import Ensemble, Estimate, effective_fraction, systematic_indices
+from .._ensemble import Ensemble
+from .._estimate import Estimate
 from .._moves.langevin import Move
 from .._potentials.path import Path
 from .._report import TemperingReport
 from .._runtime import Random
+from .._weights import effective_fraction, systematic_indices
 
 
 class Rungs(NamedTuple):

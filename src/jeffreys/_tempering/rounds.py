@@ -6,11 +6,12 @@ from operator import itemgetter
 import torch
 from torch import Tensor
 
-from .._ensemble import UNADJUSTED, Estimate, log_mean_exp
+from .._estimate import UNADJUSTED, Estimate
 from .._moves.langevin import Move
 from .._potentials.path import Path, State
 from .._progress import Tick
 from .._runtime import Random
+from .._weights import log_mean_exp
 from .exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
 from .references import Rungs
 

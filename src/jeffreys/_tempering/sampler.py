@@ -15,8 +15,9 @@ from .._potentials.energy import TargetEnergy
 from .._potentials.noisy_energy import estimator
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential, as_potential
+from .._printing import announce
 from .._progress import Tick, progress_bar
-from .._report import TemperingReport, announce
+from .._report import TemperingReport
 from .._runtime import Random, plain_autograd
 from .diagnosis import tempering_warnings
 from .exchange import Replicas

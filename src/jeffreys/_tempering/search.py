@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ensemble import systematic_indices
 from .._potentials.bases import BaseEnergy
 from .._potentials.energy import TargetEnergy
 from .._potentials.path import Path
 from .._progress import Tick
 from .._runtime import Random
+from .._weights import systematic_indices
 from .scouts import RUNAWAY, Scouts, settle
 
 SCOUTS = 512

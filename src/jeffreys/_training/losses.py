@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._ensemble import log_mean_exp
+from .._weights import log_mean_exp
 
 TAME_SCALE = 4.0
 MAX_DEVIATION = 1e3

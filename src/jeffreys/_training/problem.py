@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ensemble import effective_fraction, log_mean_exp
 from .._flows.flow import Flow, in_chunks
 from .._potentials.chart import Chart
 from .._potentials.energy import Energy
+from .._weights import effective_fraction, log_mean_exp
 
 HELD_OUT_SHARE = 1 / 8
 MAX_SCORED, MAX_SHARPENED = 8192, 2048

@@ -12,8 +12,8 @@ from .._potentials.domain import Domain
 from .._potentials.energy import TargetEnergy
 from .._potentials.noisy import NoisyPotential
 from .._potentials.potential import EnergyFunction, Potential, as_potential
+from .._printing import announce
 from .._progress import progress_bar
-from .._report import announce
 from .._runtime import Random, plain_autograd
 from .problem import Problem, Sample
 from .trainer import Trained, train

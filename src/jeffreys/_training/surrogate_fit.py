@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._ensemble import effective_fraction, log_mean_exp
 from .._flows.flow import Flow, in_chunks
 from .._flows.surrogate import Surrogate
 from .._potentials.energy import Energy
 from .._progress import Tick
 from .._runtime import Random
+from .._weights import effective_fraction, log_mean_exp
 from .loop import scheduled
 from .optimiser import Soap
 from .problem import Problem

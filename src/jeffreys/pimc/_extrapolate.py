@@ -6,8 +6,8 @@ import torch
 from scipy import special
 
 from .._arguments import check_instance, whole_number
-from .._ensemble import Estimate
-from .._report import announce
+from .._estimate import Estimate, estimate_from
+from .._printing import announce
 
 MISFIT_CHANCE = 1e-4
 
@@ -55,4 +55,4 @@ def extrapolate(beads: Sequence[int], estimates: Sequence[Estimate]) -> Estimate
                 f"than its error. Leave out {min(counts)} beads, or add larger counts."
             ]
         )
-    return Estimate(limit, error) if limit.ndim else Estimate(limit.item(), error.item())
+    return estimate_from(limit, error)

@@ -10,7 +10,7 @@ from .._distiller.algorithm import Distiller
 from .._options import StageOptions, TemperingOptions, TrainingOptions
 from .._potentials.bases import Gaussian
 from .._potentials.potential import EnergyFunction, Potential, as_potential
-from .._report import announce
+from .._printing import announce
 from .._runtime import plain_autograd
 from .._tempering.sampler import ParallelTempering
 from ._generator import PathGenerator

@@ -16,9 +16,10 @@ from .._options import FlowFactory
 from .._potentials.domain import Domain
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential
+from .._printing import announce
 from .._progress import no_tick
 from .._replay import replay
-from .._report import Report, announce
+from .._report import Report
 from .._runtime import Random, chunk_size, plain_autograd
 from .._stages import Stage
 from .._storage.identity import on_domain

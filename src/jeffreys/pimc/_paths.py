@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ensemble import Ensemble, Estimate
-from .._report import announce
+from .._ensemble import Ensemble
+from .._estimate import Estimate
+from .._printing import Table, announce
 from ._polymer import System
 
 
@@ -36,6 +37,11 @@ class PathEnsemble(Ensemble):
         """Every bead as a point of the quantum density, `(n x beads, dim)`, for plots."""
         log_weights = self.log_weights.repeat_interleave(self.beads)
         return Ensemble(self.points.flatten(0, 1), log_weights, self.names, batches=self._batches)
+
+    def summary(self) -> Table:
+        """The same table as an ensemble's, for the position of a bead."""
+        first = Ensemble(self.points[:, 0], self.log_weights, self.names, batches=self._batches)
+        return Table(first.summary()._rows, [repr(self)])
 
     def bead_average(self, f: Callable[[Tensor], Any]) -> Estimate:
         """The thermal average of a function of position, from `(m, dim)` to `(m,)` or `(m, k)`."""

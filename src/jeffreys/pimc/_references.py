@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._cost import Meter
-from .._ensemble import Estimate, log_mean_exp
+from .._estimate import Estimate
 from .._generator import BoltzmannGenerator
 from .._moves.langevin import tuned
 from .._moves.mala import Pcn
@@ -17,6 +17,7 @@ from .._stages import Particles, advance, rejuvenate, resample
 from .._tempering.references import References, Rungs
 from .._tempering.sampler import ParallelTempering
 from .._tempering.search import SCOUTS, Search
+from .._weights import log_mean_exp
 from ._polymer import RingPolymer, System
 
 BATCHES, BATCH_SIZE = 16, 4096

@@ -14,11 +14,11 @@ from torch import Tensor
 from .._arguments import Points, as_points, coordinate_index, whole_number
 from .._ensemble import Ensemble
 from .._potentials.potential import EnergyFunction, Potential, as_potential
+from .._weights import bulk_range
 from ._axes import grid, label, single
 
 Coordinate = int | str
 Limits = tuple[float, float]
-TAIL, PADDING = 5e-4, 0.04
 COLUMNS, MAX_CORNER = 4, 8
 CONTOUR_CELLS, CONTOUR_HEIGHTS = 200, (1, 2.5, 5, 10, 20)
 
@@ -138,22 +138,13 @@ def free_energy(
     The band is two standard errors either way. A bin that no point fell in is left blank.
     `style` goes to `Axes.plot`.
     """
-    if callable(coordinate):
-        along, name = coordinate, "coordinate"
-    else:
-        (index,) = _indices(ensemble, [coordinate])
-        along, name = (lambda x: x[:, index]), ensemble.names[index]
-    low, high = limits or _limits(_numpy(along(ensemble.points)).ravel(), _numpy(ensemble.weights))
-    edges = torch.linspace(low, high, whole_number("bins", bins) + 1, dtype=torch.float64)
-
-    def in_each_bin(x: Tensor) -> Tensor:
-        values = along(x).reshape(len(x), 1)
-        return (values >= edges[:-1].to(x.device)) & (values < edges[1:].to(x.device))
-
-    masses = ensemble.expectation(in_each_bin)
-    seen = masses.value.where(masses.value > 0, torch.nan)
-    profile, band = _numpy(-(seen / masses.value.max()).log()), _numpy(2 * masses.error / seen)
-    centres = _numpy((edges[1:] + edges[:-1]) / 2)
+    centres, found = ensemble.free_energy_profile(coordinate, bins=bins, limits=limits)
+    profile, band = (_numpy(x.where(found.seen, torch.nan)) for x in (found.value, 2 * found.error))
+    name = (
+        "coordinate"
+        if callable(coordinate)
+        else ensemble.names[_indices(ensemble, [coordinate])[0]]
+    )
 
     ax = single(ax)
     (line,) = ax.plot(centres, profile, **style)
@@ -169,6 +160,8 @@ def _numpy(values: Tensor) -> np.ndarray:
 
 
 def _indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> list[int]:
+    if ensemble.points.ndim != 2:
+        raise ValueError("these are whole paths; plot their .positions")
     names = ensemble.names
     if coordinates is None:
         return list(range(len(names)))
@@ -179,14 +172,7 @@ def _indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> li
 
 
 def _limits(values: np.ndarray, weights: np.ndarray) -> Limits:
-    """The range of nearly all the weight: one stray draw must not squeeze the picture."""
-    order = values.argsort()
-    cumulative = weights[order].cumsum() / weights.sum()
-    low, high = values[order[cumulative.searchsorted([TAIL, 1 - TAIL])]]
-    padding = PADDING * (high - low)
-    if not padding:
-        return low - 0.5, high + 0.5
-    return max(low - padding, values.min()), min(high + padding, values.max())
+    return bulk_range(torch.tensor(values), torch.tensor(weights))
 
 
 def _density(
