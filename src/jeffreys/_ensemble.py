@@ -83,7 +83,7 @@ class Ensemble:
 
     @cached_property
     def pareto_k(self) -> float:
-        """The shape of the weights' tail. Above 0.7 it is heavy, which matters if it is high too."""
+        """The shape of the weights' tail. Above 0.7 it is heavy."""
         return pareto_k(self.log_weights)
 
     @property

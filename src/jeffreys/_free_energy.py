@@ -18,7 +18,7 @@ Coordinate = int | str | Callable[[Tensor], Any]
 
 
 class Profile(NamedTuple):
-    """Bin centres, and each bin's free energy. That of a bin with no draw is inf, and not `seen`."""
+    """Bin centres and free energies. That of a bin with no draw is inf, and not `seen`."""
 
     centres: Tensor
     free_energy: Estimate

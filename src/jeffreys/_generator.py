@@ -1,8 +1,9 @@
 """The fitted sampler."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,9 +18,12 @@ from ._arguments import (
     real_number,
     whole_number,
 )
+from ._distribution import FlowDistribution
 from ._ensemble import Ensemble
-from ._flows.flow import in_chunks
+from ._estimate import Estimate
 from ._options import FlowFactory
+from ._outliers import Outliers
+from ._pooling import pool
 from ._potentials.path import Path
 from ._potentials.potential import EnergyFunction, Potential
 from ._printing import announce
@@ -37,8 +41,11 @@ class BoltzmannGenerator:
         report: a row for each stage, and any warnings. Print it.
     """
 
-    def __init__(self, path: Path, stages: Sequence[Stage], report: Report) -> None:
+    def __init__(
+        self, path: Path, stages: Sequence[Stage], report: Report, outliers: Outliers | None = None
+    ) -> None:
         self.report = report
+        self._outliers = outliers
         self._path = path
         self._stages = tuple(stages)
 
@@ -69,6 +76,7 @@ class BoltzmannGenerator:
         *,
         seed: int | None = None,
         flow_only: bool = False,
+        pooled: bool = False,
         stage: int | None = None,
         resample_below: float | None = None,
         moves: int | None = None,
@@ -78,6 +86,8 @@ class BoltzmannGenerator:
 
         Args:
             flow_only: independent draws at one energy call each, with no resampling or moves.
+            pooled: take half of the draws from hotter rungs, to see regions far rarer than 1 / n.
+                It costs several calls a draw, and `n` is rounded up to whole batches.
             stage: stop after this many stages, at `ladder[stage]`. By default, at the target.
             resample_below: resample between stages below this ESS, in place of the fitted one.
             moves: moves after every stage, in place of the fitted numbers.
@@ -86,6 +96,8 @@ class BoltzmannGenerator:
         check_memory("n", n, 8 * (self.potential.dim + 3), self.device)
         if flow_only and (resample_below or moves):
             raise ValueError("flow_only=True leaves no room for resample_below or moves")
+        if pooled and (flow_only or len(stages) < len(self._stages)):
+            raise ValueError("pooled=True goes with neither flow_only nor stage")
         if resample_below is not None:
             threshold = real_number("resample_below", resample_below, 0, 1)
             stages = [replace(each, resample_below=threshold) for each in stages]
@@ -98,22 +110,37 @@ class BoltzmannGenerator:
         with progress_bar(
             "sampling", "draws", lambda: self.potential.calls - calls, progress
         ) as tick:
-            ensemble = replay(self._path, stages, n, flow_only, random, tick)[0]
+            if pooled:
+                ensemble = pool(self._path, stages, n, random, tick)
+            else:
+                ensemble = replay(self._path, stages, n, flow_only, random, tick)[0]
+        unmoved = flow_only or not any(each.moves or each.resample_below for each in stages)
+        if self._outliers and unmoved and not pooled and len(stages) == len(self._stages):
+            ensemble._unreached = self._outliers.beyond(ensemble)
         announce(weight_warnings(ensemble, stages, flow_only))
         return ensemble
+
+    def expectation(
+        self, f: Callable[[Tensor], Any], n: int, *, seed: int | None = None, **options: Any
+    ) -> Estimate:
+        """The mean of `f` from `n` draws that pool all rungs, for events far rarer than 1 / n.
+
+        It is `sample(n, pooled=True).expectation(f)`. For a common event, leave `pooled` off.
+        """
+        return self.sample(n, seed=seed, pooled=True, **options).expectation(f)
 
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:
         """The normalised float64 log-density of the flow-only draws. It calls no energy."""
-        chart, x = self._path.target.chart, as_points("x", x, self.potential.dim).to(self.device)
-        inside = chart.contains(x)
-        points, log_prob = chart.inverse(torch.where(inside[:, None], x, 0))
-        for each in reversed(self._first(stage)):
-            points, log_det = in_chunks(each.flow.inverse, points)
-            log_prob = log_prob + log_det
-        log_prob = log_prob - self._path.base.value(points)
-        # A NaN here is a float32 overflow, at a point so remote that the density is 0.
-        return torch.where(inside & ~log_prob.isnan(), log_prob, -torch.inf)
+        points = as_points("x", x, self.potential.dim)
+        return FlowDistribution(self._path, self._first(stage)).log_prob(points)
+
+    def distribution(self) -> torch.distributions.Distribution:
+        """The flow-only draws as a torch distribution, such as a proposal or the next prior.
+
+        It is the flows' approximation of the target, with no weights.
+        """
+        return FlowDistribution(self._path, self._stages)
 
     @plain_autograd()
     def to(self, device: Device) -> "BoltzmannGenerator":
@@ -121,12 +148,13 @@ class BoltzmannGenerator:
         where = as_device(device)
         self._path = self._path.to(where)
         self._stages = tuple(stage.to(where) for stage in self._stages)
+        self._outliers = self._outliers and self._outliers.to(where)
         return self
 
     @plain_autograd()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but the energy to one safetensors file, atomically."""
-        _storage.write(path, self._path, self._stages, self.report)
+        _storage.write(path, self._path, self._stages, self.report, self._outliers)
 
     @classmethod
     def _restore(

@@ -18,6 +18,7 @@ from ._stages import Particles, Stage, StageInfo, advance
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
 MAX_BATCH_SIZE = 4096
 DEGENERATE_ESS = 0.02
+HEAVY, NOTABLE_SHARE, NOTABLE_WEIGHT = 0.7, 0.01, 100  # Pareto k; of all weight; times the mean
 UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.8, 256  # smaller batches are uneven by chance
 
 
@@ -35,20 +36,29 @@ def replay(
     measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))
     done = 0
     for count, size in _chunks(n, batches, chunk_size(device, target.potential.dim)):
-        particles = Particles.from_base(path, count, size, random)
-        if flow_only:
-            particles = _through_flows(particles, stages, path, random)
-        else:
-            for index, stage in enumerate(stages):
-                particles, info = advance(particles, stage, path, random)
-                measured[index] += torch.stack(info) * (count * size / n)
-        target.check()
+        particles, infos = draw_batches(path, stages, count, size, flow_only, random)
+        measured += infos * (count * size / n)
         rows = slice(done, done := done + count * size)
         points[rows] = target.user_points(particles.points.flatten(0, 1))
         log_weights[rows] = particles.log_weights.flatten()
         tick(count * size)
     names, caveat = target.potential.names, _caveat(stages, flow_only)
     return Ensemble(points, log_weights, names, batches=batches, caveat=caveat), measured
+
+
+def draw_batches(
+    path: Path, stages: Sequence[Stage], count: int, size: int, flow_only: bool, random: Random
+) -> tuple[Particles, Tensor]:
+    particles = Particles.from_base(path, count, size, random)
+    infos = particles.energies.new_zeros(len(stages), len(StageInfo._fields))
+    if flow_only:
+        particles = _through_flows(particles, stages, path, random)
+    else:
+        for index, stage in enumerate(stages):
+            particles, info = advance(particles, stage, path, random)
+            infos[index] = torch.stack(info)
+    path.target.check()
+    return particles, infos
 
 
 def _caveat(stages: Sequence[Stage], flow_only: bool) -> str:
@@ -71,6 +81,19 @@ def weight_warnings(ensemble: Ensemble, stages: Sequence[Stage], flow_only: bool
         yield (
             "Independent batches of draws disagree widely about Z, so estimates may be off by "
             "more than their errors. Draw more, pass more moves, or refit with fewer stages."
+        )
+    else:
+        yield from heavy_tail_warnings(ensemble)
+
+
+def heavy_tail_warnings(ensemble: Ensemble) -> Iterator[str]:
+    """A heavy tail that starts from next to nothing does no harm, so its height is judged too."""
+    share = float(ensemble.weights.max())
+    if share > max(NOTABLE_SHARE, NOTABLE_WEIGHT / len(ensemble)) and ensemble.pareto_k > HEAVY:
+        yield (
+            f"The weights have a heavy tail (Pareto k = {ensemble.pareto_k:.2f}), and one draw "
+            f"holds {share:.1%} of them, so estimates may be off by more than their errors. "
+            "Refit with more references and steps, or use coordinates in which the tails are light."
         )
 
 

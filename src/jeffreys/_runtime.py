@@ -26,6 +26,14 @@ class Random:
         self._generator = torch.Generator("cpu" if device.type == "meta" else device)
         self._generator.manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
 
+    @property
+    def state(self) -> Tensor:
+        return self._generator.get_state()
+
+    @state.setter
+    def state(self, state: Tensor) -> None:
+        self._generator.set_state(state.cpu())
+
     def normal(self, *shape: int) -> Tensor:
         return torch.randn(
             shape, generator=self._generator, dtype=torch.float64, device=self.device

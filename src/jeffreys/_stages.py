@@ -1,5 +1,6 @@
 """The one step of Algorithm 1: push, reweight, resample, rejuvenate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -74,6 +75,15 @@ def advance(
     if stage.moves:
         particles, acceptance = rejuvenate(particles, stage, path, random)
     return particles, StageInfo(cess, ess, resampled, acceptance)
+
+
+def flow_log_prob(path: Path, stages: Sequence[Stage], points: Tensor) -> Tensor:
+    """The log-density on the chart of base draws that went through the flows alone."""
+    log_prob = torch.zeros_like(points[:, 0])
+    for stage in reversed(stages):
+        points, log_det = in_chunks(stage.flow.inverse, points)
+        log_prob = log_prob + log_det
+    return log_prob - path.base.value(points)
 
 
 def resample(particles: Particles, below: float, random: Random) -> tuple[Particles, Tensor]:

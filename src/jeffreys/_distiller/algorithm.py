@@ -3,24 +3,27 @@
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import torch
 
-from .._arguments import check_instance
-from .._cost import Meter
+from .._arguments import as_ladder, check_instance
+from .._cost import Cost
 from .._flows.surrogate import Surrogate
 from .._generator import BoltzmannGenerator
+from .._job import Job
 from .._options import StageOptions, TrainingOptions
+from .._outliers import find_outliers
 from .._printing import announce
-from .._progress import Tick, progress_bar
+from .._progress import Tick
 from .._report import Report
-from .._runtime import Random, plain_autograd
+from .._runtime import plain_autograd
 from .._stages import Particles, Stage, advance, rejuvenate, resample
 from .._tempering.references import References
 from .._training.problem import Problem, Sample
+from .._training.start import Trained
 from .._training.surrogate_fit import Audit, audit, fit_surrogate
-from .._training.trainer import Trained
 from .rules import Rules, moves_to_decorrelate
 from .stage_flows import StageFlows
 from .trial import run_trial
@@ -32,6 +35,7 @@ POOR_MISS = 0.01
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE = 0.7
 PROBE_SHARE = 16
+PARTICLE_SHARE, MOVES_SHARE = 0.035, 0.06  # of a budget
 SURROGATE_STEP_SHARE = 20  # a short run gets a short surrogate too
 
 
@@ -63,20 +67,24 @@ class Distiller:
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
-        generator = self._run(seed, progress)
-        announce(generator.report.warnings[len(self._references.report.warnings) :])
+        before = self._references.report
+        job = Job(self._references._path.target.potential, seed, progress)
+        job.meter.set(Cost(before.calls, before.terms, before.seconds))
+        generator = self._run(job)
+        announce(generator.report.warnings[len(before.warnings) :])
         return generator
 
-    def _run(
-        self, seed: int | None, progress: bool, earlier: Sequence[Stage] = ()
-    ) -> BoltzmannGenerator:
+    def _run(self, job: Job, earlier: Sequence[Stage] = ()) -> BoltzmannGenerator:
         """The flows of `earlier` stages are refined, rather than trained anew."""
-        run = _Run(self._references, self._training, self._options, seed, progress, earlier)
-        if self._options.ladder is None:
-            run.choose_stages()
+        run = _Run(self._references, self._training, self._options, job, earlier)
+        if run.ladder:
+            run.follow(run.ladder)
         else:
-            run.follow(torch.as_tensor(self._options.ladder, dtype=torch.float64).tolist())
-        return BoltzmannGenerator(run.path, run.stages, run.measure())
+            run.choose_stages()
+        outliers = None
+        if not run.path.target.noisy:
+            outliers = find_outliers(run.path, run.stages, *run.references._at(1, run.random))
+        return BoltzmannGenerator(run.path, run.stages, run.measure(), outliers)
 
 
 class _Run:
@@ -85,34 +93,31 @@ class _Run:
         references: References,
         training: TrainingOptions,
         options: StageOptions,
-        seed: int | None,
-        progress: bool,
+        job: Job,
         earlier: Sequence[Stage],
     ) -> None:
-        self.references, self.training, self.options = references, training, options
-        self.progress, self.meter = progress, Meter(references._path.target.potential)
+        self.references, self.training, self.options, self.job = references, training, options, job
         purpose = "refinement" if earlier else "distiller"
-        self.random = Random(seed, purpose, references._path.target.device)
+        self.random = job.random(purpose, references._path.target.device)
         self.path = references._path.seeded(self.random)
         self.rules = Rules.choose(self.path.target.potential, options)
+        self.ladder = None if options.ladder is None else as_ladder(options.ladder)
         self.stages: list[Stage] = []
         self.trained: list[Trained] = []
         self.audits: list[Audit | None] = []
+
+        planned = self.ladder and len(self.ladder) - 1
         dearness = self.path.target.saving / CHEAP_SAVING if self.rules.weights == "exact" else 1
-        self.size = max(FEWEST_PARTICLES, round(PARTICLES / max(1, dearness)))
+        size = max(FEWEST_PARTICLES, round(PARTICLES / max(1, dearness)))
+        self.size = job.budget.count(size, PARTICLE_SHARE, (planned or 1) ** 2, 2 * PROBE_SHARE)
         self.particles = Particles.from_base(self.path, 1, self.size, self.random)
         draws = self.path.base.draw(self.random, BASE_DRAWS)
         self.sources = Sample(draws, self.path.base.value(draws))
-        # Stages of our own choosing begin where flows from the base have already failed.
-        may_detour = options.ladder is not None
         spans = pairwise([0.0, *(stage.t for stage in earlier)])
         flows = {span: s.flow for span, s in zip(spans, earlier, strict=True) if s.flow.layers}
         self.flows = StageFlows(
-            references, self.path, self.sources, may_detour, self.random, self._bar, flows
+            references, self.path, self.sources, planned or None, job, self.random, self._bar, flows
         )
-
-    def calls(self) -> int:
-        return self.references.report.calls + self.meter.calls()
 
     def choose_stages(self) -> None:
         """Rungs are equally hard to cross, so a stage's length is counted in rungs."""
@@ -121,7 +126,8 @@ class _Run:
         while rung < len(ladder) - 1:
             stride = min(stride, len(ladder) - 1 - rung)
             problem, trained = self._train(ladder[rung + stride], training)
-            if self._is_poor(trained) and stride > 1:
+            # Under a cap, the first attempt has spent what a second would need.
+            if self._is_poor(trained) and stride > 1 and not self.job.budget.capped:
                 stride //= 2
                 steps = round(SPLIT_STEP_SHARE * self.training.max_steps)
                 training = replace(
@@ -133,7 +139,7 @@ class _Run:
             if trained.score.two_way_cess > LENGTHEN_ABOVE:
                 stride += (stride + 1) // 2
 
-    def follow(self, ladder: list[float]) -> None:
+    def follow(self, ladder: Sequence[float]) -> None:
         for t in ladder[1:]:
             self._accept(t, *self._train(t, self.training))
 
@@ -144,7 +150,7 @@ class _Run:
 
     def _bar(self, start: float, end: float) -> AbstractContextManager[Tick]:
         title = f"stage {len(self.stages) + 1} (t = {start:.3g} to {end:.3g})"
-        return progress_bar(title, "steps", self.calls, self.progress)
+        return self.job.bar(title, "steps")
 
     def _train(self, t: float, training: TrainingOptions) -> tuple[Problem, Trained]:
         problem = self.flows.problem(self.sources, self._start, t)
@@ -155,24 +161,39 @@ class _Run:
         return self.stages[-1].t if self.stages else 0.0
 
     def _accept(self, t: float, problem: Problem, trained: Trained) -> None:
+        work = partial(self._finish_stage, t, problem, trained)
+        stage, audited, carried = self.job.step("stage", work, self.random)
+        stage.flow.requires_grad_(False)
+        self.stages.append(stage)
+        self.trained.append(trained)
+        self.audits.append(audited)
+        self.particles, self.sources = carried or (self.particles, self.sources)
+
+    def _finish_stage(
+        self, t: float, problem: Problem, trained: Trained
+    ) -> tuple[Stage, Audit | None, tuple[Particles, Sample] | None]:
+        """Choose what follows the flow, and carry the particles on to the next stage."""
         path, random, moves = self.path, self.random, self.options.moves
         references = problem.references.points
         probes = references[random.integers(len(references), 1, self.size // PROBE_SHARE)]
         move = self.rules.move(self.references._move_near(t), probes, t, path, random)
         if moves is None:
-            moves = 0 if t == 1 else moves_to_decorrelate(move, probes, t, path, random)
+            moves = 0 if t == 1 else moves_to_decorrelate(move, probes, t, path, random, self._most)
         threshold = 0.0 if t == 1 else self.options.resample_below
         surrogate, audited = self._surrogate(t, problem, trained)
-        stage = Stage(t, trained.flow.requires_grad_(False), move, moves, threshold, surrogate)
-        self.stages.append(stage)
-        self.trained.append(trained)
-        self.audits.append(audited)
-        if t < 1:
-            self.particles = advance(self.particles, stage, path, random)[0]
-            copies = resample(self.particles, torch.inf, random)[0]
-            copies = rejuvenate(copies, stage, path, random)[0]
-            self.sources = Sample(copies.points[0], copies.energies[0])
-            path.target.check()
+        stage = Stage(t, trained.flow, move, moves, threshold, surrogate)
+        if t == 1:
+            return stage, audited, None
+        particles = advance(self.particles, stage, path, random)[0]
+        copies = rejuvenate(resample(particles, torch.inf, random)[0], stage, path, random)[0]
+        path.target.check()
+        return stage, audited, (particles, Sample(copies.points[0], copies.energies[0]))
+
+    @property
+    def _most(self) -> float:
+        """Moves that a stage can afford. Each is made twice now, and once more in the trial."""
+        stages = len(self.ladder or ()) - 1
+        return MOVES_SHARE * self.job.budget.cap / (3 * self.size * max(1, stages))
 
     def _surrogate(
         self, t: float, problem: Problem, trained: Trained
@@ -192,15 +213,15 @@ class _Run:
         return surrogate, audit(surrogate, problem, trained.flow, ends)
 
     def measure(self) -> Report:
-        tempering = self.references.report
-        trial = run_trial(self.path, self.stages, self.trained, self.audits, self.size, self.random)
+        tempering, done = self.references.report, (self.stages, self.trained, self.audits)
+        work = partial(run_trial, self.path, *done, self.size, self.random)
+        trial = self.job.step("trial", work, self.random)
         return Report(
             stages=trial.rows,
             tempering=tempering,
             log_z=trial.log_z,
             flow_only_ess=trial.flow_only_ess,
-            calls=self.calls(),
-            terms=tempering.terms + self.meter.terms(),
-            seconds=tempering.seconds + self.meter.seconds(),
+            pareto_k=trial.pareto_k,
             warnings=(*tempering.warnings, *trial.warnings, *trial.disagreement(tempering.log_z)),
+            **self.job.meter.read()._asdict(),
         )

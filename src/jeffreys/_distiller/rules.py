@@ -56,11 +56,13 @@ class Rules:
         return tuned(leg, few, level, path, random, TESTED_LEGS)[0]
 
 
-def moves_to_decorrelate(move: Move, points: Tensor, t: float, path: Path, random: Random) -> int:
+def moves_to_decorrelate(
+    move: Move, points: Tensor, t: float, path: Path, random: Random, affordable: float
+) -> int:
     """Until U - U_0, which sets the next stage's weights, has forgotten where it started."""
     state, level = move.start(points, path), points.new_full((1, 1), t)
     sharp = Path(path.base, path.target.sharpened(points[0]))
-    most = MAX_STEPS // LEG if path.target.noisy else MAX_STEPS
+    most = max(1, int(min(affordable, MAX_STEPS // LEG if path.target.noisy else MAX_STEPS)))
 
     def gaps() -> Tensor:
         untested = isinstance(move, SgldLeg) and not move.tested

@@ -5,15 +5,19 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
 from .._flows.flow import Flow
+from .._job import Job
 from .._options import TrainingOptions
 from .._potentials.path import Path
 from .._progress import Tick
 from .._runtime import Random
 from .._tempering.references import References
-from .._training.problem import Problem, Sample
-from .._training.trainer import Trained, identity, train
+from .._training.problem import MAX_SCORED, Problem, Sample
+from .._training.reuse import train_on_stored
+from .._training.start import Trained, identity
+from .._training.trainer import train
 
 TRY_AGAIN_BELOW = 0.75
+TRAINING_SHARE, SCORING_SHARE = 0.32, 0.01  # of a budget
 
 
 @dataclass
@@ -21,7 +25,8 @@ class StageFlows:
     """Finds each stage's flow.
 
     Attributes:
-        may_detour: whether a weak stage may be retrained by way of the base.
+        planned: the number of stages, if the user gave their ladder. Only then may a weak one be
+            retrained by way of the base: our own begin where flows from the base have failed.
         bar: opens a progress bar for a flow between two values of t.
         earlier: flows to refine, by where they start and end.
     """
@@ -29,7 +34,8 @@ class StageFlows:
     references: References
     path: Path
     base_draws: Sample
-    may_detour: bool
+    planned: int | None
+    job: Job
     random: Random
     bar: Callable[[float, float], AbstractContextManager[Tick]]
     earlier: dict[tuple[float, float], Flow]
@@ -39,9 +45,15 @@ class StageFlows:
     def best(
         self, problem: Problem, start: float, end: float, training: TrainingOptions
     ) -> Trained:
-        best, steps, skipped = identity(problem), 0, 0
-        routes = [self._direct]
-        if start and self.may_detour:
+        best, steps, skipped = (
+            self.job.step("identity", lambda: identity(problem), self.random),
+            0,
+            0,
+        )
+        # Past the base, each step of direct training takes the source's gradient.
+        direct = not start or (self.path.target.differentiable and not self.job.budget.thrifty)
+        routes = [self._direct] if direct else []
+        if start and self.planned:
             routes.insert(0 if self._detoured else 1, self._detour)
         if training.max_steps == 0 or (start and best.score.two_way_cess >= training.enough_cess):
             routes = []
@@ -59,14 +71,29 @@ class StageFlows:
 
     def problem(self, sources: Sample, start: float, end: float) -> Problem:
         path, references = self.path, Sample(*self.references._at(end, self.random))
-        energies = path.at(start), path.at(end)
-        return Problem(path.target.chart, *energies, sources, references, from_base=not start)
+        scored = self.job.budget.count(MAX_SCORED, SCORING_SHARE, self.planned or 1)
+        ends = path.at(start), path.at(end)
+        problem = Problem(path.target.chart, *ends, sources, references, not start, scored)
+        _ = problem.held_out  # it may draw noise, which must not wait for a step that is skipped
+        return problem
 
     def _direct(
         self, problem: Problem, start: float, end: float, training: TrainingOptions
     ) -> Trained:
+        job, random, budget = self.job, self.random, self.job.budget
         with self.bar(start, end) as tick:
-            trained = train(problem, training, self.random, tick, self.earlier.get((start, end)))
+            if budget.thrifty:
+                left = max(1, (self.planned or 1) - len(self._from_base))
+                calls = min(TRAINING_SHARE * budget.planned, budget.left(0.95)) / left
+                calls /= 2 if (self.planned or 1) > 1 else 1  # the stages' moves need the rest
+                hotter = Sample(*self.references._hotter(end))
+                trained = train_on_stored(problem, hotter, calls, training, job, random, tick)
+            else:
+                trained = train(
+                    problem, training, job, random, tick, self.earlier.get((start, end))
+                )
+        if training.flow:
+            problem.check_invertible(trained.flow)
         if not start:
             self._from_base[end] = trained
         return trained

@@ -7,12 +7,12 @@ from typing import NamedTuple
 from .._estimate import Estimate
 from .._potentials.path import Path
 from .._progress import no_tick
-from .._replay import replay
+from .._replay import heavy_tail_warnings, replay
 from .._report import StageReport
 from .._runtime import Random
 from .._stages import Stage
+from .._training.start import Trained
 from .._training.surrogate_fit import Audit
-from .._training.trainer import Trained
 
 DISAGREEMENT, NOTABLE_LOG_Z = 3.5, 0.05  # standard errors; absolute
 
@@ -21,6 +21,7 @@ class Trial(NamedTuple):
     rows: tuple[StageReport, ...]
     log_z: Estimate
     flow_only_ess: float
+    pareto_k: float
     warnings: tuple[str, ...]
 
     def disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:
@@ -30,7 +31,7 @@ class Trial(NamedTuple):
         if abs(self.log_z.value - tempering_log_z.value) > max(allowed, NOTABLE_LOG_Z):
             yield (
                 f"Tempering gives log Z = {tempering_log_z} and the flows give {self.log_z}. One "
-                "of them misses mass or has not settled. Raise references or max_scans."
+                "of them misses mass or has not settled. Raise max_scans or max_calls."
             )
 
 
@@ -68,4 +69,6 @@ def run_trial(
         subject = f"Stage {len(rows)}"
         warnings += each.score._replace(cess=audit.true_cess if audit else cess).warnings(subject)
         warnings += audit.warnings(subject) if audit else ()
-    return Trial(tuple(rows), full.log_z, flow_only.ess, tuple(warnings))
+    if not warnings:
+        warnings += heavy_tail_warnings(full)
+    return Trial(tuple(rows), full.log_z, flow_only.ess, full.pareto_k, tuple(warnings))

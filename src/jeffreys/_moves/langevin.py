@@ -7,8 +7,10 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from .._potentials.bases import BaseEnergy
 from .._potentials.path import Path, State
 from .._runtime import Random
+from .preconditioner import fit_factor
 
 TARGET_ACCEPTANCE = 0.6
 MAX_DRIFT = 3.0  # in units of the noise: a steep wall must not throw a chain far away
@@ -36,6 +38,7 @@ class Move(ABC):
     step: Tensor
     factor: Tensor
     SPREAD: ClassVar[float] = 1.0  # the power of a uniform number that gives the fraction
+    ACCEPTANCE: ClassVar[float] = TARGET_ACCEPTANCE
 
     @abstractmethod
     def __call__(self, state: State, t: Tensor, path: Path, random: Random) -> tuple[State, Tensor]:
@@ -49,9 +52,14 @@ class Move(ABC):
         """The state that this move expects."""
         return path.state(points)
 
+    @classmethod
+    def fit_factor(cls, state: State, t: Tensor, base: BaseEnergy, random: Random) -> Tensor:
+        """The factor that suits each group's points."""
+        return fit_factor(state.points, state.gradient(t), base.scale)
+
     def adapted(self, chance: Tensor, count: int = 0, rate: float = ADAPTATION_RATE) -> Self:
         """Nudge the steps toward the target acceptance, less after `count` earlier nudges."""
-        excess = chance.mean(-1, keepdim=True) - TARGET_ACCEPTANCE
+        excess = chance.mean(-1, keepdim=True) - self.ACCEPTANCE
         return replace(
             self, step=self.step * (rate / (1 + count // ADAPTATION_BLOCK) * excess).exp()
         )

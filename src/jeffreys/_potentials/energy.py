@@ -81,15 +81,12 @@ class TargetEnergy:
         """Find by trial whether the energy takes float64, and whether autograd can pass it."""
         if dtype not in (None, torch.float32, torch.float64):
             raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
-        # More points than coordinates, so that a sum along the wrong axis shows in the shape.
-        count, random = domain.dim + 2, Random(0, "probe", device)
-        points = base.draw(random, count) if base else random.normal(count, domain.dim)
         failures = []
         for differentiable in (True, False):
             for trial in (torch.float64, torch.float32) if dtype is None else (dtype,):
                 energy = cls(potential, domain, device, trial, differentiable)
                 try:
-                    energy.differentiable = energy._has_gradient(points)
+                    energy.differentiable = energy._has_gradient(energy.probes(base))
                 except RuntimeError as error:
                     if potential._black_box:
                         raise  # it takes any dtype and no graph, so the error is its own
@@ -97,6 +94,11 @@ class TargetEnergy:
                 else:
                     return energy
         raise failures[0]
+
+    def probes(self, base: BaseEnergy | None) -> Tensor:
+        """More points than coordinates, so that a sum along the wrong axis shows in the shape."""
+        dim, random = self.potential.dim, Random(0, "probe", self.device)
+        return base.draw(random, dim + 2) if base else random.normal(dim + 2, dim)
 
     def _has_gradient(self, points: Tensor) -> bool:
         """Whether autograd reaches the energy itself. It reaches the chart's Jacobian anyway."""

@@ -21,6 +21,14 @@ class Faults:
         self._potential, self._device = potential, device
         self.forget()
 
+    @property
+    def nan_counts(self) -> tuple[Tensor, Tensor]:
+        return self.nan_energies.clone(), self.nan_gradients.clone()
+
+    @nan_counts.setter
+    def nan_counts(self, counts: tuple[Tensor, Tensor]) -> None:
+        self.nan_energies, self.nan_gradients = (count.clone() for count in counts)
+
     def record(self, points: Tensor, energies: Tensor) -> None:
         points, energies = points.detach(), energies.detach()
         faulty, row = self._potential._faults(energies).max(0, keepdim=True)

@@ -12,19 +12,21 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-FORMAT, VERSION = "jeffreys.generator", 1
+VERSION = 1
 
 
-def pack(file: Path, tensors: dict[str, Tensor], settings: dict[str, Any]) -> None:
+def pack(
+    file: Path, tensors: dict[str, Tensor], settings: dict[str, Any], kind: str = "generator"
+) -> None:
     """Whatever happens, `file` holds either its old contents or all of the new ones."""
     file = file.resolve()
     if not file.parent.is_dir():
         raise FileNotFoundError(f"cannot save {file}: the folder {file.parent} does not exist")
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
     text = json.dumps(settings)
-    header = {"format": FORMAT, "version": str(VERSION), "settings": text}
+    header = {"format": f"jeffreys.{kind}", "version": str(VERSION), "settings": text}
     data = safetensors.torch.save(tensors, header | {"sha256": _digest(tensors, text)})
-    partial = file.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = file.with_name(f"{_partial_prefix(file)}{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as stream:
             stream.write(data)
@@ -35,12 +37,23 @@ def pack(file: Path, tensors: dict[str, Tensor], settings: dict[str, Any]) -> No
         partial.unlink(missing_ok=True)
 
 
-def unpack(file: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def remove_partials(file: Path) -> None:
+    """Clear away what a process left that was killed as it wrote this file."""
+    file = file.resolve()
+    for partial in file.parent.glob(f"{_partial_prefix(file)}*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def _partial_prefix(file: Path) -> str:
+    return f".{hashlib.sha256(os.fsencode(file.name)).hexdigest()[:12]}."
+
+
+def unpack(file: Path, kind: str = "generator") -> tuple[dict[str, Tensor], dict[str, Any]]:
     file.open("rb").close()  # Python's own errors for a missing file or a folder are the clearest
     try:
         with safetensors.safe_open(file, "pt") as stream:
             header = stream.metadata() or {}
-            _check_format(file, header)
+            _check_format(file, header, kind)
             # Copied, so that nothing keeps the file mapped.
             tensors = {name: stream.get_tensor(name).clone() for name in list(stream.keys())}
     except safetensors.SafetensorError as error:
@@ -53,9 +66,10 @@ def unpack(file: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     return tensors, json.loads(text)
 
 
-def _check_format(file: Path, header: dict[str, str]) -> None:
-    if header.get("format") != FORMAT:
-        raise ValueError(f"{file} is a safetensors file, but not a saved jeffreys generator")
+def _check_format(file: Path, header: dict[str, str], kind: str) -> None:
+    if header.get("format") != f"jeffreys.{kind}":
+        found = header.get("format", "safetensors")
+        raise ValueError(f"{file} is a {found} file, but not a saved jeffreys {kind}")
     version = header.get("version", "")
     if version.isdecimal() and int(version) > VERSION:
         raise ValueError(

@@ -6,32 +6,35 @@ import pathlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._estimate import Estimate
-from .._flows.flow import Architecture, Flow, in_chunks
+from .._flows.flow import in_chunks
 from .._flows.surrogate import Surrogate
 from .._moves.mala import Mala, Pcn
 from .._moves.sgld import SgldLeg
+from .._moves.walk import Walk
 from .._options import FlowFactory
+from .._outliers import Outliers
 from .._potentials.bases import BaseEnergy
 from .._potentials.domain import Domain
 from .._potentials.energy import TargetEnergy
 from .._potentials.noisy_energy import estimator
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential
+from .._potentials.priors import PriorBase
 from .._report import Report, StageReport, TemperingReport
 from .._runtime import Random
 from .._stages import Stage
 from .container import pack, unpack
+from .flows import Settings, flow_settings, restore_flow
 from .identity import check_energies, noise_kind, on_domain, probe
 
 PROBES = 32
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
-Settings = dict[str, Any]
+MOVES = {"mala": Mala, "pcn": Pcn, "walk": Walk}
 
 
 def write(
@@ -39,6 +42,7 @@ def write(
     path: Path,
     stages: Sequence[Stage],
     report: Report,
+    outliers: Outliers | None,
     **more: Settings,
 ) -> None:
     target = path.target
@@ -51,12 +55,15 @@ def write(
         tensors[f"stages.{index}.move.factor"] = stage.move.factor
         if stage.surrogate:
             tensors |= stage.surrogate.state_dict(prefix=f"stages.{index}.surrogate.")
+    if outliers:
+        tensors |= {f"outliers.{name}": x for name, x in outliers._asdict().items()}
     energies, errors = probe(target, probes)
     tensors |= {"probe.points": probes, "probe.energies": energies, "probe.errors": errors}
     settings = {
         "declared_domain": _domain_settings(target.potential._domain),
         "sampled_domain": _domain_settings(target.chart.domain),
         "nan_is_wall": bool(target.potential._nan_is_wall),
+        "prior_base": isinstance(path.base, PriorBase),
         "noise": noise_kind(target.potential),
         "dtype": str(target.dtype).removeprefix("torch."),
         "differentiable": target.differentiable,
@@ -78,7 +85,7 @@ class Saved:
         potential: Potential | EnergyFunction,
         device: torch.device,
         factory: FlowFactory | None,
-    ) -> tuple[Path, list[Stage], Report]:
+    ) -> tuple[Path, list[Stage], Report, Outliers | None]:
         file, tensors, settings = self.file, self.tensors, self.settings
         with self.blaming():
             declared = _domain(settings["declared_domain"])
@@ -89,6 +96,8 @@ class Saved:
             dtype, differentiable = DTYPES[settings["dtype"]], settings["differentiable"]
             probes, energies = (tensors[f"probe.{x}"].to(device) for x in ("points", "energies"))
             errors = tensors.get("probe.errors", torch.zeros_like(energies)).to(device)
+            kept = _under("outliers.", tensors)
+            outliers = Outliers(**kept).to(device) if kept else None
             nan_is_wall, noise = settings["nan_is_wall"], settings.get("noise")
             custom = any(stage["flow"]["kind"] == "custom" for stage in settings["stages"])
         if custom and factory is None:
@@ -102,9 +111,13 @@ class Saved:
             ]
 
         potential = on_domain(file, potential, declared, nan_is_wall, noise)
+        if settings.get("prior_base"):
+            if potential._base is None:
+                raise ValueError(f"{file} draws from a prior, so it needs its Posterior")
+            base = potential._base
         target = estimator(TargetEnergy(potential, sampled, device, dtype, differentiable))
         check_energies(file, target, probes, energies, errors)
-        return Path(base.to(device), target), stages, report
+        return Path(base.to(device), target), stages, report, outliers
 
     @contextmanager
     def blaming(self, alternative: str = "") -> Iterator[None]:
@@ -134,51 +147,23 @@ def _stage_settings(stage: Stage) -> Settings:
     settings = {"t": stage.t, "moves": stage.moves, "resample_below": stage.resample_below}
     move = stage.move
     leg = {"anchors": move.anchors, "tested": move.tested} if isinstance(move, SgldLeg) else None
-    return settings | {"flow": _flow_settings(stage.flow), "leg": leg, "pcn": isinstance(move, Pcn)}
-
-
-def _flow_settings(flow: Flow) -> Settings:
-    return {
-        "kind": flow.kind,
-        "layers": len(flow.layers),
-        "architecture": asdict(flow.architecture) if flow.architecture else None,
-        "undone": _flow_settings(flow.undone) if flow.undone else None,
-    }
+    kind = next((name for name, kind in MOVES.items() if type(move) is kind), None)
+    return settings | {"flow": flow_settings(stage.flow), "leg": leg, "move": kind}
 
 
 def _stage(
     settings: Settings, tensors: dict[str, Tensor], domain: Domain, factory: FlowFactory | None
 ) -> Stage:
-    weights = _under("flow.", tensors)
-    flow = _empty_flow(settings["flow"], sum(map(Tensor.numel, weights.values())), domain, factory)
-    flow.requires_grad_(False).load_state_dict(weights)
+    flow = restore_flow(settings["flow"], _under("flow.", tensors), domain.periodic, factory)
+    flow.requires_grad_(False)
     sizes, leg = (tensors["move.step"], tensors["move.factor"]), settings.get("leg")
-    move = SgldLeg(*sizes, **leg) if leg else (Pcn if settings.get("pcn") else Mala)(*sizes)
+    move = SgldLeg(*sizes, **leg) if leg else MOVES[settings.get("move", "mala")](*sizes)
     surrogate = None
     if learned := _under("surrogate.", tensors):
         surrogate = Surrogate(domain.dim).requires_grad_(False)
         surrogate.load_state_dict(learned)
     moves, threshold = settings["moves"], settings["resample_below"]
     return Stage(settings["t"], flow, move, moves, threshold, surrogate)
-
-
-def _empty_flow(settings: Settings, held: int, domain: Domain, factory: FlowFactory | None) -> Flow:
-    architecture = (
-        Architecture(**settings["architecture"]) if settings["kind"] == "spline" else None
-    )
-    flow = Flow(domain.periodic, architecture)
-    if architecture:
-        # Settings are not trusted with memory: they must describe tensors that the file holds.
-        claimed = settings["layers"] * architecture.least_weights(domain.dim)
-        if claimed > held:
-            raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
-        for _ in range(settings["layers"]):
-            flow.add_couplings(None)
-    elif factory and settings["kind"] == "custom":
-        flow.add_custom(factory, Random(0, "load", torch.device("cpu")))
-    if settings["undone"]:
-        flow.undone = _empty_flow(settings["undone"], held, domain, factory)
-    return flow
 
 
 def _under(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -13,29 +13,29 @@ MAX_FIRST_RUNGS = 32
 EVEN_WITHIN = 0.25  # of the ideal gap
 
 
-def first_ladder(base_gaps: Tensor) -> Tensor:
+def first_ladder(base_gaps: Tensor, most: int = MAX_RUNGS) -> Tensor:
     """A geometric guess. It starts where the energy's spread over the base begins to be felt."""
     finite = base_gaps[base_gaps.isfinite()]
     spread = float(finite.median() - finite.min()) if len(finite) > 1 else 0.0
     decades = math.log10(max(spread, 2.0))
-    rungs = min(math.ceil(3 * decades) + 1, MAX_FIRST_RUNGS)
+    rungs = min(math.ceil(3 * decades) + 1, MAX_FIRST_RUNGS, most - 1)
     rising = torch.logspace(-decades, 0, rungs, dtype=torch.float64, device=base_gaps.device)
     return torch.cat([rising.new_zeros(1), rising])
 
 
-def is_even(rejection: Tensor) -> bool:
+def is_even(rejection: Tensor, most: int = MAX_RUNGS) -> bool:
     """Whether respacing would gain too little to be worth disturbing the chains."""
     lengths = _lengths(rejection)
     rungs = len(lengths) + 1
-    right_count = abs(_rung_count(lengths) - rungs) <= max(1, 0.15 * rungs)
+    right_count = abs(min(_rung_count(lengths), most) - rungs) <= max(1, 0.15 * rungs)
     return bool(right_count and np.abs(lengths - lengths.mean()).max() <= EVEN_WITHIN)
 
 
-def respace(ladder: Tensor, rejection: Tensor) -> tuple[Tensor, Tensor]:
+def respace(ladder: Tensor, rejection: Tensor, most: int = MAX_RUNGS) -> tuple[Tensor, Tensor]:
     """A ladder with equal rejection, and the old rung nearest to each new one (never rung 0)."""
     lengths = _lengths(rejection)
     distance = np.concatenate([[0], lengths.cumsum()])
-    wanted = np.linspace(0, distance[-1], min(_rung_count(lengths), 2 * len(ladder)))
+    wanted = np.linspace(0, distance[-1], min(_rung_count(lengths), 2 * len(ladder), most))
     # Distance grows as t near the base, and as log t beyond the first rung.
     t = ladder.cpu().numpy()
     spaced = t[1] * np.expm1(np.interp(wanted, distance, np.log1p(t / t[1])))

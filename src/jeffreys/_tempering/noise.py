@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from .._moves.langevin import Move
-from .._moves.mala import Mala
 from .._moves.sgld import LEG, Sgld
+from .._moves.walk import exact_move
 from .._options import TemperingOptions
 from .._potentials.anchors import spread_over
 from .._potentials.energy import TargetEnergy
 from .._potentials.noisy import NoisyPotential
-from .._potentials.path import Path
+from .._potentials.path import Path, State
+from .._runtime import Random
 from .exchange import SwapRule
 from .rounds import Sweeper
 
@@ -35,13 +36,15 @@ def _swaps(path: Path, options: TemperingOptions) -> str:
     return options.swaps or ("exact" if cheap else "corrected")
 
 
-def first_move(path: Path, factor: Tensor, options: TemperingOptions) -> Move:
-    step = torch.ones_like(factor[:, 0, :1])
+def first_move(
+    state: State, t: Tensor, path: Path, options: TemperingOptions, random: Random
+) -> Move:
+    move = exact_move(state, t, path, random)
     if not path.target.noisy:
-        return Mala(step, factor)
+        return move
     # An exact swap is dear, so it is worth several steps.
     steps = min(LEG, round(path.target.saving)) if _swaps(path, options) == "exact" else 1
-    return Sgld(FIRST_SGLD_STEP * step, factor, steps)
+    return Sgld(FIRST_SGLD_STEP * move.step, move.factor, steps)
 
 
 def calibrate(sweeper: Sweeper, options: TemperingOptions) -> None:
@@ -50,7 +53,8 @@ def calibrate(sweeper: Sweeper, options: TemperingOptions) -> None:
     if path.target.shares_noise and options.anchors:
         t = sweeper.ladder[:, None].expand(points.shape[:2]).flatten()
         anchors = spread_over(points.flatten(0, 1), t, options.anchors, path.base, sweeper.random)
-        path = sweeper.path = path.anchored(anchors)
+        sweeper.anchors, sweeper.path = anchors, path.anchored(anchors)
+        path = sweeper.path
         sweeper.replicas = sweeper.replicas._replace(state=path.state(points))
     if _swaps(path, options) == "corrected":
         differences = torch.stack([path.target.value(points).diff(dim=0) for _ in range(TRIALS)])

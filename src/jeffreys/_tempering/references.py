@@ -82,5 +82,11 @@ class References:
         points, gaps = self._points[rung].flatten(0, 1)[rows], self._gaps[rung].flatten()[rows]
         return points, self._path.base.value(points) + t * gaps
 
+    def _hotter(self, t: float) -> tuple[Tensor, Tensor]:
+        """The rungs up to t, in chain order, with their energies under U_t."""
+        rungs = slice(1, bisect_left(self.ladder, t) + 1)
+        points, gaps = (x[rungs].transpose(0, 1).flatten(0, 2) for x in (self._points, self._gaps))
+        return points, self._path.base.value(points) + t * gaps
+
     def _move_near(self, t: float) -> Move:
         return self._move.select([bisect_left(self.ladder, t) - 1])

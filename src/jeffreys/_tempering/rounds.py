@@ -1,5 +1,6 @@
 """A round of scans, and what it measures."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import itemgetter
 
@@ -31,10 +32,11 @@ class Sweeper:
     tick: Tick
     swaps: SwapRule = PLAIN_SWAPS
     scans: int = 0
+    anchors: Tensor | None = None
 
     def adapt_steps(self, scans: int) -> None:
-        for count in range(scans):
-            self.move = self.move.adapted(self._scan().acceptance, count)
+        for count, info in enumerate(self._scans(scans)):
+            self.move = self.move.adapted(info.acceptance, count)
 
     def run(self, scans: int, records: int) -> "Round":
         """Scan with everything frozen, keeping `records` evenly spaced points of each chain."""
@@ -43,8 +45,8 @@ class Sweeper:
         gaps = self.ladder.new_empty(rungs, chains, records)
         slots = {(slot + 1) * scans // records - 1: slot for slot in range(records)}
         totals, snapshots = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], []
-        for index in range(scans):
-            totals = [total + part for total, part in zip(totals, self._scan(), strict=True)]
+        for index, info in enumerate(self._scans(scans)):
+            totals = [total + part for total, part in zip(totals, info, strict=True)]
             state = self.replicas.state
             if index in slots:
                 points[:, :, slots[index]], gaps[:, :, slots[index]] = state.points, state.gap
@@ -64,19 +66,19 @@ class Sweeper:
             caveat=UNADJUSTED if self.path.target.noisy else "",
         )
 
-    def _scan(self) -> ScanInfo:
-        if self.scans % BLOCK == 0:
-            self.path.target.check()
-            chains = self.replicas.heading.shape[1]
-            self._fresh = self.path.state(self.path.base.draw(self.random, BLOCK, chains))
-        fresh = self._fresh.map(itemgetter(self.scans % BLOCK))
-        parity = self.scans % 2
-        self.replicas, info = scan(
-            self.replicas, fresh, self.ladder, self.move, parity, self.path, self.random, self.swaps
-        )
-        self.scans += 1
-        self.tick(1)
-        return info
+    def _scans(self, count: int) -> Iterator[ScanInfo]:
+        path, random, chains = self.path, self.random, self.replicas.heading.shape[1]
+        for index in range(count):
+            if index % BLOCK == 0:
+                path.target.check()
+                draws = path.state(path.base.draw(random, min(BLOCK, count - index), chains))
+            fresh, parity = draws.map(itemgetter(index % BLOCK)), self.scans % 2
+            self.replicas, info = scan(
+                self.replicas, fresh, self.ladder, self.move, parity, path, random, self.swaps
+            )
+            self.scans += 1
+            self.tick(1)
+            yield info
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Scouts: independent chains at t = 1 that find their own scales and settle into a basin."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._moves.mala import Mala
+from .._potentials.energy import TargetEnergy
 from .._potentials.path import Path, State
 from .._potentials.potential import Potential
 from .._progress import Tick
@@ -14,6 +16,7 @@ from .._runtime import Random
 
 WINDOWS, WINDOW_MOVES = 12, 24
 SHARED_EVERY = 3  # every third move uses the shape that the lower scouts have in common
+FELT_PER_DIM, TREND_SWEEPS, MAX_STRIDE = 48, 8, 4.0
 MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
 NOISE_MARGIN = 3.0
 RUNAWAY = 1e30
@@ -39,12 +42,56 @@ class Scouts(NamedTuple):
         return (self.energies <= self.energies.min() + margin) | (free <= free.min() + margin)
 
 
-def settle(path: Path, starts: Tensor, random: Random, tick: Tick) -> Scouts:
+def moves_to_settle(target: TargetEnergy) -> int:
+    usual = WINDOWS * WINDOW_MOVES
+    return usual if target.differentiable else max(usual, FELT_PER_DIM * target.potential.dim)
+
+
+def settle(path: Path, starts: Tensor, moves: int, random: Random, tick: Tick) -> Scouts:
+    with path.target.forgiving():
+        if path.target.differentiable:
+            return _descend(path, starts, max(1, moves // WINDOW_MOVES), random, tick)
+        return _feel(path, starts, moves, random, tick)
+
+
+def _feel(path: Path, starts: Tensor, moves: int, random: Random, tick: Tick) -> Scouts:
+    """With no gradient, try one coordinate at a time, each with a step that finds its own units.
+
+    Every few moves a scout goes on the way that it has lately come, which follows a valley.
+    """
+    (n, dim), target = starts.shape, path.target
+    points, energies, earlier = starts, target.value(starts), starts
+    steps = torch.cat([path.base.scale, torch.ones_like(starts[0, :1])]).repeat(n, 1)
+    longest = torch.where(path.base.periodic, math.pi, RUNAWAY)
+    longest = torch.cat([longest, torch.full_like(longest[:1], MAX_STRIDE)])
+    axes = itertools.cycle(torch.eye(dim + 1, dtype=torch.bool, device=starts.device)[:dim])
+    along = torch.arange(dim + 1, device=starts.device) == dim
+    for index in range(moves):
+        tried = along if index % SHARED_EVERY == 2 else next(axes)
+        lengths = steps * tried * random.normal(n, 1)
+        trend = target.chart.wrap_angles(points - earlier)
+        moved = target.chart.wrap_angles(points + lengths[:, :dim] + lengths[:, dim:] * trend)
+        moved_energies = target.value(moved)
+        taken = random.uniform(n).log() < energies - moved_energies
+        taken &= points.abs().amax(1) <= RUNAWAY
+        points, energies = (
+            moved.where(taken[:, None], points),
+            moved_energies.where(taken, energies),
+        )
+        earlier = points - (1 - 1 / (TREND_SWEEPS * dim)) * trend
+        # Bold changes at first cross many decades, and gentle ones later measure the width.
+        change = torch.where(taken, 1.0, -1.0) * (1 - 0.8 * index / moves)
+        steps = (steps * (tried * change[:, None]).exp()).minimum(longest)
+        tick(1)
+    return Scouts(points, energies, steps[:, :dim] / 2, torch.zeros_like(energies))
+
+
+def _descend(path: Path, starts: Tensor, windows: int, random: Random, tick: Tick) -> Scouts:
     """A scout's own scales cope with any units. The shared factor follows a tilted valley."""
     state, t = path.state(starts[:, None]), starts.new_ones(1, 1)
     first_step = torch.full_like(state.base_energy, 0.5)
     moves = 2 * [Mala(first_step, path.base.scale[None, None])]
-    for _ in range(WINDOWS):
+    for _ in range(windows):
         visited = []
         for index in range(WINDOW_MOVES):
             which = int(index % SHARED_EVERY == 0)

@@ -5,20 +5,23 @@ Heating the whole energy would not do: a heavy tail or a funnel cannot be normal
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._job import Job
 from .._potentials.bases import BaseEnergy
 from .._potentials.energy import TargetEnergy
 from .._potentials.path import Path
 from .._progress import Tick
 from .._runtime import Random
 from .._weights import systematic_indices
-from .scouts import RUNAWAY, Scouts, settle
+from .scouts import RUNAWAY, Scouts, moves_to_settle, settle
 
-SCOUTS = 512
+SCOUTS, FEWEST_SCOUTS = 512, 4
+PASS_SHARE, TRIES_SHARE, SCREEN_SHARE, ENDS_AT = 0.06, 0.03, 0.01, 0.2  # of a budget
 CANDIDATES = 32  # starts tried for each scout, where walls rule most of them out
 SCREENS, SCREEN_SIZE = 16, 8192
 MAX_PASSES = 6
@@ -60,61 +63,91 @@ class _Cloud(NamedTuple):
         return around.mean + stretch * (around.draw(random, n) - around.mean)
 
 
-def search(target: TargetEnergy, base: BaseEnergy | None, random: Random, tick: Tick) -> Search:
+def search(
+    target: TargetEnergy, base: BaseEnergy | None, job: Job, random: Random, tick: Tick
+) -> Search:
     """With a base given, scouts only start from it, to seed the chains."""
-    zeros = torch.zeros_like(target.chart.low)
+    party, zeros = _Party(target, job, random, tick), torch.zeros_like(target.chart.low)
     unit = BaseEnergy(zeros, zeros + 1, target.chart.periodic)
     first = _Cloud(base, (1.0, 1.0)) if base else _Cloud(unit, FIRST_REACH)
-    with target.forgiving():
-        starts = _finite_starts(target, first, random)
-        if not len(starts) and not base:
-            starts = _finite_starts(target, _Cloud(unit, LAST_RESORT_REACH), random)
-    if not len(starts):
-        raise _nothing_finite(target, first, random)
-
-    with target.forgiving():
-        scouts = _kept(target, settle(Path(first.around, target), starts, random, tick))
-        cover, settled = base or _cover(target, scouts), base is not None
-        for _ in range(0 if settled else MAX_PASSES):
-            wider = _Cloud(cover, LATER_REACH)
-            more = [_leading_away(target, cloud, cover, random) for cloud in (first, wider)]
-            fresh = torch.cat([*more, _finite_starts(target, wider, random)])[:SCOUTS]
-            if len(fresh):
-                starts = torch.cat([starts, fresh])
-                scouts = _kept(
-                    target, scouts.joined(settle(Path(cover, target), fresh, random, tick))
-                )
-            cover = _cover(target, scouts)
-            if settled := _holds(wider.around, cover):
-                break
+    clouds = [first] if base else [first, _Cloud(unit, LAST_RESORT_REACH)]
+    starts, scouts = job.step("search", partial(party.set_out, clouds), random)
+    cover, settled = base or _cover(target, scouts), base is not None
+    for _ in range(0 if settled else MAX_PASSES):
+        wider = _Cloud(cover, LATER_REACH)
+        starts, scouts = job.step(
+            "search", partial(party.widen, first, wider, starts, scouts), random
+        )
+        cover = _cover(target, scouts)
+        if (settled := _holds(wider.around, cover)) or job.budget.left(ENDS_AT) < 0:
+            break
     return Search(cover, scouts.points, torch.stack(starts.aminmax(dim=0)), settled)
 
 
-def _finite_starts(target: TargetEnergy, cloud: _Cloud, random: Random) -> Tensor:
-    found = []
-    for _ in range(CANDIDATES):
-        points = cloud.draw(SCOUTS, target, random)
-        found.append(points[target.value(points).isfinite()])
-        if sum(map(len, found)) >= SCOUTS:
-            break
-    return torch.cat(found)[:SCOUTS]
+class _Party:
+    """As many scouts as the budget allows for one pass."""
 
+    def __init__(self, target: TargetEnergy, job: Job, random: Random, tick: Tick) -> None:
+        self.target, self.random, self.tick = target, random, tick
+        budget, moves = job.budget, moves_to_settle(target)
+        self.size = budget.count(SCOUTS, PASS_SHARE, moves, FEWEST_SCOUTS)
+        self.moves = budget.count(moves, PASS_SHARE, self.size)
+        self.tries = budget.count(CANDIDATES * SCOUTS, TRIES_SHARE)
+        self.screened = budget.count(SCREEN_SIZE, SCREEN_SHARE, 2 * SCREENS)
 
-def _leading_away(target: TargetEnergy, cloud: _Cloud, known: BaseEnergy, random: Random) -> Tensor:
-    """Starts whose way downhill leads away from every known basin.
+    def set_out(self, clouds: list[_Cloud]) -> tuple[Tensor, Scouts]:
+        """Start from the first cloud in which the energy is finite."""
+        target = self.target
+        for cloud in clouds:
+            if len(starts := self._finite_starts(cloud)):
+                path = Path(clouds[0].around, target)
+                return starts, _kept(
+                    target, settle(path, starts, self.moves, self.random, self.tick)
+                )
+        target.value(clouds[0].draw(self.size, target, self.random))
+        target.check()  # a NaN is the likelier cause, and has its own message
+        raise ValueError(
+            f"the energy is +inf at all of the {self.tries:,} or more points tried. "
+            "Declare bounds around its support, or pass a base that lies on it."
+        )
 
-    A narrow mode beside a wide one has a tiny basin. Screening finds it at one call a try,
-    where a scout takes hundreds.
-    """
-    found = []
-    for _ in range(SCREENS):
-        points = cloud.draw(SCREEN_SIZE, target, random)
-        gradient = target.value_and_gradient(points)[1]
-        slope_to_box = gradient * (points - known.mean) + gradient.abs() * known.scale
-        found.append(points[torch.where(known.periodic, 0, slope_to_box).sum(1) < 0])
-        if sum(map(len, found)) >= SCOUTS // 4:
-            break
-    return torch.cat(found)[: SCOUTS // 4]
+    def widen(
+        self, first: _Cloud, wider: _Cloud, starts: Tensor, scouts: Scouts
+    ) -> tuple[Tensor, Scouts]:
+        target, known = self.target, wider.around
+        more = [self._leading_away(c, known) for c in (first, wider) if target.differentiable]
+        fresh = torch.cat([*more, self._finite_starts(wider)])[: self.size]
+        if len(fresh):
+            settled = settle(Path(known, target), fresh, self.moves, self.random, self.tick)
+            scouts = _kept(target, scouts.joined(settled))
+        return torch.cat([starts, fresh]), scouts
+
+    def _finite_starts(self, cloud: _Cloud) -> Tensor:
+        found = []
+        for _ in range(max(1, self.tries // self.size)):
+            points = cloud.draw(self.size, self.target, self.random)
+            with self.target.forgiving():
+                found.append(points[self.target.value(points).isfinite()])
+            if sum(map(len, found)) >= self.size:
+                break
+        return torch.cat(found)[: self.size]
+
+    def _leading_away(self, cloud: _Cloud, known: BaseEnergy) -> Tensor:
+        """Starts whose way downhill leads away from every known basin.
+
+        A narrow mode beside a wide one has a tiny basin. Screening finds it at one call a try,
+        where a scout takes hundreds.
+        """
+        found = []
+        for _ in range(SCREENS):
+            points = cloud.draw(self.screened, self.target, self.random)
+            with self.target.forgiving():
+                gradient = self.target.value_and_gradient(points)[1]
+            slope_to_box = gradient * (points - known.mean) + gradient.abs() * known.scale
+            found.append(points[torch.where(known.periodic, 0, slope_to_box).sum(1) < 0])
+            if sum(map(len, found)) >= self.size // 4:
+                break
+        return torch.cat(found)[: self.size // 4]
 
 
 def _kept(target: TargetEnergy, scouts: Scouts) -> Scouts:
@@ -141,12 +174,3 @@ def _cover(target: TargetEnergy, scouts: Scouts) -> BaseEnergy:
 
 def _holds(old: BaseEnergy, new: BaseEnergy) -> bool:
     return bool(((new.mean - old.mean).abs() + new.scale <= SETTLED_GROWTH * old.scale).all())
-
-
-def _nothing_finite(target: TargetEnergy, cloud: _Cloud, random: Random) -> ValueError:
-    target.value(cloud.draw(SCOUTS, target, random))
-    target.check()  # a NaN is the likelier cause, and has its own message
-    return ValueError(
-        f"the energy is +inf at all of the {SCOUTS * CANDIDATES:,} or more points tried. "
-        "Declare bounds around its support, or pass a base that lies on it."
-    )

@@ -1,5 +1,7 @@
 """The one training loop."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,13 @@ from .problem import Problem, Sample
 BLOCK = 8  # steps that share one pass of fresh draws
 WARM_UP, COOL_SHARE = 20, 0.6
 STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
+
+
+class Stored(NamedTuple):
+    """Evaluated points to train on, at no further calls. The draws may be an earlier flow's."""
+
+    references: Sample
+    draws: Sample
 
 
 def train_step(
@@ -55,14 +64,19 @@ def train_round(
     learning_rate: float,
     random: Random,
     tick: Tick,
+    stored: Stored | None = None,
 ) -> int:
     """Warm up, train and cool to a rate of 0. Return the number of steps skipped."""
-    sources, references = problem.sources.split()[0], problem.references.split()[0]
+    sources = problem.sources.split()[0]
+    references = stored.references if stored else problem.references.split()[0]
     optimiser = Soap([parameter for parameter in flow.parameters() if parameter.requires_grad])
     drawn = loss.draws_in(batch_size)
     for start in range(0, steps, BLOCK):
         block = references.rows(random.integers(len(references.points), BLOCK, batch_size - drawn))
-        if drawn:
+        if stored:
+            draws = stored.draws.rows(random.integers(len(stored.draws.points), BLOCK, drawn))
+            block = block.joined(draws, 1)
+        elif drawn:
             starts = sources.points[random.integers(len(sources.points), BLOCK, drawn)]
             block = _with_draws(block, in_chunks(flow.forward, starts)[0], problem)
         for step in range(start, min(start + BLOCK, steps)):
@@ -82,7 +96,7 @@ def _with_draws(block: Sample, draws: Tensor, problem: Problem) -> Sample:
     energies = (
         torch.zeros_like(draws[..., 0]) if problem.target.noisy else _energies(draws, problem)
     )
-    return Sample(torch.cat([block.points, draws], 1), torch.cat([block.energies, energies], 1))
+    return block.joined(Sample(draws, energies), 1)
 
 
 def _energies(points: Tensor, problem: Problem) -> Tensor:

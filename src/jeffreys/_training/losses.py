@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._weights import log_mean_exp
 
+VARIANCE_WEIGHT = 3.0  # wherever theta is left to the library
 TAME_SCALE = 4.0
 MAX_DEVIATION = 1e3
 

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from .._flows.flow import Flow, in_chunks
+from .._outliers import HELD_OUT_SHARE
 from .._potentials.chart import Chart
 from .._potentials.energy import Energy
 from .._weights import effective_fraction, log_mean_exp
 
-HELD_OUT_SHARE = 1 / 8
 MAX_SCORED, MAX_SHARPENED = 8192, 2048
 MISSED_WEIGHT = 1e3  # times the mean weight
 NOTABLE_MISS, UNRELIABLE_CESS = 0.003, 0.1
@@ -28,6 +28,9 @@ class Sample(NamedTuple):
 
     def rows(self, index: Tensor | slice) -> "Sample":
         return Sample(self.points[index], self.energies[index])
+
+    def joined(self, other: "Sample", axis: int = 0) -> "Sample":
+        return Sample(*(torch.cat(pair, axis) for pair in zip(self, other, strict=True)))
 
     def split(self) -> tuple["Sample", "Sample"]:
         """Hold out the last rows. Neighbouring rows are related, so a random split would leak."""
@@ -87,11 +90,13 @@ class Problem:
     sources: Sample
     references: Sample
     from_base: bool = False
+    scored: int = MAX_SCORED  # held-out sources that are pushed to judge a flow
 
     @cached_property
     def held_out(self) -> "Problem":
         """The rows that training never sees. Noisy energies are sharpened, for fewer of them."""
         sources, references = self.sources.split()[1], self.references.split()[1]
+        sources = sources.rows(slice(None, None, math.ceil(len(sources.points) / self.scored)))
         if not self.target.noisy:
             return replace(self, sources=sources, references=references)
         source, target = (
@@ -108,10 +113,11 @@ class Problem:
         )
         return float(source), float(target)
 
-    def push(self, flow: Flow, sources: Sample) -> tuple[Tensor, Tensor]:
+    def push(self, flow: Flow, sources: Sample) -> tuple[Sample, Tensor]:
         """Pushed points and their log-weights."""
         points, log_det = in_chunks(flow.forward, sources.points)
-        return points, sources.energies - self.target.value(points) + log_det
+        energies = self.target.value(points)
+        return Sample(points, energies), sources.energies - energies + log_det
 
     def pull(self, flow: Flow, references: Sample) -> Tensor:
         """The log-weights that the flow would give these points, had it drawn them."""
@@ -133,8 +139,11 @@ class Problem:
                 )
 
     def score(self, flow: Flow) -> Score:
-        held = self.held_out
-        drawn, seen = held.push(flow, held.sources)[1], held.pull(flow, held.references)
+        return self.judge(flow, self.held_out.push(flow, self.held_out.sources)[1])
+
+    def judge(self, flow: Flow, drawn: Tensor) -> Score:
+        """The score, given the log-weights of fresh draws."""
+        seen = self.held_out.pull(flow, self.held_out.references)
         self.source.check()
         self.target.check()
         if drawn.isnan().any() or seen.isnan().any() or not drawn.isfinite().any():

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from .._arguments import Device, Points, as_device, as_points, check_instance
 from .._ensemble import Ensemble
+from .._job import Job
 from .._options import TrainingOptions
 from .._potentials.bases import Base, Gaussian
 from .._potentials.domain import Domain
@@ -13,10 +14,10 @@ from .._potentials.energy import TargetEnergy
 from .._potentials.noisy import NoisyPotential
 from .._potentials.potential import EnergyFunction, Potential, as_potential
 from .._printing import announce
-from .._progress import progress_bar
-from .._runtime import Random, plain_autograd
+from .._runtime import plain_autograd
 from .problem import Problem, Sample
-from .trainer import Trained, train
+from .start import Trained
+from .trainer import train
 
 MIN_POINTS = 64
 
@@ -58,7 +59,7 @@ class TrainedFlow(CompositeTransform):
             self._transforms[1], _sample("points", points, source)
         )
         target.check()
-        return Ensemble(target.user_points(pushed), log_weights, target.potential.names)
+        return Ensemble(target.user_points(pushed.points), log_weights, target.potential.names)
 
 
 @plain_autograd()
@@ -99,9 +100,11 @@ def train_flow(
     if (fewest := min(len(sample.points) for sample in samples)) < MIN_POINTS:
         raise ValueError(f"source_points and references need {MIN_POINTS} rows each, got {fewest}")
 
-    problem, calls_before = Problem(end.chart, start, end, *samples, from_base), target.calls
-    with progress_bar("training", "steps", lambda: target.calls - calls_before, progress) as tick:
-        trained = train(problem, options, Random(seed, "training", where), tick)
+    problem, job = Problem(end.chart, start, end, *samples, from_base), Job(target, seed, progress)
+    with job.bar("training", "steps") as tick:
+        trained = train(problem, options, job, job.random("training", where), tick)
+    if options.flow:
+        problem.check_invertible(trained.flow)
     announce(trained.score.warnings("The flow"))
     trained.flow.requires_grad_(False)
     flow = TrainedFlow(trained, problem, start, end)

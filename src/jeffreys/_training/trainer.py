@@ -2,42 +2,28 @@
 
 import copy
 import math
-from dataclasses import dataclass
 
-from .._flows.flow import Architecture, Flow
+from .._flows.flow import Flow
+from .._job import Job
 from .._options import TrainingOptions
 from .._progress import Tick
 from .._runtime import Random
 from .loop import train_round
-from .losses import JeffreysLoss, reverse_share
+from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Score
+from .start import BOLD_RATE, GENTLE_RATE, Trained, batch_size, first_flows, identity
 
 FIRST_ROUND, TRIAL = 300, 120
 SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is better
-VARIANCE_WEIGHT = 3.0
 MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
 HOPELESS_CESS = 0.05
-BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3
-
-
-@dataclass(frozen=True)
-class Trained:
-    flow: Flow
-    score: Score
-    theta: float | None = None  # None if no step improved on the start
-    steps: int = 0
-    skipped_steps: int = 0
-
-
-def identity(problem: Problem) -> Trained:
-    flow = Flow(problem.chart.domain.periodic, None).to(problem.chart.low.device)
-    return Trained(flow, problem.score(flow))
 
 
 def train(
     problem: Problem,
     options: TrainingOptions,
+    job: Job,
     random: Random,
     tick: Tick,
     earlier: Flow | None = None,
@@ -45,10 +31,7 @@ def train(
     """The best flow on held-out data, out of all that the rounds produce. It may refine one."""
     if options.max_steps == 0:
         return identity(problem)
-    trained = _Trainer(problem, options, random, tick, earlier).run()
-    if options.flow:
-        problem.check_invertible(trained.flow)
-    return trained
+    return _Trainer(problem, options, job, random, tick, earlier).run()
 
 
 class _Trainer:
@@ -56,18 +39,15 @@ class _Trainer:
         self,
         problem: Problem,
         options: TrainingOptions,
+        job: Job,
         random: Random,
         tick: Tick,
         earlier: Flow | None,
     ) -> None:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
-        self.variances = problem.variances()
-        self.batch_size = options.batch_size or (512 if random.device.type == "cpu" else 4096)
+        self.job, self.variances = job, problem.variances()
         self.steps = self.skipped = self.diverged_rounds = 0
-        self.best = self._start()
-        if earlier:
-            flow = copy.deepcopy(earlier).requires_grad_()
-            self._keep_better(Trained(flow, problem.score(flow)))
+        self.best = job.step("start", lambda: self._start(earlier), random)
         self.rate = options.learning_rate or self._first_rate(problem.from_base and not earlier)
 
     def run(self) -> Trained:
@@ -95,26 +75,10 @@ class _Trainer:
             length *= 2
         return Trained(self.best.flow, self.best.score, self.best.theta, self.steps, self.skipped)
 
-    def _start(self) -> Trained:
-        """The better of the identity and the map that matches moments and quantiles."""
-        problem, options = self.problem, self.options
-        domain = problem.chart.domain
-        flow = Flow(
-            domain.periodic, None if options.flow else Architecture.choose(domain.dim, options)
-        )
-        flow.to(self.random.device)
-        if options.flow:
-            flow.add_custom(options.flow, self.random)
-        else:
-            # To move modes that already exist, each coordinate must see all the others.
-            for _ in range(options.layers or (1 if problem.from_base else 2)):
-                flow.add_couplings(self.random)
-        sources, references = problem.sources.split()[0], problem.references.split()[0]
-        starts = []
-        for points in (sources.points, references.points):
-            start = copy.deepcopy(flow)
-            start.match(points, references.points, flared=problem.from_base)
-            starts.append(Trained(start, problem.score(start)))
+    def _start(self, earlier: Flow | None) -> Trained:
+        flows = first_flows(self.problem, self.options, self.random)
+        flows += [copy.deepcopy(earlier).requires_grad_()] if earlier else []
+        starts = [Trained(flow, self.problem.score(flow)) for flow in flows]
         return min(starts, key=lambda start: start.score.cost)
 
     def _first_rate(self, far: bool) -> float:
@@ -154,16 +118,19 @@ class _Trainer:
         return chosen
 
     def _round(self, start: Trained, share: float, length: int, deepen: bool) -> Trained:
-        options, flow = self.options, copy.deepcopy(start.flow)
-        if deepen:
-            flow.add_couplings(self.random)
+        options, problem, random = self.options, self.problem, self.random
         steps = min(length, options.max_steps - self.steps)
         loss = JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT if options.theta is None else 0.0)
-        skipped = train_round(
-            flow, self.problem, loss, steps, self.batch_size, self.rate, self.random, self.tick
-        )
+
+        def work() -> tuple[Flow, int, Score]:
+            flow, size = copy.deepcopy(start.flow), batch_size(options, random)
+            if deepen:
+                flow.add_couplings(random)
+            skipped = train_round(flow, problem, loss, steps, size, self.rate, random, self.tick)
+            return flow, skipped, problem.score(flow)
+
+        flow, skipped, score = self.job.step("training", work, random)
         self.steps, self.skipped = self.steps + steps, self.skipped + skipped
-        score = self.problem.score(flow)
         self.diverged_rounds += skipped > steps / 2
         if self.diverged_rounds > 1 or self.skipped == self.steps > 0:
             raise FloatingPointError(

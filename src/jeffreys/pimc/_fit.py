@@ -1,12 +1,13 @@
 """From a classical potential to a generator of ring polymers."""
 
+import os
 from dataclasses import replace
 
 import torch
 
 from .._arguments import Device, Numbers, check_instance, whole_number
-from .._cost import Meter
 from .._distiller.algorithm import Distiller
+from .._job import Job
 from .._options import StageOptions, TemperingOptions, TrainingOptions
 from .._potentials.bases import Gaussian
 from .._potentials.potential import EnergyFunction, Potential, as_potential
@@ -31,6 +32,7 @@ def fit(
     device: Device = None,
     dtype: torch.dtype | None = None,
     progress: bool = True,
+    checkpoint: str | os.PathLike[str] | None = None,
     tempering: TemperingOptions | None = None,
     training: TrainingOptions | None = None,
     stages: StageOptions | None = None,
@@ -45,39 +47,39 @@ def fit(
         mass: one number, or one for each coordinate.
         modes: how many of each coordinate's lowest normal modes the flows act on.
         base: a `Gaussian` that covers the classical exp(-beta V). By default a search finds one.
-        dim, seed, device, dtype, progress, tempering, training, stages: as in `jeffreys.fit`.
+        dim, seed, device, dtype, progress, checkpoint, tempering, training, stages: as in
+            `jeffreys.fit`.
     """
     system = System.declare(as_potential(potential, dim), beta, mass)
     modes, stages = whole_number("modes", modes), stages or StageOptions()
     check_instance("base", base or Gaussian(0, 1), Gaussian)
-    check_instance("training", training or TrainingOptions(), TrainingOptions)
+    check_instance("training", training := training or TrainingOptions(), TrainingOptions)
     check_instance("stages", stages, StageOptions)
-    meter = Meter(system.potential)
-
     sampler = ParallelTempering(
         Classical(system), base=base, options=tempering, device=device, dtype=dtype
     )
-    classical = sampler._run(seed, progress)
-    system = replace(system, differentiable=classical._path.target.differentiable)
-    references = from_classical(classical, RingPolymer(system, modes), tempering, seed, progress)
-    first = Distiller(references, training=training, stages=stages)._run(seed, progress)
+    job = Job(system.potential, seed, progress)
+    options = {"tempering": tempering, "training": training, "stages": stages}
+    physics = {"beta": system.beta, "mass": system.mass.tolist(), "modes": modes}
+    with job.running(checkpoint, training.flow, base=base, dtype=dtype, **physics, **options):
+        classical = sampler._run(job)
+        system = replace(system, differentiable=classical._path.target.differentiable)
+        references = from_classical(classical, RingPolymer(system, modes), sampler._options, job)
+        first = Distiller(references, training=training, stages=stages)._run(job)
+        second = Distiller(
+            from_generator(first, system, job),
+            training=training,
+            stages=replace(stages, ladder=first.ladder),
+        )._run(job, first._stages)
 
-    refiner = Distiller(
-        from_generator(first, system, seed),
-        training=training,
-        stages=replace(stages, ladder=first.ladder),
-    )
-    second = refiner._run(seed, progress, first._stages)
     generator = PathGenerator(second._path, second._stages, second.report, first.report)
     # What the first run misses, the second cannot see.
     inherited = first.report.warnings[len(references.report.warnings) :]
     warnings = (
         *second.report.warnings,
         *(f"In the first run: {text}" for text in inherited),
-        *generator._mode_warnings(seed),
+        *generator._mode_warnings(),
     )
-    generator.report = replace(
-        second.report, calls=meter.calls(), seconds=meter.seconds(), warnings=warnings
-    )
+    generator.report = replace(second.report, warnings=warnings, **job.meter.read()._asdict())
     announce(warnings)
     return generator

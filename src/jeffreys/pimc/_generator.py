@@ -94,6 +94,10 @@ class PathGenerator(BoltzmannGenerator):
         in_modes = self._lifted(beads).log_prob(to_modes(paths).flatten(1), stage=stage)
         return in_modes - 0.5 * beads * dim * math.log(beads)
 
+    def distribution(self) -> torch.distributions.Distribution:
+        """Not offered, since paths have no fixed shape. Use `sample` and `log_prob`."""
+        raise TypeError("a PathGenerator has no single distribution; use sample and log_prob")
+
     @plain_autograd()
     def report_at(self, beads: int, *, seed: int | None = None) -> Report:
         """The report, with CESS, ESS, acceptance and log Z from a trial with this many beads."""
@@ -126,7 +130,7 @@ class PathGenerator(BoltzmannGenerator):
             "differentiable": system.differentiable,
             "first_report": asdict(self.first_report),
         }
-        _storage.write(path, self._path, self._stages, self.report, path_integral=settings)
+        _storage.write(path, self._path, self._stages, self.report, None, path_integral=settings)
 
     @classmethod
     def _restore(
@@ -144,7 +148,7 @@ class PathGenerator(BoltzmannGenerator):
             differentiable = settings["differentiable"]
         potential = on_domain(saved.file, potential, domain, nan_is_wall, None)
         system = replace(System.declare(potential, beta, mass), differentiable=differentiable)
-        return cls(*saved.read(RingPolymer(system, modes), device, flow), first_report)
+        return cls(*saved.read(RingPolymer(system, modes), device, flow)[:3], first_report)
 
     def _checked(self, beads: int | None) -> int:
         beads = self.beads if beads is None else whole_number("beads", beads)
@@ -171,10 +175,10 @@ class PathGenerator(BoltzmannGenerator):
                 f"from the quantum answer. Use {self.beads} beads."
             )
 
-    def _mode_warnings(self, seed: int | None) -> Iterator[str]:
+    def _mode_warnings(self) -> Iterator[str]:
         trained, lifted = (
             math.prod(stage.cess for stage in report.stages)
-            for report in (self.report, self.report_at(self.beads, seed=seed))
+            for report in (self.report, self.report_at(self.beads, seed=0))
         )
         if lifted < LIFTING_LOSS * trained:
             yield (

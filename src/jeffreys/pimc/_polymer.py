@@ -68,7 +68,7 @@ class System:
 class RingPolymer(Potential):
     """The action of `beads` beads, in normal modes. Its Z is the N-bead Tr exp(-beta H).
 
-    The coordinates are mode 0's, then mode 1's, and so on. `calls` counts evaluations of V.
+    The coordinates are mode 0's, then mode 1's, and so on.
     """
 
     def __init__(self, system: System, beads: int) -> None:
@@ -88,7 +88,6 @@ class RingPolymer(Potential):
 
     def energy(self, x: Tensor) -> Tensor:
         modes, self._springs = x.unflatten(1, (self.beads, -1)), self._springs.to(x.device)
-        self.calls += len(x) * (self.beads - 1)
         action = self.system.beta * self.system.bead_energies(to_beads(modes)).mean(1)
         self._result_dtype = self.system.potential._result_dtype
         return action + 0.5 * (self._springs * modes.square()).sum((1, 2)) - self._log_measure

@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._cost import Meter
 from .._estimate import Estimate
 from .._generator import BoltzmannGenerator
+from .._job import Job
 from .._moves.langevin import tuned
 from .._moves.mala import Pcn
 from .._options import TemperingOptions
@@ -15,7 +15,7 @@ from .._potentials.energy import TargetEnergy
 from .._runtime import Random
 from .._stages import Particles, advance, rejuvenate, resample
 from .._tempering.references import References, Rungs
-from .._tempering.sampler import ParallelTempering
+from .._tempering.sampler import temper
 from .._tempering.search import SCOUTS, Search
 from .._weights import log_mean_exp
 from ._polymer import RingPolymer, System
@@ -29,9 +29,8 @@ DOUBT = 0.05  # of a variance; several standard errors
 def from_classical(
     classical: References,
     polymer: RingPolymer,
-    options: TemperingOptions | None,
-    seed: int | None,
-    progress: bool,
+    options: TemperingOptions,
+    job: Job,
 ) -> References:
     """Classical references become centroids, and replica exchange lets the paths spread.
 
@@ -39,29 +38,32 @@ def from_classical(
     energy makes likely.
     """
     system, start = polymer.system, classical._path
-    device, meter = start.target.device, Meter(polymer)
-    random, base = Random(seed, "polymer", device), system.base(polymer.beads, start.base)
+    device = start.target.device
+    random, base = job.random("polymer", device), system.base(polymer.beads, start.base)
     pool = classical._points[1:].flatten(0, 2)
     centroids = pool[random.integers(len(pool), SCOUTS)]
     seeds = torch.cat([centroids, centroids.new_zeros(SCOUTS, polymer.dim - pool.shape[1])], 1)
     target = TargetEnergy(polymer, polymer._domain, device, start.target.dtype)
     found = Search(base, seeds, torch.stack(seeds.aminmax(dim=0)), settled=True)
-    sampler = ParallelTempering(polymer, options=options, device=device)
-    references = sampler._temper(target, found, random, meter, progress)
+    references = temper(target, found, options, job, random)
     before, after = classical.report, references.report
     references.report = replace(
         after,
-        calls=before.calls + after.calls,
-        seconds=before.seconds + after.seconds,
         searched=before.searched,
         warnings=tuple(dict.fromkeys(before.warnings + after.warnings)),
     )
     return references
 
 
-def from_generator(generator: BoltzmannGenerator, system: System, seed: int | None) -> References:
+def from_generator(generator: BoltzmannGenerator, system: System, job: Job) -> References:
     """Each stage's output, resampled and moved, with the pCN moves that lifting needs."""
-    path, random = generator._path, Random(seed, "output", generator.device)
+    random = job.random("output", generator.device)
+    rungs, move = job.step("output", lambda: _output(generator, system, random), random)
+    return References(generator._path, rungs, move, generator.report.tempering)
+
+
+def _output(generator: BoltzmannGenerator, system: System, random: Random) -> tuple[Rungs, Pcn]:
+    path = generator._path
     particles = Particles.from_base(path, BATCHES, BATCH_SIZE, random)
     outputs, moves = [particles], []
     for stage in generator._stages:
@@ -87,8 +89,7 @@ def from_generator(generator: BoltzmannGenerator, system: System, seed: int | No
     totals = [output.log_weights[:, 0] for output in outputs]
     log_z = [Estimate(float(log_mean_exp(x)), float(x.std()) / BATCHES**0.5) for x in totals]
     move = Pcn(torch.cat([m.step for m in moves]), torch.cat([m.factor for m in moves]))
-    rungs = Rungs(ladder, points, torch.stack(gaps), log_z)
-    return References(path, rungs, move, generator.report.tempering)
+    return Rungs(ladder, points, torch.stack(gaps), log_z), move
 
 
 def _stiffness(points: Tensor, system: System, beads: int) -> Tensor:
