@@ -20,7 +20,7 @@ class FlowDistribution(Distribution):
     `log_prob` is differentiable in its argument.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, path: Path, stages: Sequence[Stage]) -> None:
         self._path, self._stages = path, stages
