@@ -31,9 +31,7 @@ parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
 parser.add_argument("--verbose", action="store_true", help="print each report")
 arguments = parser.parse_args()
 
-print(
-    "| target | lowest ESS | longest fit | worst error of log Z | in stated errors | runs that warn |"
-)
+print("| target | lowest ESS | longest fit | worst error of log Z | in stated errors | warned |")
 print("|---" * 6 + "|")
 runs = []
 for name in arguments.targets:

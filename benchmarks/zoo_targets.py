@@ -1,4 +1,4 @@
-"""Twenty targets unlike those in `jeffreys.targets`. Each returns a potential and its exact log Z."""
+"""Twenty targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z."""
 
 import math
 

@@ -214,7 +214,9 @@ class _Run:
 
     def measure(self) -> Report:
         tempering, done = self.references.report, (self.stages, self.trained, self.audits)
-        work = partial(run_trial, self.path, *done, self.size, self.random)
+        each = sum(1 + stage.moves + bool(stage.moves) for stage in self.stages) + 1
+        draws = max(2, int(min(self.size, self.job.budget.left() / each)))
+        work = partial(run_trial, self.path, *done, draws, self.random)
         trial = self.job.step("trial", work, self.random)
         return Report(
             stages=trial.rows,

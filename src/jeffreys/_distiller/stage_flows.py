@@ -61,7 +61,8 @@ class StageFlows:
             trained = route(problem, start, end, training)
             steps, skipped = steps + trained.steps, skipped + trained.skipped_steps
             # Past the base, a flow that moves an undeclared wall leaves a strip unreachable.
-            leaves_gap = start and problem.pull(trained.flow, problem.references).isposinf().any()
+            tried = problem.held_out if self.job.budget.thrifty else problem
+            leaves_gap = start and tried.pull(trained.flow, tried.references).isposinf().any()
             if not leaves_gap and trained.score.cost < best.score.cost:
                 best = trained
             if best.score.two_way_cess >= TRY_AGAIN_BELOW:

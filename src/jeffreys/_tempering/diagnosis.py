@@ -11,7 +11,7 @@ from .references import Rungs
 from .rounds import Round
 from .search import Search
 
-FEW_EFFECTIVE = 500
+FEW_EFFECTIVE, FEW_PER_CHAIN = 500, 4
 REPEATED = 8
 LITTLE_RENEWAL = 0.1
 COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
@@ -38,7 +38,7 @@ def mixing_warnings(path: Path, found: Search, last: Round) -> Iterator[str]:
             "max_calls, or pass a base that is closer to the target."
         )
     size = last.effective_size(path.base.periodic)
-    if size < min(FEW_EFFECTIVE, chains * records / 8):
+    if size < min(FEW_EFFECTIVE, chains * min(FEW_PER_CHAIN, records / 8)):
         yield (
             f"The chains disagree: the references are worth only about {size:,.0f} independent "
             "points. Raise max_scans or max_calls."
