@@ -21,6 +21,8 @@ SEEDS = {
     "poisson_sources": 1,
     "quantum_double_well": 1,
     "quantum_plane": 1,
+    "sinusoid": 1,
+    "phi4": 1,
 }
 
 

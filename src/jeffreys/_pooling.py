@@ -1,8 +1,8 @@
 """Draws from every rung, weighted as one sample of the target: multistate reweighting.
 
 A basin that is rare at t = 1 is common when hot. Half of the draws come from the generator, and
-half are annealed from the base and recorded at every rung. The balance heuristic (Veach and
-Guibas, 1995) then gives each point to the rungs in proportion to how often they visit it.
+half are annealed from the base and recorded at every rung. The balance heuristic then
+gives each point to the rungs in proportion to how often they visit it.
 """
 
 import math

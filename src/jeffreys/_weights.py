@@ -39,7 +39,7 @@ def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
 def pareto_k(log_weights: Tensor) -> float:
     """The shape of the largest weights' tail. Above 0.7 their mean converges too slowly to trust.
 
-    It is the generalised Pareto fit of Zhang and Stephens (2009), on the 3 sqrt(n) largest.
+    It is the Zhang-Stephens fit of a generalised Pareto distribution to the 3 sqrt(n) largest.
     """
     count = min(len(log_weights) // 5, round(3 * len(log_weights) ** 0.5))
     top = log_weights.topk(count + 1).values

@@ -14,7 +14,7 @@ class Mala(Move):
 
 
 class Pcn(Mala):
-    """Preconditioned Crank-Nicolson Langevin (Cotter et al., 2013).
+    """Preconditioned Crank-Nicolson Langevin.
 
     It keeps a Gaussian with the factor's widths exactly invariant. So coordinates that are nearly
     such a Gaussian cost no acceptance, however many there are.

@@ -19,7 +19,7 @@ WHOLE_JUMPS, PLAIN_ROWS = 0.1, 0.1
 
 
 class Walk(Move):
-    """Differential evolution from a frozen archive (ter Braak and Vrugt, 2008).
+    """Differential evolution from a frozen archive.
 
     `factor` is `(groups, k, dim)`: differences between points that range from near neighbours to
     far ones. The first have the shape of a mode. The last, taken whole, jump between modes.

@@ -1,0 +1,86 @@
+"""Targets that break samplers: each must come out right, or say why it may not have."""
+
+import gc
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, quick_fit
+
+import jeffreys as jf
+
+
+def draws_and_warnings(energy, dim, seed=0):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jf.SamplingWarning)
+        ensemble = jf.fit(energy, dim, seed=seed, progress=False).sample(200_000, seed=seed)
+    return ensemble, " ".join(str(w.message) for w in caught if w.category is jf.SamplingWarning)
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 10))]
+)
+def test_narrow_modes_get_half_each(seed):
+    target = jf.targets.GaussianMixture([[-5] * 4, [5] * 4], np.array([0.05**2 * np.eye(4)] * 2))
+    ensemble, _ = draws_and_warnings(target.energy, 4, seed)
+    assert_agrees(ensemble.expectation(lambda x: x[:, 0] > 0), 0.5, 0.003)
+
+
+def student(x):
+    return 2 * (x[:, 0] ** 2 / 3).log1p()
+
+
+def cauchy(x):
+    return x.square().log1p().sum(1)
+
+
+def funnel(x):
+    neck = x[:, 0]
+    return neck**2 / 18 + bowl(x[:, 1:]) * (-neck).exp() + 4.5 * neck
+
+
+@pytest.mark.parametrize(
+    ("energy", "dim", "log_z"),
+    [
+        (student, 1, math.log(math.pi * 3**0.5 / 2)),
+        pytest.param(cauchy, 2, 2 * math.log(math.pi), marks=pytest.mark.slow),
+        pytest.param(funnel, 10, 10 * LOG_SQRT_TAU + math.log(3), marks=pytest.mark.slow),
+    ],
+)
+def test_heavy_tails_are_right_or_warned_of(energy, dim, log_z):
+    ensemble, said = draws_and_warnings(energy, dim)
+    right = abs(ensemble.log_z.value - log_z) < SIGMAS * ensemble.log_z.error < 0.1
+    assert right or "tail" in said
+
+
+def test_a_pole_at_each_declared_wall():
+    arcsine = jf.Potential(lambda x: 0.5 * (x * (1 - x)).log(), 1, bounds={0: [0, 1]})
+    ensemble, said = draws_and_warnings(arcsine, 1)
+    assert not said
+    assert 0 < ensemble.points.min() <= ensemble.points.max() < 1
+    assert_agrees(ensemble.expectation(lambda x: (x - 0.5) ** 2), 1 / 8, 0.001)
+
+
+def test_a_mode_on_the_seam():
+    seam = jf.Potential(lambda x: -4 * (x - math.pi).cos(), 1, periodic={0: (-math.pi, math.pi)})
+    ensemble, said = draws_and_warnings(seam, 1)
+    assert not said
+    assert ensemble.points.abs().max() <= math.pi
+    assert_agrees(ensemble.expectation(lambda x: x > 0), 0.5, 0.002)
+    assert_agrees(ensemble.log_z, 4.26285, 0.001)
+
+
+def test_sampling_again_and_again_holds_on_to_nothing():
+    def tensors():
+        gc.collect()
+        return sum(type(thing) is torch.Tensor for thing in gc.get_objects())
+
+    weight = torch.nn.Parameter(torch.ones(()))
+    generator = quick_fit(lambda x: weight * bowl(x), 1, steps=1)
+    before = tensors()
+    for seed in range(200):
+        assert not generator.sample(100, seed=seed, moves=1).log_weights.requires_grad
+    assert tensors() <= before
+    assert weight.grad is None
