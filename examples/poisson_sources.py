@@ -1,4 +1,4 @@
-"""The Poisson problem with data good enough to separate the sources: 24 modes, and no options."""
+"""The Poisson problem with data good enough to separate the sources: 24 equal modes."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,16 +7,12 @@ from common import parse_arguments, save
 import jeffreys as jf
 
 arguments = parse_arguments(__doc__)
-target, options, draws = jf.targets.ScreenedPoisson(0.002, "dirichlet"), {}, 200_000
+target, draws = jf.targets.ScreenedPoisson(0.002, "dirichlet"), 200_000
+options = {"tempering": jf.TemperingOptions(references=16_384, max_scans=512)}
 if arguments.quick:
-    draws, options = (
-        1000,
-        {
-            "tempering": jf.TemperingOptions(references=512, max_scans=32, ladder=[0.01, 1]),
-            "training": jf.TrainingOptions(max_steps=2),
-            "stages": jf.StageOptions(ladder=[1]),
-        },
-    )
+    draws, options["stages"] = 1000, jf.StageOptions(ladder=[1])
+    options["tempering"] = jf.TemperingOptions(references=512, max_scans=32, ladder=[0.01, 1])
+    options["training"] = jf.TrainingOptions(max_steps=2)
 generator = jf.fit(target, seed=arguments.seed, device=arguments.device, **options)
 ensemble = generator.sample(draws, seed=arguments.seed)
 masses = ensemble.expectation(target.modes)

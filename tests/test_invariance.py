@@ -9,7 +9,8 @@ from scipy import stats
 
 import jeffreys as jf
 from jeffreys._moves import langevin
-from jeffreys._moves.mala import Mala
+from jeffreys._moves.mala import Mala, Pcn
+from jeffreys._moves.walk import Walk
 from jeffreys._potentials.path import State
 from jeffreys._tempering import exchange
 
@@ -84,7 +85,18 @@ DIAGONAL = mala([[0.5, 1.0, 0.8]])
 DENSE = mala([[0.5, 0.3, 0.0], [-0.2, 1.0, 0.4], [0.1, 0.0, 0.7]])
 
 
-@pytest.mark.parametrize("kernel", [DIAGONAL, DENSE, swap, whole_scan])
+def crank_nicolson(state, step, random):
+    move = Pcn(torch.ones(4, 1).double(), torch.tensor([[[0.5, 1.0, 0.8]]]).double())
+    return move(state, LADDER[:, None], PATH, random)[0]
+
+
+def walk(state, step, random):
+    differences = 0.3 + rng(1).uniform(1, 5, 3)  # lopsided, so that a lost sign would show
+    moved = Walk(torch.ones(4, 1).double(), differences)(state, LADDER[:, None], PATH, random)[0]
+    return PATH.state(moved.points)
+
+
+@pytest.mark.parametrize("kernel", [DIAGONAL, DENSE, crank_nicolson, walk, swap, whole_scan])
 def test_kernel_is_invariant(kernel):
     assert is_invariant(kernel)
 

@@ -57,7 +57,7 @@ class TemperingOptions:
     references: int = 32_768
     chains: int | None = None
     ladder: Numbers | None = None
-    max_scans: int = 8_192
+    max_scans: int = 2_048
     swaps: str | None = None
     anchors: int = ANCHORS
 

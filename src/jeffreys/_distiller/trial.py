@@ -8,9 +8,10 @@ from .._estimate import Estimate
 from .._potentials.path import Path
 from .._progress import no_tick
 from .._replay import heavy_tail_warnings, replay
-from .._report import StageReport
+from .._report import StageReport, TemperingReport
 from .._runtime import Random
 from .._stages import Stage
+from .._tempering.diagnosis import CHAINS_DISAGREE
 from .._training.start import Trained
 from .._training.surrogate_fit import Audit
 
@@ -24,7 +25,13 @@ class Trial(NamedTuple):
     pareto_k: float
     warnings: tuple[str, ...]
 
-    def disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:
+    def with_those_of(self, tempering: TemperingReport) -> tuple[str, ...]:
+        """All the warnings. Sound flows reweight the modes, so the chains need not have agreed."""
+        own = (*self.warnings, *self._disagreement(tempering.log_z))
+        inherited = (w for w in tempering.warnings if own or not w.startswith(CHAINS_DISAGREE))
+        return (*inherited, *own)
+
+    def _disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:
         if tempering_log_z.caveat:
             return  # SGLD's small bias at each rung adds up along the ladder
         allowed = DISAGREEMENT * math.hypot(self.log_z.error, tempering_log_z.error)

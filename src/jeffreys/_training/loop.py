@@ -1,5 +1,6 @@
 """The one training loop."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from .._flows.flow import Flow, in_chunks
 from .._progress import Tick
 from .._runtime import Random
+from .._weights import effective_fraction, log_mean_exp, systematic_indices
 from .losses import JeffreysLoss
 from .optimiser import Soap
 from .problem import Problem, Sample
@@ -18,10 +20,18 @@ STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
 
 
 class Stored(NamedTuple):
-    """Evaluated points to train on, at no further calls. The draws may be an earlier flow's."""
+    """Evaluated points to train on. With `draws`, perhaps an earlier flow's, no call is made."""
 
     references: Sample
-    draws: Sample
+    draws: Sample | None = None
+
+    def enlarged(self, drawn: Sample, log_weights: Tensor, random: Random) -> "Stored":
+        """Weighted draws add as many references as they are worth."""
+        n = len(log_weights)
+        capped = log_weights.clamp(max=log_mean_exp(log_weights) + 0.5 * math.log(n))
+        count = math.ceil(2 * n * float(effective_fraction(capped)))
+        references = self.references.joined(drawn.rows(systematic_indices(capped, count, random)))
+        return Stored(references, self.draws and self.draws.joined(drawn))
 
 
 def train_step(
@@ -73,7 +83,7 @@ def train_round(
     drawn = loss.draws_in(batch_size)
     for start in range(0, steps, BLOCK):
         block = references.rows(random.integers(len(references.points), BLOCK, batch_size - drawn))
-        if stored:
+        if stored and stored.draws:
             draws = stored.draws.rows(random.integers(len(stored.draws.points), BLOCK, drawn))
             block = block.joined(draws, 1)
         elif drawn:

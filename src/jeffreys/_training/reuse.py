@@ -12,7 +12,6 @@ from .._job import Job
 from .._options import TrainingOptions
 from .._progress import Tick
 from .._runtime import Random
-from .._weights import effective_fraction, log_mean_exp, systematic_indices
 from .loop import Stored, train_round
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Sample
@@ -67,15 +66,7 @@ def train_on_stored(
         if trained.score.two_way_cess >= options.enough_cess:
             break
         if trained.score.cess:
-            flow, stored = trained.flow, _enlarged(stored, drawn, log_weights, random)
+            flow, stored = trained.flow, stored.enlarged(drawn, log_weights, random)
     best = min(rounds, key=lambda each: each.score.cost)
     skipped = sum(each.skipped_steps for each in rounds)
     return replace(best, steps=steps * len(rounds), skipped_steps=skipped)
-
-
-def _enlarged(stored: Stored, drawn: Sample, log_weights: Tensor, random: Random) -> Stored:
-    """The draws add as many references as they are worth."""
-    n = len(log_weights)
-    capped = log_weights.clamp(max=log_mean_exp(log_weights) + 0.5 * math.log(n))
-    rows = systematic_indices(capped, math.ceil(2 * n * float(effective_fraction(capped))), random)
-    return Stored(stored.references.joined(drawn.rows(rows)), stored.draws.joined(drawn))

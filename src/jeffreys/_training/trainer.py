@@ -8,7 +8,7 @@ from .._job import Job
 from .._options import TrainingOptions
 from .._progress import Tick
 from .._runtime import Random
-from .loop import train_round
+from .loop import Stored, train_round
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Score
 from .start import BOLD_RATE, GENTLE_RATE, Trained, batch_size, first_flows, identity
@@ -18,6 +18,7 @@ SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is
 MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
 HOPELESS_CESS = 0.05
+REDRAWN = 2**15
 
 
 def train(
@@ -46,6 +47,7 @@ class _Trainer:
     ) -> None:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
         self.job, self.variances = job, problem.variances()
+        self.stored = Stored(problem.references.split()[0])
         self.steps = self.skipped = self.diverged_rounds = 0
         self.best = job.step("start", lambda: self._start(earlier), random)
         self.rate = options.learning_rate or self._first_rate(problem.from_base and not earlier)
@@ -60,6 +62,7 @@ class _Trainer:
             )
         failures = 0
         while self._unfinished():
+            self._add_references()
             before = self.best
             deepen = length > 2 * FIRST_ROUND and self._too_shallow()
             self._keep_better(self._round(before, share, length, deepen))
@@ -97,6 +100,16 @@ class _Trainer:
         wanting = not self.steps or self.best.score.two_way_cess < self.options.enough_cess
         return trainable and wanting and self.steps < self.options.max_steps
 
+    def _add_references(self) -> None:
+        """Reweighted draws are independent and have the right mode weights, as chains may not."""
+        problem, random = self.problem, self.random
+        usable = problem.from_base and not problem.target.noisy and self.options.theta is None
+        if usable and self.steps and self.best.score.cess > HOPELESS_CESS:
+            sources = problem.sources.split()[0]
+            sources = sources.rows(random.permutation(len(sources.points))[:REDRAWN])
+            drawn = self.job.step("draws", lambda: problem.push(self.best.flow, sources), random)
+            self.stored = self.stored.enlarged(*drawn, random)
+
     def _too_shallow(self) -> bool:
         flow = self.best.flow
         free = (
@@ -126,7 +139,9 @@ class _Trainer:
             flow, size = copy.deepcopy(start.flow), batch_size(options, random)
             if deepen:
                 flow.add_couplings(random)
-            skipped = train_round(flow, problem, loss, steps, size, self.rate, random, self.tick)
+            skipped = train_round(
+                flow, problem, loss, steps, size, self.rate, random, self.tick, self.stored
+            )
             return flow, skipped, problem.score(flow)
 
         flow, skipped, score = self.job.step("training", work, random)

@@ -74,7 +74,7 @@ def fit(
 
     generator = PathGenerator(second._path, second._stages, second.report, first.report)
     # What the first run misses, the second cannot see.
-    inherited = first.report.warnings[len(references.report.warnings) :]
+    inherited = (text for text in first.report.warnings if text not in second.report.warnings)
     warnings = (
         *second.report.warnings,
         *(f"In the first run: {text}" for text in inherited),
