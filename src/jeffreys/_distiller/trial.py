@@ -7,7 +7,7 @@ from typing import NamedTuple
 from .._estimate import Estimate
 from .._potentials.path import Path
 from .._progress import no_tick
-from .._replay import heavy_tail_warnings, replay
+from .._replay import HEAVY, heavy_tail_warnings, replay
 from .._report import StageReport, TemperingReport
 from .._runtime import Random
 from .._stages import Stage
@@ -28,7 +28,8 @@ class Trial(NamedTuple):
     def with_those_of(self, tempering: TemperingReport) -> tuple[str, ...]:
         """All the warnings. Sound flows reweight the modes, so the chains need not have agreed."""
         own = (*self.warnings, *self._disagreement(tempering.log_z))
-        inherited = (w for w in tempering.warnings if own or not w.startswith(CHAINS_DISAGREE))
+        doubtful = own or self.pareto_k > HEAVY
+        inherited = (w for w in tempering.warnings if doubtful or not w.startswith(CHAINS_DISAGREE))
         return (*inherited, *own)
 
     def _disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:

@@ -32,7 +32,7 @@ def mixing_warnings(path: Path, found: Search, last: Round) -> Iterator[str]:
             "tails or remote modes. Pass a base or bounds that cover it."
         )
     _, chains, records, _ = last.points.shape
-    if last.renewal(path.base.periodic) < LITTLE_RENEWAL:
+    if last.renewal(path.base.periodic) < LITTLE_RENEWAL and last.round_trips < chains / 2:
         yield (
             f"Tempering made only {last.round_trips:,} round trips between the base and the "
             "target, so the references may miss modes or weigh them wrongly. Raise max_scans or "

@@ -1,6 +1,5 @@
 """The one training loop."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 from .._flows.flow import Flow, in_chunks
 from .._progress import Tick
 from .._runtime import Random
-from .._weights import effective_fraction, log_mean_exp, systematic_indices
 from .losses import JeffreysLoss
 from .optimiser import Soap
 from .problem import Problem, Sample
@@ -20,18 +18,10 @@ STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
 
 
 class Stored(NamedTuple):
-    """Evaluated points to train on. With `draws`, perhaps an earlier flow's, no call is made."""
+    """Evaluated points to train on, at no further calls. The draws may be an earlier flow's."""
 
     references: Sample
-    draws: Sample | None = None
-
-    def enlarged(self, drawn: Sample, log_weights: Tensor, random: Random) -> "Stored":
-        """Weighted draws add as many references as they are worth."""
-        n = len(log_weights)
-        capped = log_weights.clamp(max=log_mean_exp(log_weights) + 0.5 * math.log(n))
-        count = math.ceil(2 * n * float(effective_fraction(capped)))
-        references = self.references.joined(drawn.rows(systematic_indices(capped, count, random)))
-        return Stored(references, self.draws and self.draws.joined(drawn))
+    draws: Sample
 
 
 def train_step(
@@ -83,7 +73,7 @@ def train_round(
     drawn = loss.draws_in(batch_size)
     for start in range(0, steps, BLOCK):
         block = references.rows(random.integers(len(references.points), BLOCK, batch_size - drawn))
-        if stored and stored.draws:
+        if stored:
             draws = stored.draws.rows(random.integers(len(stored.draws.points), BLOCK, drawn))
             block = block.joined(draws, 1)
         elif drawn:

@@ -13,7 +13,8 @@ from .._flows.flow import Flow, in_chunks
 from .._outliers import HELD_OUT_SHARE
 from .._potentials.chart import Chart
 from .._potentials.energy import Energy
-from .._weights import effective_fraction, log_mean_exp
+from .._runtime import Random
+from .._weights import effective_fraction, log_mean_exp, systematic_indices
 
 MAX_SCORED, MAX_SHARPENED = 8192, 2048
 MISSED_WEIGHT = 1e3  # times the mean weight
@@ -31,6 +32,13 @@ class Sample(NamedTuple):
 
     def joined(self, other: "Sample", axis: int = 0) -> "Sample":
         return Sample(*(torch.cat(pair, axis) for pair in zip(self, other, strict=True)))
+
+    def resampled(self, log_weights: Tensor, random: Random) -> "Sample":
+        """Weighted draws as references: twice as many as they are worth, and in their order."""
+        n = len(log_weights)
+        capped = log_weights.clamp(max=log_mean_exp(log_weights) + 0.5 * math.log(n))
+        count = math.ceil(2 * n * float(effective_fraction(capped)))
+        return self.rows(systematic_indices(capped, count, random))
 
     def split(self) -> tuple["Sample", "Sample"]:
         """Hold out the last rows. Neighbouring rows are related, so a random split would leak."""
@@ -105,6 +113,15 @@ class Problem:
         )
         sources, references = sources.remeasured(source), references.remeasured(target)
         return Problem(self.chart, source, target, sources, references, self.from_base)
+
+    def with_references(self, more: Sample) -> "Problem":
+        """Each held-out row stays held out."""
+        whole = len(more.points) - len(more.points) % round(1 / HELD_OUT_SHARE)
+        cuts = [round((1 - HELD_OUT_SHARE) * n) for n in (len(self.references.points), whole)]
+        old, new = self.references, more.rows(slice(whole))
+        trained = old.rows(slice(cuts[0])).joined(new.rows(slice(cuts[1])))
+        held_out = old.rows(slice(cuts[0], None)).joined(new.rows(slice(cuts[1], None)))
+        return replace(self, references=trained.joined(held_out))
 
     def variances(self) -> tuple[float, float]:
         """The traces of both covariances, in the user's coordinates as in the paper."""

@@ -66,7 +66,8 @@ def train_on_stored(
         if trained.score.two_way_cess >= options.enough_cess:
             break
         if trained.score.cess:
-            flow, stored = trained.flow, stored.enlarged(drawn, log_weights, random)
+            references = stored.references.joined(drawn.resampled(log_weights, random))
+            flow, stored = trained.flow, Stored(references, stored.draws.joined(drawn))
     best = min(rounds, key=lambda each: each.score.cost)
     skipped = sum(each.skipped_steps for each in rounds)
     return replace(best, steps=steps * len(rounds), skipped_steps=skipped)

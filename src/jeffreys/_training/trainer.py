@@ -2,13 +2,15 @@
 
 import copy
 import math
+from dataclasses import replace
 
 from .._flows.flow import Flow
 from .._job import Job
 from .._options import TrainingOptions
 from .._progress import Tick
 from .._runtime import Random
-from .loop import Stored, train_round
+from .._weights import effective_fraction
+from .loop import train_round
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Score
 from .start import BOLD_RATE, GENTLE_RATE, Trained, batch_size, first_flows, identity
@@ -18,7 +20,7 @@ SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is
 MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
 HOPELESS_CESS = 0.05
-REDRAWN = 2**15
+REDRAWN, FLATTERED = 2**15, 0.8
 
 
 def train(
@@ -47,7 +49,6 @@ class _Trainer:
     ) -> None:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
         self.job, self.variances = job, problem.variances()
-        self.stored = Stored(problem.references.split()[0])
         self.steps = self.skipped = self.diverged_rounds = 0
         self.best = job.step("start", lambda: self._start(earlier), random)
         self.rate = options.learning_rate or self._first_rate(problem.from_base and not earlier)
@@ -62,7 +63,6 @@ class _Trainer:
             )
         failures = 0
         while self._unfinished():
-            self._add_references()
             before = self.best
             deepen = length > 2 * FIRST_ROUND and self._too_shallow()
             self._keep_better(self._round(before, share, length, deepen))
@@ -76,6 +76,7 @@ class _Trainer:
             if deepen and self.best.score.two_way_cess < HOPELESS_CESS:
                 break
             length *= 2
+            self._add_references()
         return Trained(self.best.flow, self.best.score, self.best.theta, self.steps, self.skipped)
 
     def _start(self, earlier: Flow | None) -> Trained:
@@ -101,14 +102,23 @@ class _Trainer:
         return trainable and wanting and self.steps < self.options.max_steps
 
     def _add_references(self) -> None:
-        """Reweighted draws are independent and have the right mode weights, as chains may not."""
-        problem, random = self.problem, self.random
+        """Reweighted draws have the right mode weights, and reach where chains are slow to go.
+
+        A flow that seems finished gets them only if they show that its held-out score flatters it.
+        """
+        problem, random, best = self.problem, self.random, self.best
         usable = problem.from_base and not problem.target.noisy and self.options.theta is None
-        if usable and self.steps and self.best.score.cess > HOPELESS_CESS:
-            sources = problem.sources.split()[0]
-            sources = sources.rows(random.permutation(len(sources.points))[:REDRAWN])
-            drawn = self.job.step("draws", lambda: problem.push(self.best.flow, sources), random)
-            self.stored = self.stored.enlarged(*drawn, random)
+        if not (usable and best.score.cess > HOPELESS_CESS and self.steps < self.options.max_steps):
+            return
+        sources = problem.sources.split()[0]
+        sources = sources.rows(random.permutation(len(sources.points))[:REDRAWN])
+        drawn, log_weights = self.job.step(
+            "draws", lambda: problem.push(best.flow, sources), random
+        )
+        if self._unfinished() or effective_fraction(log_weights) < FLATTERED * best.score.cess:
+            self.problem = problem.with_references(drawn.resampled(log_weights, random))
+            score = self.job.step("score", lambda: self.problem.score(best.flow), random)
+            self.best = replace(best, score=score)
 
     def _too_shallow(self) -> bool:
         flow = self.best.flow
