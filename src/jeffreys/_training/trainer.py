@@ -149,9 +149,7 @@ class _Trainer:
             flow, size = copy.deepcopy(start.flow), batch_size(options, random)
             if deepen:
                 flow.add_couplings(random)
-            skipped = train_round(
-                flow, problem, loss, steps, size, self.rate, random, self.tick, self.stored
-            )
+            skipped = train_round(flow, problem, loss, steps, size, self.rate, random, self.tick)
             return flow, skipped, problem.score(flow)
 
         flow, skipped, score = self.job.step("training", work, random)
