@@ -37,7 +37,7 @@ axes[0].set_title(f"reSGLD, bias {error:.3f}")
 for ax, (name, (options, paper_bias, paper_ess)) in zip(axes[1:], VARIANTS.items(), strict=True):
     generator = jf.Distiller(
         references,
-        training=jf.TrainingOptions(theta=0.5, max_steps=steps, enough_cess=0.99),
+        training=jf.TrainingOptions(theta=0.5, max_steps=steps),
         stages=jf.StageOptions(ladder=ladder, weights="surrogate", **options),
     ).run(seed=seed, progress=False)
     ensemble = generator.sample(draws, seed=seed)

@@ -18,7 +18,7 @@ from ._stages import Particles, Stage, StageInfo, advance
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
 MAX_BATCH_SIZE = 4096
 DEGENERATE_ESS = 0.02
-HEAVY, NOTABLE_SHARE, NOTABLE_WEIGHT = 0.7, 0.01, 100  # Pareto k; of all weight; times the mean
+HEAVY, NOTABLE_SHARE, NOTABLE_WEIGHT = 0.7, 5e-4, 100  # Pareto k; of all weight; times the mean
 UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.8, 256  # smaller batches are uneven by chance
 
 
@@ -91,9 +91,10 @@ def heavy_tail_warnings(ensemble: Ensemble) -> Iterator[str]:
     share = float(ensemble.weights.max())
     if share > max(NOTABLE_SHARE, NOTABLE_WEIGHT / len(ensemble)) and ensemble.pareto_k > HEAVY:
         yield (
-            f"The weights have a heavy tail (Pareto k = {ensemble.pareto_k:.2f}), and one draw "
-            f"holds {share:.1%} of them, so estimates may be off by more than their errors. "
-            "Refit with more references and steps, or use coordinates in which the tails are light."
+            f"The weights have a heavy tail (Pareto k = {ensemble.pareto_k:.2f}), and one is "
+            f"{share * len(ensemble):,.0f} times their mean, so estimates may be off by more than "
+            "their errors. Look for a funnel or a heavy tail, and change coordinates to remove it: "
+            "write a hierarchical model in its non-centred form."
         )
 
 

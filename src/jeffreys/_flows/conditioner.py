@@ -16,17 +16,14 @@ class Conditioners(nn.Module):
     """One small network for each coordinate, stored together so that all can run in one call.
 
     Inputs come with sines and cosines of doubling frequency. These make an angle's features
-    periodic, and let a short training run tell neighbouring modes apart. The first `linear`
-    outputs also get a linear term, which stays exact beyond the data, as a funnel's neck needs.
+    periodic, and let a short training run tell neighbouring modes apart.
     """
 
     angles: Tensor
     frequencies: Tensor
     visible: Tensor
 
-    def __init__(
-        self, periodic: Sequence[bool], outputs: int, hidden: int, octaves: int, linear: int
-    ) -> None:
+    def __init__(self, periodic: Sequence[bool], outputs: int, hidden: int, octaves: int) -> None:
         super().__init__()
         dim, each = len(periodic), 1 + 2 * octaves
         angles = torch.tensor(periodic)[:, None, None]
@@ -42,7 +39,6 @@ class Conditioners(nn.Module):
         self.first_weight, self.first_bias = zeros(hidden, dim * each), zeros(hidden, 1)
         self.middle_weight, self.middle_bias = zeros(hidden, hidden), zeros(hidden, 1)
         self.last_weight, self.last_bias = zeros(outputs, hidden), zeros(outputs, 1)
-        self.linear_weight = zeros(linear, dim) if linear else None
 
     @torch.no_grad()
     def randomise(self, random: Random) -> None:
@@ -54,15 +50,6 @@ class Conditioners(nn.Module):
             (self.middle_weight, self.middle_weight.shape[-1] ** -0.5),
         ):
             parameter.copy_(scale * random.normal(*parameter.shape))
-
-    def linear_terms(self, values: Tensor, rows: slice) -> Tensor | float:
-        """From the first coordinates, `(coordinates, batch)`. Angles have none."""
-        if self.linear_weight is None:
-            return 0.0
-        seen = (
-            self.visible[rows].unflatten(2, (len(self.angles), -1))[..., 0] * ~self.angles[:, 0, 0]
-        )
-        return (self.linear_weight[rows] * seen)[..., : len(values)] @ values
 
     def features(self, values: Tensor, rows: slice) -> Tensor:
         """`(coordinates, batch)` to `(coordinates x features, batch)`."""

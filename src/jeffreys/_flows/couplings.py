@@ -32,20 +32,12 @@ class SplineCouplings(Transform):
     boxes: Tensor  # (input or output, start or width, dim, 1): the intervals that the splines map
 
     def __init__(
-        self,
-        periodic: Sequence[bool],
-        order: Sequence[int],
-        bins: int,
-        hidden: int,
-        octaves: int,
-        linear: bool = True,
+        self, periodic: Sequence[bool], order: Sequence[int], bins: int, hidden: int, octaves: int
     ) -> None:
         super().__init__()
         ordered = [periodic[index] for index in order]
         self._bins, self._has_angles = bins, any(periodic)
-        self.conditioners = Conditioners(
-            ordered, 2 + parameter_count(bins), hidden, octaves, 2 * linear
-        )
+        self.conditioners = Conditioners(ordered, 2 + parameter_count(bins), hidden, octaves)
         self.register_buffer("order", torch.tensor(order), persistent=False)
         self.register_buffer("circular", torch.tensor(ordered)[:, None], persistent=False)
         half = torch.where(self.circular, math.pi, DEFAULT_HALF_WIDTH).float()
@@ -66,23 +58,23 @@ class SplineCouplings(Transform):
         values = self._to_rows(inputs)
         (input_start, input_width), (output_start, output_width) = self.boxes
         shares = (values - input_start) / input_width
-        features = outputs = values[:0]
+        features, outputs = values[:0], []
         log_det = (output_width / input_width).log().sum()
         for index in range(len(values)):
             row = slice(index, index + 1)
-            shift, log_scale, parameters = self._parameters_for(outputs, features, row)
+            shift, log_scale, parameters = self._parameters_for(features, row)
             share, log_slope = spline(shares[row], parameters, self.circular[row], flare=self.flare)
             output = (output_start[row] + output_width[row] * share) * log_scale.exp() + shift
-            outputs = torch.cat([outputs, self._wrapped(output, row)])
-            features = torch.cat([features, self.conditioners.features(outputs[-1:], row)])
+            outputs.append(self._wrapped(output, row))
+            features = torch.cat([features, self.conditioners.features(outputs[-1], row)])
             log_det = log_det + (log_slope + log_scale)[0]
-        return self._from_rows(outputs), log_det
+        return self._from_rows(torch.cat(outputs)), log_det
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         values, rows = self._to_rows(inputs), slice(None)
         (input_start, input_width), (output_start, output_width) = self.boxes
         features = self.conditioners.features(values, rows)
-        shift, log_scale, parameters = self._parameters_for(values, features, rows)
+        shift, log_scale, parameters = self._parameters_for(features, rows)
         shares = (
             self._wrapped((values - shift) / log_scale.exp(), rows) - output_start
         ) / output_width
@@ -92,12 +84,9 @@ class SplineCouplings(Transform):
         log_det = (log_slope - log_scale + (input_width / output_width).log()).sum(0)
         return self._from_rows(input_start + input_width * shares), log_det
 
-    def _parameters_for(
-        self, values: Tensor, features: Tensor, rows: slice
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _parameters_for(self, features: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
         affine, parameters = self.conditioners(features, rows).tensor_split([2], dim=1)
-        affine = AFFINE_GAIN * affine + self.conditioners.linear_terms(values, rows)
-        shift, stretch = affine.unbind(1)
+        shift, stretch = (AFFINE_GAIN * affine).unbind(1)
         log_scale = MAX_LOG_SCALE * (stretch / MAX_LOG_SCALE).tanh()
         return shift, log_scale * ~self.circular[rows], parameters
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import cast
 
 import torch
@@ -24,15 +24,12 @@ class Architecture:
     bins: int
     hidden: int
     octaves: int
-    linear: bool = False
 
     @classmethod
     def choose(cls, dim: int, options: TrainingOptions) -> "Architecture":
         """Few coordinates can each hold many modes. Many share the time, and overfit sooner."""
         bins, hidden = (32, 48) if dim <= 3 else (16, 48) if dim <= 16 else (12, 24)
-        return cls(
-            options.bins or bins, options.hidden or hidden, 3 if dim <= 8 else 1, linear=True
-        )
+        return cls(options.bins or bins, options.hidden or hidden, octaves=3 if dim <= 8 else 1)
 
     def least_weights(self, dim: int) -> int:
         """A lower bound on the size of one layer, found without building it."""
@@ -73,7 +70,7 @@ class Flow(Transform):
         assert shape is not None
         order = sorted(range(len(self._periodic)), key=lambda index: not self._periodic[index])
         order = order[::-1] if len(self.layers) % 2 else order
-        layer = SplineCouplings(self._periodic, order, **asdict(shape))
+        layer = SplineCouplings(self._periodic, order, shape.bins, shape.hidden, shape.octaves)
         self.layers.append(layer.to(self.periodic.device))
         if random is not None:
             layer.conditioners.randomise(random)

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.optim.swa_utils import AveragedModel
 
 from .._flows.flow import Flow, in_chunks
 from .._flows.surrogate import Surrogate
@@ -13,12 +14,12 @@ from .._potentials.energy import Energy
 from .._progress import Tick
 from .._runtime import Random
 from .._weights import effective_fraction, log_mean_exp
-from .loop import scheduled
+from .loop import COOL_SHARE, scheduled
 from .optimiser import Soap
 from .problem import Problem
 
-POINTS, BATCH, RATE = 2**15, 512, 3e-3
-MIN_STEPS, MAX_STEPS, STEPS_PER_VARIANCE = 1200, 3000, 200
+POINTS, BATCH, RATE = 2**15, 2048, 3e-3
+MIN_STEPS, MAX_STEPS, STEPS_PER_VARIANCE = 600, 1500, 100
 NEGLIGIBLE, NOISE_SPAN = 8.0, 5.0  # below the median log-weight; standard deviations
 MEDIAN_SQUARED_NORMAL = 0.455
 NOTABLE_ERROR, NOTABLE_SHIFT = 0.25, 0.02
@@ -54,7 +55,7 @@ def fit_surrogate(
                 problem.source, problem.target, sources[rows], points[rows], log_det[rows]
             )
 
-    first, second = (estimates(slice(4 * BATCH)) for _ in range(2))
+    first, second = (estimates(slice(BATCH)) for _ in range(2))
     level = first[first.isfinite()].median()
     noise = float((first - second).abs().nanquantile(0.68).nan_to_num(0, 0)) / math.sqrt(2)
     floor = level - NEGLIGIBLE - NOISE_SPAN * noise
@@ -63,6 +64,8 @@ def fit_surrogate(
     surrogate = Surrogate(sources.shape[1]).to(random.device)
     surrogate.start(inputs, level, random)
     optimiser = Soap(list(surrogate.parameters()))
+    # The last weights remember only the last steps' noise. Their running mean averages it all.
+    averaged = AveragedModel(surrogate)
     for step in range(steps):
         rows = random.integers(len(inputs), BATCH)
         wanted = estimates(rows)
@@ -72,7 +75,10 @@ def fit_surrogate(
             loss = (residuals.square() * wanted.isfinite()).mean()
             gradients = torch.autograd.grad(loss, optimiser.parameters)
         optimiser.step(gradients, scheduled(RATE, step, steps))
+        if step >= (1 - COOL_SHARE) * steps or step == steps - 1:
+            averaged.update_parameters(surrogate)
         tick(1)
+    surrogate = cast(Surrogate, averaged.module)
     problem.target.check()
     surrogate.ceiling = surrogate(inputs).max()
     return surrogate.requires_grad_(False)
