@@ -43,7 +43,8 @@ class TemperingOptions:
 
     Attributes:
         references: points kept at each rung. The run goes on until they are worth a sixteenth as
-            many independent ones, or a quarter of that on a noisy energy.
+            many independent ones. A quarter of that will do on a noisy energy, or once a round
+            has reached 2,048 scans. A tight `max_calls` keeps fewer.
         chains: independent copies of the ladder. The default suits the device.
         ladder: fixed values of t, rising to 1. By default the rungs adapt.
         max_scans: the longest round. The run ends there, good enough or not.
@@ -57,7 +58,7 @@ class TemperingOptions:
     references: int = 32_768
     chains: int | None = None
     ladder: Numbers | None = None
-    max_scans: int = 2_048
+    max_scans: int = 8_192
     swaps: str | None = None
     anchors: int = ANCHORS
 

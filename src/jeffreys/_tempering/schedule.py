@@ -24,6 +24,7 @@ from .search import Search
 FIRST_ROUND = 32
 MAX_SHORT_ROUNDS = 8  # rounds stay short while the ladder is still far from even
 EFFECTIVE_SHARE = 1 / 16
+PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the rest more cheaply
 CPU_CHAINS, DEVICE_CHAINS, FEWEST_CHAINS = 128, 2048, 8
 NOISY_THRIFT = 4  # SGLD is slower to forget its start, and its bias makes more references idle
 SHARE, ENDS_AT = 0.45, 0.6  # of a budget: what tempering plans on, and where it must stop
@@ -111,8 +112,9 @@ class Schedule:
 
         even = options.ladder is not None or is_even(last.rejection, self._most_rungs)
         flushed = last.renewal(path.base.periodic) >= 1
-        enough = length >= records and size * self._thrift >= EFFECTIVE_SHARE * self._references
-        over = (even and flushed and enough) or length == longest or spent
+        worth = size * self._thrift / (EFFECTIVE_SHARE * self._references) * (length >= records)
+        good, passable = even and flushed and worth >= 1, length >= PATIENCE and worth >= PASSABLE
+        over = good or passable or length == longest or spent
         if not over:
             self._retune(sweeper, last, keep_ladder=even)
         longer = even or before.short_rounds == MAX_SHORT_ROUNDS
