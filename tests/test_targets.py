@@ -9,7 +9,8 @@ from scipy import integrate
 
 from jeffreys import targets
 
-NAMES = [name for name in targets.__all__ if name not in ("Target", "GaussianMixture")]
+SPECIAL = ("GaussianMixture", "NoisyMixture", "QuantumLine", "ScreenedPoisson", "Target")
+NAMES = [name for name in targets.__all__ if name not in SPECIAL]
 TARGETS = {name: getattr(targets, name)() for name in NAMES}
 TARGETS["Rosenbrock(200, 1)"] = targets.Rosenbrock(200, 1)
 
