@@ -1,14 +1,18 @@
 """The examples and the README run as a user would run them."""
 
+import dataclasses
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
 
+import nbclient
+import nbformat
 import pytest
 from helpers import assert_agrees
 
+import jeffreys as jf
 from jeffreys.targets._grid import Grid
 
 ROOT = Path(__file__).parents[1]
@@ -48,6 +52,30 @@ def test_the_guide_s_code_runs(tmp_path, monkeypatch):
     names = run_code_blocks("docs/guide.md")
     assert names["restored"].report == names["generator"].report
     assert (tmp_path / "corner.png").exists()
+
+
+@pytest.mark.parametrize("page", ["potentials", "noisy-energies", "path-integrals"])
+def test_the_other_pages_run_with_no_warning(page):
+    assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
+
+
+def test_the_tutorial_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path)
+    shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+    assert sum("text/html" in data for data in shown) == 2
+    assert sum("image/png" in data for data in shown) == 2
+
+
+def test_the_reference_names_all_that_is_public():
+    text = (ROOT / "docs/api.md").read_text("utf-8")
+    names = [name for module in (jf, jf.pimc, jf.plots, jf.targets) for name in module.__all__]
+    for kind in (jf.TemperingOptions, jf.TrainingOptions, jf.StageOptions):
+        names += [field.name for field in dataclasses.fields(kind)]
+    for kind in (jf.pimc.PathGenerator, jf.pimc.PathEnsemble):
+        names += [name for name in dir(kind) if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from .._runtime import Random
 
 MAX_STEPS, DECORRELATED = 96, 0.4
 TUNING_STEPS = 48
+UNTESTED_CAUTION = 0.5  # of the step: nothing corrects such a leg's bias, which goes as its square
 TESTED_POINTS, TESTED_LEGS = 256, 8  # a tested leg has a real acceptance to tune on
 
 
@@ -51,7 +52,7 @@ class Rules:
         step = tuned(single, noisy.state(points), level, noisy, random, TUNING_STEPS)[0].step
         leg = replace(leg, step=step)
         if not leg.tested:
-            return leg
+            return replace(leg, step=UNTESTED_CAUTION * step)
         few = leg.start(points[:, :TESTED_POINTS], path)
         return tuned(leg, few, level, path, random, TESTED_LEGS)[0]
 

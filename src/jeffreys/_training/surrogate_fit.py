@@ -19,7 +19,7 @@ from .optimiser import Soap
 from .problem import Problem
 
 POINTS, BATCH, RATE = 2**15, 2048, 3e-3
-MIN_STEPS, MAX_STEPS, STEPS_PER_VARIANCE = 600, 1500, 100
+MIN_STEPS, MAX_STEPS, STEPS_PER_VARIANCE = 1000, 2000, 100
 NEGLIGIBLE, NOISE_SPAN = 8.0, 5.0  # below the median log-weight; standard deviations
 MEDIAN_SQUARED_NORMAL = 0.455
 NOTABLE_ERROR, NOTABLE_SHIFT = 0.25, 0.02
