@@ -70,6 +70,7 @@ def test_a_pool_changes_nothing():
         assert torch.equal(draws(threads), alone)
 
 
+@pytest.mark.slow
 def test_odd_units_need_no_gradient():
     centre, scale = np.array([3e-7, 250, -4e5]), np.array([1e-8, 0.1, 1e4])
     potential = jf.Potential.from_numpy(lambda x: scalar_bowl((x - centre) / scale), 3)

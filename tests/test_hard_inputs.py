@@ -19,9 +19,8 @@ def draws_and_warnings(energy, dim, seed=0):
     return ensemble, " ".join(str(w.message) for w in caught if w.category is jf.SamplingWarning)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 10))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(10))
 def test_narrow_modes_get_half_each(seed):
     target = jf.targets.GaussianMixture([[-5] * 4, [5] * 4], np.array([0.05**2 * np.eye(4)] * 2))
     ensemble, _ = draws_and_warnings(target.energy, 4, seed)

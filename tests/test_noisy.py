@@ -122,7 +122,7 @@ def test_defaults_agree_with_quadrature():
     assert_agrees(ensemble.expectation(lambda x: x), exact.mean(lambda x: x), 0.006)
 
 
-@pytest.mark.parametrize("rejuvenation", ["svrg", "sgld"])
+@pytest.mark.parametrize("rejuvenation", ["svrg", pytest.param("sgld", marks=pytest.mark.slow)])
 def test_stages_with_walls_stay_exact_and_survive_saving(rejuvenation, tmp_path):
     potential = finite_sum(shifted_bowls, size=40, batch_size=4, bounds={0: (0, None)})
     stages = jf.StageOptions(ladder=[0.3, 1], rejuvenation=rejuvenation, moves=2)

@@ -26,10 +26,10 @@ def saved(three_stages, tmp_path):
 def test_a_loaded_generator_is_the_saved_one(three_stages, saved):
     loaded = jf.load(str(saved), TWO_MODES.energy)
     assert loaded.report == three_stages.report
-    for one, other in zip(
-        *(g.sample(3000, seed=1).__dict__.values() for g in (loaded, three_stages)), strict=True
-    ):
-        assert torch.equal(one, other) if isinstance(one, torch.Tensor) else one == other
+    one, other = (g.sample(3000, seed=1) for g in (loaded, three_stages))
+    assert torch.equal(one.points, other.points)
+    assert (one.log_z, one.names) == (other.log_z, other.names)
+    assert all(map(torch.equal, loaded._outliers, three_stages._outliers))
 
 
 def test_an_unpicklable_energy_loads_in_a_new_process(tmp_path):
