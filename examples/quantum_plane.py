@@ -1,4 +1,4 @@
-"""A cold 2D double well with unequal masses, whose shallow side is reached only by tunnelling."""
+"""A cold 2D double well with unequal masses, whose shallow side is filled by tunnelling."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -6,12 +6,12 @@ from common import parse_arguments, save
 
 import jeffreys as jf
 
-BETA, MASS, SLANT = 8.0, torch.tensor([1.0, 4.0], dtype=torch.float64), 0.4
+BETA, MASS, SLANT = 5.0, torch.tensor([1.0, 4.0], dtype=torch.float64), 0.4
 TURN = torch.tensor([[0, -SLANT], [SLANT, 0]], dtype=torch.float64).matrix_exp()
 
 
 def along(u):
-    return (3 * (u**2 - 1) ** 2 + 0.3 * u)[:, 0]
+    return (2.5 * (u**2 - 1) ** 2 + 0.4 * u)[:, 0]
 
 
 def across(v):
@@ -29,14 +29,15 @@ def energy(x):
 
 
 arguments = parse_arguments(__doc__)
-seed, draws, options = arguments.seed, 200_000, {}
+seed, draws = arguments.seed, 200_000
+options = {"training": jf.TrainingOptions(max_steps=2400)}
 if arguments.quick:
     draws, options["stages"] = 2000, jf.StageOptions(ladder=[1])
     options["tempering"] = jf.TemperingOptions(references=2048, max_scans=32)
     options["training"] = jf.TrainingOptions(max_steps=4)
 potential = jf.Potential(energy, 2, names=["x", "y"])
 generator = jf.pimc.fit(
-    potential, beta=BETA, mass=MASS, modes=15, seed=seed, device=arguments.device, **options
+    potential, beta=BETA, mass=MASS, seed=seed, device=arguments.device, **options
 )
 paths = generator.sample(draws, seed=seed)
 print(f"{generator.report_at(paths.beads, seed=seed)}\n\n{paths}\n")
