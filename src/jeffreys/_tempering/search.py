@@ -23,7 +23,7 @@ from .scouts import RUNAWAY, Scouts, moves_to_settle, settle
 SCOUTS, FEWEST_SCOUTS = 512, 4
 PASS_SHARE, TRIES_SHARE, SCREEN_SHARE, ENDS_AT = 0.06, 0.03, 0.01, 0.2  # of a budget
 CANDIDATES = 32  # starts tried for each scout, where walls rule most of them out
-SCREENS, SCREEN_SIZE = 16, 8192
+SCREENS, MOST_SCREENS, SCREEN_SIZE = 16, 64, 8192
 MAX_PASSES = 6
 FIRST_REACH = (0.3, 100.0)  # around the origin
 LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
@@ -93,7 +93,10 @@ class _Party:
         self.size = budget.count(SCOUTS, PASS_SHARE, moves, FEWEST_SCOUTS)
         self.moves = budget.count(moves, PASS_SHARE, self.size)
         self.tries = budget.count(CANDIDATES * SCOUTS, TRIES_SHARE)
-        self.screened = budget.count(SCREEN_SIZE, SCREEN_SHARE, 2 * SCREENS)
+        # A basin's share of the region shrinks quickly as the dimension grows.
+        more = 1 if target.noisy else min(max(1, target.potential.dim - 2), MOST_SCREENS // SCREENS)
+        self.screens = SCREENS * more
+        self.screened = budget.count(SCREEN_SIZE, SCREEN_SHARE, 2 * self.screens)
 
     def set_out(self, clouds: list[_Cloud]) -> tuple[Tensor, Scouts]:
         """Start from the first cloud in which the energy is finite."""
@@ -139,7 +142,7 @@ class _Party:
         where a scout takes hundreds.
         """
         found = []
-        for _ in range(SCREENS):
+        for _ in range(self.screens):
             points = cloud.draw(self.screened, self.target, self.random)
             with self.target.forgiving():
                 gradient = self.target.value_and_gradient(points)[1]
