@@ -71,7 +71,7 @@ class Distiller:
         job = Job(self._references._path.target.potential, seed, progress)
         job.meter.set(Cost(before.calls, before.terms, before.seconds))
         generator = self._run(job)
-        announce(text for text in generator.report.warnings if text not in before.warnings)
+        announce(generator.report.warnings[len(before.warnings) :])
         return generator
 
     def _run(self, job: Job, earlier: Sequence[Stage] = ()) -> BoltzmannGenerator:
@@ -224,6 +224,6 @@ class _Run:
             log_z=trial.log_z,
             flow_only_ess=trial.flow_only_ess,
             pareto_k=trial.pareto_k,
-            warnings=trial.with_those_of(tempering),
+            warnings=(*tempering.warnings, *trial.warnings, *trial.disagreement(tempering.log_z)),
             **self.job.meter.read()._asdict(),
         )

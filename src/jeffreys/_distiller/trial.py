@@ -7,11 +7,10 @@ from typing import NamedTuple
 from .._estimate import Estimate
 from .._potentials.path import Path
 from .._progress import no_tick
-from .._replay import HEAVY, heavy_tail_warnings, replay
-from .._report import StageReport, TemperingReport
+from .._replay import heavy_tail_warnings, replay
+from .._report import StageReport
 from .._runtime import Random
 from .._stages import Stage
-from .._tempering.diagnosis import CHAINS_DISAGREE
 from .._training.start import Trained
 from .._training.surrogate_fit import Audit
 
@@ -25,14 +24,7 @@ class Trial(NamedTuple):
     pareto_k: float
     warnings: tuple[str, ...]
 
-    def with_those_of(self, tempering: TemperingReport) -> tuple[str, ...]:
-        """All the warnings. Sound flows reweight the modes, so the chains need not have agreed."""
-        own = (*self.warnings, *self._disagreement(tempering.log_z))
-        doubtful = own or self.pareto_k > HEAVY
-        inherited = (w for w in tempering.warnings if doubtful or not w.startswith(CHAINS_DISAGREE))
-        return (*inherited, *own)
-
-    def _disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:
+    def disagreement(self, tempering_log_z: Estimate) -> Iterator[str]:
         if tempering_log_z.caveat:
             return  # SGLD's small bias at each rung adds up along the ladder
         allowed = DISAGREEMENT * math.hypot(self.log_z.error, tempering_log_z.error)

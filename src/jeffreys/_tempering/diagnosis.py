@@ -12,7 +12,6 @@ from .rounds import Round
 from .search import Search
 
 FEW_EFFECTIVE, FEW_PER_CHAIN = 500, 4
-CHAINS_DISAGREE = "The chains disagree"
 REPEATED = 8
 LITTLE_RENEWAL = 0.1
 COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
@@ -41,7 +40,7 @@ def mixing_warnings(path: Path, found: Search, last: Round) -> Iterator[str]:
     size = last.effective_size(path.base.periodic)
     if size < min(FEW_EFFECTIVE, chains * min(FEW_PER_CHAIN, records / 8)):
         yield (
-            f"{CHAINS_DISAGREE}: the references are worth only about {size:,.0f} independent "
+            f"The chains disagree: the references are worth only about {size:,.0f} independent "
             "points. Raise max_scans or max_calls."
         )
 
