@@ -10,7 +10,7 @@ import jeffreys as jf
 # name: options, and the paper's bias and ESS
 VARIANTS = {
     "no rejuvenation": ({"moves": 0}, 1.48e-2, 0.768),
-    "SVRG": ({"moves": 2, "rejuvenation": "svrg"}, 8.45e-3, 0.860),
+    "SVRG": ({"moves": 10, "rejuvenation": "svrg"}, 8.45e-3, 0.860),
 }
 
 arguments = parse_arguments(__doc__)
@@ -37,7 +37,7 @@ axes[0].set_title(f"reSGLD, bias {error:.3f}")
 for ax, (name, (options, paper_bias, paper_ess)) in zip(axes[1:], VARIANTS.items(), strict=True):
     generator = jf.Distiller(
         references,
-        training=jf.TrainingOptions(theta=0.5, max_steps=steps),
+        training=jf.TrainingOptions(theta=0.5, max_steps=steps, enough_cess=0.99),
         stages=jf.StageOptions(ladder=ladder, weights="surrogate", **options),
     ).run(seed=seed, progress=False)
     ensemble = generator.sample(draws, seed=seed)

@@ -10,7 +10,7 @@ PAPER_LOWEST_CESS = {"exact": 0.773, "full-surrogate": 0.799, "surrogate": 0.617
 arguments = parse_arguments(__doc__)
 target, ladder = jf.targets.ScreenedPoisson(), [0.02, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1]
 tempering = jf.TemperingOptions(references=16_384, ladder=ladder, swaps="exact")
-seed, draws, steps = arguments.seed, 50_000, 300
+seed, draws, steps = arguments.seed, 30_000, 200
 if arguments.quick:
     tempering = jf.TemperingOptions(references=512, max_scans=32, ladder=[0.1, 1])
     ladder, draws, steps = [1], 1000, 2

@@ -36,7 +36,7 @@ SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has pr
 LENGTHEN_ABOVE = 0.7
 PROBE_SHARE = 16
 PARTICLE_SHARE, MOVES_SHARE = 0.035, 0.06  # of a budget
-SURROGATE_STEP_SHARE = 20  # a short run gets a short surrogate too
+SURROGATE_STEP_SHARE = 2  # a short run gets a short surrogate too
 
 
 class Distiller:
