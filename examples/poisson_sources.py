@@ -7,10 +7,13 @@ from common import parse_arguments, save
 import jeffreys as jf
 
 arguments = parse_arguments(__doc__)
-target, draws = jf.targets.ScreenedPoisson(0.002, "dirichlet"), 200_000
-options = {"tempering": jf.TemperingOptions(references=16_384, max_scans=512)}
+target, draws = jf.targets.ScreenedPoisson(0.003, "dirichlet"), 200_000
+options = {
+    "tempering": jf.TemperingOptions(references=16_384, max_scans=512),
+    "stages": jf.StageOptions(ladder=[1]),
+}
 if arguments.quick:
-    draws, options["stages"] = 1000, jf.StageOptions(ladder=[1])
+    draws = 1000
     options["tempering"] = jf.TemperingOptions(references=512, max_scans=32, ladder=[0.01, 1])
     options["training"] = jf.TrainingOptions(max_steps=2)
 generator = jf.fit(target, seed=arguments.seed, device=arguments.device, **options)
