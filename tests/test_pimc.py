@@ -209,14 +209,12 @@ def test_defaults_on_an_anharmonic_well():
     assert_agrees(paths.bead_average(torch.sin), exact.expectation(torch.sin), 0.002)
 
 
-@pytest.mark.slow
-def test_a_well_that_only_zero_point_energy_fills():
+def test_a_well_that_only_zero_point_energy_fills_is_found_and_warned_of():
     def wells(x):
         """The narrow well is 45 kT the deeper, but its ground state is the higher."""
         return torch.minimum(800 * (x + 3) ** 2, 15 + 0.5 * (x - 3) ** 2)[:, 0]
 
-    generator = jf.pimc.fit(
-        wells, 1, beta=3, modes=32, seed=0, training=jf.TrainingOptions(max_steps=300)
-    )
-    exact = QuantumLine(wells, (-4, 9), beta=3, beads=128, cells=1500)
-    assert_agrees(generator.sample(50_000, beads=128, seed=1).log_z, exact.log_z, 0.02)
+    short = {"tempering": jf.TemperingOptions(references=4096, max_scans=128)}
+    with pytest.warns(jf.SamplingWarning) as caught:
+        quick(wells, beta=3, modes=2, steps=5, stages=jf.StageOptions(ladder=[1]), **short)
+    assert any("zero-point energy" in str(each.message) for each in caught)

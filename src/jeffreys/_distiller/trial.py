@@ -28,10 +28,11 @@ class Trial(NamedTuple):
         if tempering_log_z.caveat:
             return  # SGLD's small bias at each rung adds up along the ladder
         allowed = DISAGREEMENT * math.hypot(self.log_z.error, tempering_log_z.error)
-        if abs(self.log_z.value - tempering_log_z.value) > max(allowed, NOTABLE_LOG_Z):
+        # Exact weights are unbiased for Z, so they can fall short but can hardly overshoot.
+        if tempering_log_z.value - self.log_z.value > max(allowed, NOTABLE_LOG_Z):
             yield (
-                f"Tempering gives log Z = {tempering_log_z} and the flows give {self.log_z}. One "
-                "of them misses mass or has not settled. Raise max_scans or max_calls."
+                f"Tempering gives log Z = {tempering_log_z} and the flows give {self.log_z}. The "
+                "flows miss mass, or tempering has not settled. Raise max_scans or max_calls."
             )
 
 

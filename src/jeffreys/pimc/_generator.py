@@ -30,6 +30,7 @@ from ._polymer import RingPolymer, System
 
 BEADS_PER_QUANTUM = 8  # a harmonic variance is then within 0.2% of its limit
 TRIAL_DRAWS = 2**14
+LACKING_ENERGY, SEVERAL_WELLS = 5.0, 7.0  # kT; the width of the base over that of a well
 LIFTING_LOSS = 0.1  # the share of the ESS below which the modes are too few
 
 
@@ -162,10 +163,13 @@ class PathGenerator(BoltzmannGenerator):
     def _lifted(self, beads: int) -> BoltzmannGenerator:
         return BoltzmannGenerator(*lift(self._path, self._stages, beads), self.report)
 
-    def _quanta(self) -> float:
-        """beta omega, for the stiffest coordinate."""
+    def _each_quanta(self) -> Tensor:
+        """beta omega, for each coordinate."""
         curvature = stiffness(self._stages[-1], self._system).cpu()
-        return float((self.beta * curvature / self._system.mass).sqrt().max())
+        return (self.beta * curvature / self._system.mass).sqrt()
+
+    def _quanta(self) -> float:
+        return float(self._each_quanta().max())
 
     def _bead_warnings(self, beads: int) -> Iterator[str]:
         if beads < self._quanta():
@@ -176,6 +180,17 @@ class PathGenerator(BoltzmannGenerator):
             )
 
     def _mode_warnings(self) -> Iterator[str]:
+        half = self._each_quanta() / 2
+        lacking = float((half - self.modes * (half / self.modes).asinh()).sum())
+        spans = (
+            self._path.base.scale[: len(half)] * stiffness(self._stages[-1], self._system).sqrt()
+        )
+        if lacking > LACKING_ENERGY and spans.max() > SEVERAL_WELLS:
+            yield (
+                f"{self.modes} modes are too few for this temperature: they leave out {lacking:.0f} "
+                "kT of zero-point energy, so a softer well that holds the mass may be missed, with "
+                f"no sign in the errors. Refit with modes={math.ceil(self._quanta())}."
+            )
         trained, lifted = (
             math.prod(stage.cess for stage in report.stages)
             for report in (self.report, self.report_at(self.beads, seed=0))
