@@ -187,9 +187,9 @@ class PathGenerator(BoltzmannGenerator):
         )
         if lacking > LACKING_ENERGY and spans.max() > SEVERAL_WELLS:
             yield (
-                f"{self.modes} modes are too few for this temperature: they leave out {lacking:.0f} "
-                "kT of zero-point energy, so a softer well that holds the mass may be missed, with "
-                f"no sign in the errors. Refit with modes={math.ceil(self._quanta())}."
+                f"{self.modes} modes are too few for this temperature: they leave out "
+                f"{lacking:.0f} kT of zero-point energy, so a softer well that holds the mass may "
+                f"be missed. Refit with modes={math.ceil(self._quanta())}."
             )
         trained, lifted = (
             math.prod(stage.cess for stage in report.stages)
