@@ -154,9 +154,9 @@ class Potential:
             self._result_dtype = values.dtype
         return values.double()
 
-    def _log_volumes(self, widths: Tensor) -> Tensor:
-        """What a basin of these widths `(n, dim)` adds to its log-mass, up to a constant."""
-        return widths.log().sum(1)
+    def _zero_point_energy(self, widths: Tensor) -> float:
+        """How far quantum motion would lift a basin of these widths, `(dim,)`."""
+        return 0.0
 
     def _faults(self, energies: Tensor) -> Tensor:
         """Which energies are errors."""

@@ -36,9 +36,9 @@ class Scouts(NamedTuple):
         """Which are low in energy, or in free energy: a wide basin may lie high and yet matter."""
         margin = MARGIN + 3 * math.sqrt(self.points.shape[1])  # thermal energies spread so
         margin = margin + NOISE_MARGIN * float(self.noise[self.energies.argmin()])
-        free = self.energies - potential._log_volumes(self.scales).nan_to_num(
-            neginf=math.log(RUNAWAY)
-        )
+        lowest = self.scales[self.energies <= self.energies.min() + margin]
+        margin = margin + potential._zero_point_energy(lowest.median(0).values)
+        free = self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
         return (self.energies <= self.energies.min() + margin) | (free <= free.min() + margin)
 
 

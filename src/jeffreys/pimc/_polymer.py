@@ -100,7 +100,7 @@ class RingPolymer(Potential):
 
 
 class Classical(Potential):
-    """beta V, whose basins are judged by their quantum free energy.
+    """beta V, with a search that keeps higher basins too.
 
     Zero-point energy can lift the deepest well above one that is classically empty.
     """
@@ -115,6 +115,6 @@ class Classical(Potential):
     def energy(self, x: Tensor) -> Tensor:
         return self.system.beta * self.system.bead_energies(x)
 
-    def _log_volumes(self, widths: Tensor) -> Tensor:
+    def _zero_point_energy(self, widths: Tensor) -> float:
         quanta = (self.system.beta / self.system.mass.to(widths)).sqrt() / widths  # beta omega
-        return -(quanta / 2 + (-(-quanta).expm1()).log()).sum(1)
+        return float(quanta.nan_to_num(0, 0).sum()) / 2
