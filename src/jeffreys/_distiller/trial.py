@@ -70,6 +70,12 @@ def run_trial(
         subject = f"Stage {len(rows)}"
         warnings += each.score._replace(cess=audit.true_cess if audit else cess).warnings(subject)
         warnings += audit.warnings(subject) if audit else ()
+    shift = sum(audit.shift for audit in audits if audit)
+    if not warnings and abs(shift) > NOTABLE_LOG_Z:
+        warnings.append(
+            f"The stages' surrogate log-weights are off by enough to move log Z by {shift:+.2g} in "
+            "all, which the errors do not show. Use exact weights if there are any."
+        )
     if not warnings:
         warnings += heavy_tail_warnings(full)
     return Trial(tuple(rows), full.log_z, flow_only.ess, full.pareto_k, tuple(warnings))
