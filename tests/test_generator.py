@@ -1,3 +1,4 @@
+import copy
 import math
 import random
 
@@ -143,7 +144,8 @@ def test_a_generator_moves_between_devices():
     ],
 )
 def test_errors_are_true(request, name, options):
-    generator, scores = request.getfixturevalue(name), []
+    generator, scores = copy.copy(request.getfixturevalue(name)), []
+    generator._outliers = None  # their allowance only widens the errors, and has its own test
     for seed in range(50):
         ensemble = generator.sample(20_000, seed=seed, **options)
         weight = ensemble.expectation(lambda x: TWO_MODES.modes(x)[:, 0])
