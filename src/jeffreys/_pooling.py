@@ -60,10 +60,8 @@ def pool(path: Path, stages: Sequence[Stage], n: int, random: Random, tick: Tick
         log_weights = particles.log_weights - log_z[index] - visits + math.log(size)
         return torch.where(gaps.isfinite(), log_weights, -torch.inf)
 
-    dim, together = (
-        len(path.base.mean),
-        max(1, chunk_size(target.device, len(path.base.mean)) // own),
-    )
+    dim = len(path.base.mean)
+    together = max(1, chunk_size(target.device, dim) // own)
     points = torch.empty(batches, size, dim, dtype=target.dtype, device=target.device)
     log_weights, own_totals = ladder.new_empty(batches, size), ladder.new_empty(batches)
 

@@ -104,9 +104,8 @@ def _through_flows(
     """The energies between the stages cancel, so only the last is evaluated. Surrogates' do not."""
     if not stages or stages[0].surrogate:
         for stage in stages:
-            particles = advance(particles, replace(stage, moves=0, resample_below=0), path, random)[
-                0
-            ]
+            unmoved = replace(stage, moves=0, resample_below=0)
+            particles = advance(particles, unmoved, path, random)[0]
         return particles
     points, log_weights = particles.points, particles.energies
     for stage in stages:

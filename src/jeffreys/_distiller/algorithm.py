@@ -106,7 +106,7 @@ class _Run:
         self.trained: list[Trained] = []
         self.audits: list[Audit | None] = []
 
-        planned = self.ladder and len(self.ladder) - 1
+        planned = len(self.ladder) - 1 if self.ladder else None
         dearness = self.path.target.saving / CHEAP_SAVING if self.rules.weights == "exact" else 1
         size = max(FEWEST_PARTICLES, round(PARTICLES / max(1, dearness)))
         self.size = job.budget.count(size, PARTICLE_SHARE, (planned or 1) ** 2, 2 * PROBE_SHARE)
@@ -116,7 +116,7 @@ class _Run:
         spans = pairwise([0.0, *(stage.t for stage in earlier)])
         flows = {span: s.flow for span, s in zip(spans, earlier, strict=True) if s.flow.layers}
         self.flows = StageFlows(
-            references, self.path, self.sources, planned or None, job, self.random, self._bar, flows
+            references, self.path, self.sources, planned, job, self.random, self._bar, flows
         )
 
     def choose_stages(self) -> None:

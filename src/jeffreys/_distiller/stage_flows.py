@@ -45,11 +45,8 @@ class StageFlows:
     def best(
         self, problem: Problem, start: float, end: float, training: TrainingOptions
     ) -> Trained:
-        best, steps, skipped = (
-            self.job.step("identity", lambda: identity(problem), self.random),
-            0,
-            0,
-        )
+        best = self.job.step("identity", lambda: identity(problem), self.random)
+        steps = skipped = 0
         # Past the base, each step of direct training takes the source's gradient.
         direct = not start or (self.path.target.differentiable and not self.job.budget.thrifty)
         routes = [self._direct] if direct else []
