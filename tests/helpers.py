@@ -5,7 +5,7 @@ import torch
 import jeffreys as jf
 from jeffreys._potentials.energy import TargetEnergy
 from jeffreys._potentials.path import Path
-from jeffreys._runtime import Random
+from jeffreys._random import Random
 
 CPU = torch.device("cpu")
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)

@@ -19,6 +19,7 @@ from ._potentials.noisy import FiniteSum, NoisyPotential
 from ._potentials.posterior import Posterior
 from ._potentials.potential import Potential
 from ._printing import SamplingWarning
+from ._team import alone
 from ._tempering.sampler import ParallelTempering
 from ._training.single_step import train_flow
 
@@ -40,6 +41,7 @@ __all__ = [
     "TemperingOptions",
     "TrainingOptions",
     "Uniform",
+    "alone",
     "fit",
     "load",
     "pimc",

@@ -9,7 +9,7 @@ from torch.distributions import Distribution, constraints
 
 from ._flows.flow import in_chunks
 from ._potentials.path import Path
-from ._runtime import Random
+from ._random import Random
 from ._stages import Stage, flow_log_prob
 
 

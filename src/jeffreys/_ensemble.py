@@ -12,7 +12,8 @@ from ._arguments import check_memory, whole_number
 from ._estimate import Estimate, estimate_from
 from ._free_energy import Coordinate, Profile, Region, difference, profile
 from ._printing import Table
-from ._runtime import Random, chunk_size
+from ._random import Random
+from ._runtime import chunk_size
 from ._weights import effective_fraction, log_mean_exp, pareto_k, quantiles, systematic_indices
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%

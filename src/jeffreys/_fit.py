@@ -17,6 +17,7 @@ from ._printing import announce
 from ._runtime import plain_autograd
 from ._tempering.given import adopt, fingerprint, read_samples
 from ._tempering.sampler import ParallelTempering
+from ._training.guide import teacher
 
 
 @plain_autograd()
@@ -65,17 +66,17 @@ def fit(
     if samples and tempering:
         raise ValueError("references take the place of tempering, so its options have no use")
 
-    job = Job(potential, seed, progress, max_calls)
+    job = Job(potential, sampler._device, seed, progress, max_calls)
     options = {"tempering": tempering, "training": training, "stages": stages}
     given = samples and fingerprint(samples)
     with job.running(
         checkpoint, training.flow, base=base, dtype=dtype, references=given, **options
     ):
         if samples:
-            random = job.random("references", sampler._device)
+            random = job.random("references")
             found = adopt(samples, *sampler._ends(job, random), job, random)
         else:
-            found = sampler._run(job)
+            found = sampler._run(job, teacher(potential, training, stages, job))
         generator = Distiller(found, training=training, stages=stages)._run(job)
     announce(generator.report.warnings)
     return generator

@@ -28,10 +28,12 @@ from ._potentials.path import Path
 from ._potentials.potential import EnergyFunction, Potential
 from ._printing import announce
 from ._progress import progress_bar
+from ._random import Random
 from ._replay import replay, weight_warnings
 from ._report import Report
-from ._runtime import Random, plain_autograd
+from ._runtime import plain_autograd
 from ._stages import Stage
+from ._team import assembled
 
 
 class BoltzmannGenerator:
@@ -48,6 +50,7 @@ class BoltzmannGenerator:
         self._outliers = outliers
         self._path = path
         self._stages = tuple(stages)
+        self._called = path.target.potential  # the one whose calls count
 
     def __repr__(self) -> str:
         quality = (
@@ -106,14 +109,20 @@ class BoltzmannGenerator:
         # Resampling at the end would only add noise, and hide the ESS.
         stages[-1:] = [replace(last, resample_below=0.0) for last in stages[-1:]]
 
-        random, calls = Random(seed, "sample", self.device), self.potential.calls
-        with progress_bar(
-            "sampling", "draws", lambda: self.potential.calls - calls, progress
-        ) as tick:
+        call = (n, seed, flow_only, pooled, stage, resample_below, moves, self.report.log_z)
+        root, calls = self._called, self._called.calls
+        with (
+            assembled(root, self.device, f"{self!r} {call}") as team,
+            progress_bar(
+                "sampling", "draws", lambda: root.calls - calls, progress and team.leads
+            ) as tick,
+        ):
+            random = Random(seed, "sample", self.device)
+            random.state = team.agree(random.state)
             if pooled:
-                ensemble = pool(self._path, stages, n, random, tick)
+                ensemble = pool(self._path, stages, n, random, team, tick)
             else:
-                ensemble = replay(self._path, stages, n, flow_only, random, tick)[0]
+                ensemble = replay(self._path, stages, n, flow_only, random, team, tick)[0]
         unmoved = flow_only or not any(each.moves or each.resample_below for each in stages)
         if self._outliers and unmoved and not pooled and len(stages) == len(self._stages):
             ensemble._unreached = self._outliers.beyond(ensemble)

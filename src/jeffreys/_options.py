@@ -20,6 +20,12 @@ def _ladder(name: str, values: Numbers) -> tuple[float, ...]:
     return as_ladder(values)
 
 
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return value
+
+
 def _one_of(*choices: str) -> Callable[[str, Any], str]:
     def check(name: str, value: Any) -> str:
         if not isinstance(value, str) or value not in choices:
@@ -53,6 +59,7 @@ class TemperingOptions:
             costs at most 16 mini-batches, and else corrected.
         anchors: points at which a `FiniteSum` is evaluated in full before each round, to take the
             noise out of estimates near them (SVRG). 0 gives plain mini-batches.
+        compile: run each scan, and the energy in it, through `torch.compile`.
     """
 
     references: int = 32_768
@@ -61,6 +68,7 @@ class TemperingOptions:
     max_scans: int = 8_192
     swaps: str | None = None
     anchors: int = ANCHORS
+    compile: bool = False
 
     def __post_init__(self) -> None:
         _check(
@@ -71,6 +79,7 @@ class TemperingOptions:
             max_scans=partial(whole_number, low=32),
             swaps=_one_of("naive", "corrected", "exact"),
             anchors=partial(whole_number, low=0, high=4096),
+            compile=_switch,
         )
 
 
@@ -92,11 +101,12 @@ class TrainingOptions:
         hidden: width of each coupling's network.
         flow: `flow(dim)` returns an nflows `Transform` to train in place of our splines. It acts
             on standardised, unconstrained float32 coordinates, from source to target.
+        compile: run the flow's part of each step through `torch.compile`.
     """
 
     theta: float | None = None
     alpha: float = 1.0
-    enough_cess: float = 0.97
+    enough_cess: float = 0.95
     max_steps: int = 5_000
     batch_size: int | None = None
     learning_rate: float | None = None
@@ -104,6 +114,7 @@ class TrainingOptions:
     bins: int | None = None
     hidden: int | None = None
     flow: FlowFactory | None = None
+    compile: bool = False
 
     def __post_init__(self) -> None:
         _check(
@@ -117,6 +128,7 @@ class TrainingOptions:
             layers=whole_number,
             bins=partial(whole_number, low=2, high=1024),
             hidden=whole_number,
+            compile=_switch,
         )
         if self.flow is not None and (isinstance(self.flow, Transform) or not callable(self.flow)):
             raise TypeError("flow must be a function of dim that returns a new nflows Transform")

@@ -22,9 +22,11 @@ from ._moves.walk import exact_move
 from ._potentials.path import Path
 from ._printing import announce
 from ._progress import Tick
-from ._replay import MAX_BATCH_SIZE, MIN_BATCHES, draw_batches
-from ._runtime import Random, chunk_size
+from ._random import Random
+from ._replay import MAX_BATCH_SIZE, MIN_BATCHES, draw_batches, surrogate_caveat
+from ._runtime import chunk_size
 from ._stages import Particles, Stage, advance
+from ._team import Team
 from ._weights import effective_fraction, log_mean_exp, systematic_indices
 
 PILOT, STEP_ESS, MAX_RUNGS = 512, 0.95, 2000
@@ -38,7 +40,9 @@ class _Rung(NamedTuple):
     log_z: float
 
 
-def pool(path: Path, stages: Sequence[Stage], n: int, random: Random, tick: Tick) -> Ensemble:
+def pool(
+    path: Path, stages: Sequence[Stage], n: int, random: Random, team: Team, tick: Tick
+) -> Ensemble:
     """At least `n` points. The rungs are fixed beforehand, so each batch is unbiased for Z."""
     path = path.seeded(random)
     exact, target, rungs = path.exact, path.target, _pilot(path.exact, random)
@@ -83,8 +87,11 @@ def pool(path: Path, stages: Sequence[Stage], n: int, random: Random, tick: Tick
             record(annealed, index, first)
         target.check()
 
-    names = target.potential.names
-    ensemble = Ensemble(points.flatten(0, 1), log_weights.flatten(), names, batches=batches)
+    points, log_weights, own_totals = team.agree((points, log_weights, own_totals))
+    names, caveat = target.potential.names, surrogate_caveat(stages, False)
+    ensemble = Ensemble(
+        points.flatten(0, 1), log_weights.flatten(), names, batches=batches, caveat=caveat
+    )
     _compare(ensemble.log_z, Ensemble(points[:, 0], own_totals, names).log_z)
     return ensemble
 

@@ -11,9 +11,11 @@ from ._ensemble import INDEPENDENT_BATCHES, Ensemble
 from ._estimate import SURROGATE, UNADJUSTED
 from ._flows.flow import in_chunks
 from ._potentials.path import Path
-from ._progress import Tick
-from ._runtime import Random, chunk_size
+from ._progress import Tick, no_tick
+from ._random import Random
+from ._runtime import chunk_size
 from ._stages import Particles, Stage, StageInfo, advance
+from ._team import SOLO, Team, joined
 
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
 MAX_BATCH_SIZE = 4096
@@ -23,7 +25,13 @@ UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.8, 256  # smaller batches are uneven by ch
 
 
 def replay(
-    path: Path, stages: Sequence[Stage], n: int, flow_only: bool, random: Random, tick: Tick
+    path: Path,
+    stages: Sequence[Stage],
+    n: int,
+    flow_only: bool,
+    random: Random,
+    team: Team = SOLO,
+    tick: Tick = no_tick,
 ) -> tuple[Ensemble, Tensor]:
     """Return the ensemble, and each stage's mean `StageInfo` as a row."""
     path, target, device = path.seeded(random), path.target, path.target.device
@@ -31,19 +39,26 @@ def replay(
     batches = min(
         n, max(INDEPENDENT_BATCHES if independent else MIN_BATCHES, math.ceil(n / MAX_BATCH_SIZE))
     )
-    points = torch.empty(n, target.potential.dim, dtype=target.dtype, device=device)
-    log_weights = torch.empty(n, dtype=torch.float64, device=device)
-    measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))
-    done = 0
-    for count, size in _chunks(n, batches, chunk_size(device, target.potential.dim)):
-        particles, infos = draw_batches(path, stages, count, size, flow_only, random)
-        measured += infos * (count * size / n)
-        rows = slice(done, done := done + count * size)
-        points[rows] = target.user_points(particles.points.flatten(0, 1))
-        log_weights[rows] = particles.log_weights.flatten()
-        tick(count * size)
-    names, caveat = target.potential.names, _caveat(stages, flow_only)
-    return Ensemble(points, log_weights, names, batches=batches, caveat=caveat), measured
+
+    def work(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+        first, last = (k * (n // batches) + min(k, n % batches) for k in (part.start, part.stop))
+        own, dim, done = last - first, target.potential.dim, 0
+        points = torch.empty(own, dim, dtype=target.dtype, device=device)
+        log_weights = torch.empty(own, dtype=torch.float64, device=device)
+        measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))
+        for count, size in _chunks(own, part.stop - part.start, chunk_size(device, dim)):
+            particles, infos = draw_batches(path, stages, count, size, flow_only, random)
+            measured += infos * (count * size / n)
+            rows = slice(done, done := done + count * size)
+            points[rows] = target.user_points(particles.points.flatten(0, 1))
+            log_weights[rows] = particles.log_weights.flatten()
+            tick(count * size * team.size)
+        return points, log_weights, measured
+
+    points, log_weights, measured = zip(*team.share(batches, work, random), strict=True)
+    names, caveat = target.potential.names, surrogate_caveat(stages, flow_only)
+    ensemble = Ensemble(joined(points), joined(log_weights), names, batches=batches, caveat=caveat)
+    return ensemble, torch.stack(measured).sum(0)
 
 
 def draw_batches(
@@ -61,7 +76,7 @@ def draw_batches(
     return particles, infos
 
 
-def _caveat(stages: Sequence[Stage], flow_only: bool) -> str:
+def surrogate_caveat(stages: Sequence[Stage], flow_only: bool) -> str:
     if not any(stage.surrogate for stage in stages):
         return ""
     moved = not flow_only and any(stage.moves for stage in stages)

@@ -51,6 +51,7 @@ class TemperingReport(_Printable):
         effective_size: how many independent points the target's references are worth.
         searched: for each coordinate, the range in which the search for basins started.
         terms: of a `FiniteSum` that were evaluated; else 0.
+        jump_rate: the acceptance of a flow's proposals to the last rung; `None` if it made none.
     """
 
     ladder: tuple[float, ...]
@@ -66,6 +67,7 @@ class TemperingReport(_Printable):
     searched: dict[str, tuple[float, float]]
     warnings: tuple[str, ...]
     terms: int = 0
+    jump_rate: float | None = None
 
     def _table(self) -> list[Sequence[str]]:
         rows = enumerate(zip_longest(self.ladder, self.acceptance, self.swap_rates))
@@ -86,10 +88,11 @@ class TemperingReport(_Printable):
         ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in self.searched.items()]
         if len(ranges) > LISTED_COORDINATES:
             ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
+        jumps = "" if self.jump_rate is None else f"{self.jump_rate:.0%} of jumps accepted, "
         return [
             f"Tempering: {len(self.ladder)} rungs x {self.chains} chains, {self.scans:,} scans, "
-            f"{self.round_trips:,} round trips, about {self.effective_size:,.0f} effective "
-            f"references, log Z = {self.log_z}.",
+            f"{self.round_trips:,} round trips, {jumps}about {self.effective_size:,.0f} "
+            f"effective references, log Z = {self.log_z}.",
             f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
             "basin, can be missed.",
         ]

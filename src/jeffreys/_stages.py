@@ -11,7 +11,7 @@ from ._flows.flow import Flow, in_chunks
 from ._flows.surrogate import Surrogate
 from ._moves.langevin import Move
 from ._potentials.path import Path
-from ._runtime import Random
+from ._random import Random
 from ._weights import conditional_fraction, effective_fraction, log_mean_exp, systematic_indices
 
 

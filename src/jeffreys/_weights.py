@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._runtime import Random
+from ._random import Random
 
 SHORTEST_TAIL, PARETO_GRID = 20, 64
 TAIL, PADDING = 5e-4, 0.04

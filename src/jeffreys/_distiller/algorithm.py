@@ -10,6 +10,7 @@ import torch
 
 from .._arguments import as_ladder, check_instance
 from .._cost import Cost
+from .._flows.flow import Draft
 from .._flows.surrogate import Surrogate
 from .._generator import BoltzmannGenerator
 from .._job import Job
@@ -67,10 +68,12 @@ class Distiller:
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
-        before = self._references.report
-        job = Job(self._references._path.target.potential, seed, progress)
+        before, target = self._references.report, self._references._path.target
+        job = Job(target.potential, target.device, seed, progress)
         job.meter.set(Cost(before.calls, before.terms, before.seconds))
-        generator = self._run(job)
+        options = {"training": self._training, "stages": self._options}
+        with job.running(None, self._training.flow, references=before.log_z, **options):
+            generator = self._run(job)
         announce(generator.report.warnings[len(before.warnings) :])
         return generator
 
@@ -98,7 +101,7 @@ class _Run:
     ) -> None:
         self.references, self.training, self.options, self.job = references, training, options, job
         purpose = "refinement" if earlier else "distiller"
-        self.random = job.random(purpose, references._path.target.device)
+        self.random = job.random(purpose)
         self.path = references._path.seeded(self.random)
         self.rules = Rules.choose(self.path.target.potential, options)
         self.ladder = None if options.ladder is None else as_ladder(options.ladder)
@@ -114,9 +117,13 @@ class _Run:
         draws = self.path.base.draw(self.random, BASE_DRAWS)
         self.sources = Sample(draws, self.path.base.value(draws))
         spans = pairwise([0.0, *(stage.t for stage in earlier)])
-        flows = {span: s.flow for span, s in zip(spans, earlier, strict=True) if s.flow.layers}
+        drafts = {
+            ends: Draft(s.flow) for ends, s in zip(spans, earlier, strict=True) if s.flow.layers
+        }
+        if references._guide:
+            drafts[0.0, 1.0] = references._guide
         self.flows = StageFlows(
-            references, self.path, self.sources, planned, job, self.random, self._bar, flows
+            references, self.path, self.sources, planned, job, self.random, self._bar, drafts
         )
 
     def choose_stages(self) -> None:
@@ -216,7 +223,7 @@ class _Run:
         tempering, done = self.references.report, (self.stages, self.trained, self.audits)
         each = sum(1 + stage.moves + bool(stage.moves) for stage in self.stages) + 1
         draws = max(2, int(min(self.size, self.job.budget.left() / each)))
-        work = partial(run_trial, self.path, *done, draws, self.random)
+        work = partial(run_trial, self.path, *done, draws, self.job.team, self.random)
         trial = self.job.step("trial", work, self.random)
         return Report(
             stages=trial.rows,

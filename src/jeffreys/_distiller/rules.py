@@ -12,7 +12,7 @@ from .._options import ANCHORS, StageOptions
 from .._potentials.noisy import FiniteSum
 from .._potentials.path import Path
 from .._potentials.potential import Potential
-from .._runtime import Random
+from .._random import Random
 
 MAX_STEPS, DECORRELATED = 96, 0.4
 TUNING_STEPS = 48

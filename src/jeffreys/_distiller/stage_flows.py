@@ -4,20 +4,21 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 
-from .._flows.flow import Flow
+from .._flows.flow import Draft
 from .._job import Job
 from .._options import TrainingOptions
 from .._potentials.path import Path
 from .._progress import Tick
-from .._runtime import Random
+from .._random import Random
 from .._tempering.references import References
+from .._training.loop import Loop
 from .._training.problem import MAX_SCORED, Problem, Sample
 from .._training.reuse import train_on_stored
 from .._training.start import Trained, identity
 from .._training.trainer import train
 
 TRY_AGAIN_BELOW = 0.75
-TRAINING_SHARE, SCORING_SHARE = 0.32, 0.01  # of a budget
+TRAINING_SHARE, SCORING_SHARE = 0.4, 0.01  # of a budget
 
 
 @dataclass
@@ -28,7 +29,7 @@ class StageFlows:
         planned: the number of stages, if the user gave their ladder. Only then may a weak one be
             retrained by way of the base: our own begin where flows from the base have failed.
         bar: opens a progress bar for a flow between two values of t.
-        earlier: flows to refine, by where they start and end.
+        drafts: flows to go on from, by where they start and end.
     """
 
     references: References
@@ -38,7 +39,7 @@ class StageFlows:
     job: Job
     random: Random
     bar: Callable[[float, float], AbstractContextManager[Tick]]
-    earlier: dict[tuple[float, float], Flow]
+    drafts: dict[tuple[float, float], Draft]
     _from_base: dict[float, Trained] = field(default_factory=dict)  # by where they end
     _detoured: bool = False  # what worked for the last stage is tried first
 
@@ -79,17 +80,19 @@ class StageFlows:
         self, problem: Problem, start: float, end: float, training: TrainingOptions
     ) -> Trained:
         job, random, budget = self.job, self.random, self.job.budget
+        draft = self.drafts.get((start, end))
         with self.bar(start, end) as tick:
             if budget.thrifty:
                 left = max(1, (self.planned or 1) - len(self._from_base))
                 calls = min(TRAINING_SHARE * budget.planned, budget.left(0.95)) / left
                 calls /= 2 if (self.planned or 1) > 1 else 1  # the stages' moves need the rest
-                hotter = Sample(*self.references._hotter(end))
-                trained = train_on_stored(problem, hotter, calls, training, job, random, tick)
-            else:
-                trained = train(
-                    problem, training, job, random, tick, self.earlier.get((start, end))
+                known, loop = (
+                    Sample(*self.references._known(end)),
+                    Loop(training, job.team, random, tick),
                 )
+                trained = train_on_stored(problem, known, calls, job, loop, draft)
+            else:
+                trained = train(problem, training, job, random, tick, draft)
         if training.flow:
             problem.check_invertible(trained.flow)
         if not start:

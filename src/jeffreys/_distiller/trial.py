@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from .._estimate import Estimate
 from .._potentials.path import Path
-from .._progress import no_tick
+from .._random import Random
 from .._replay import heavy_tail_warnings, replay
 from .._report import StageReport
-from .._runtime import Random
 from .._stages import Stage
+from .._team import Team
 from .._training.start import Trained
 from .._training.surrogate_fit import Audit
 
@@ -42,10 +42,11 @@ def run_trial(
     trained: Sequence[Trained],
     audits: Sequence[Audit | None],
     draws: int,
+    team: Team,
     random: Random,
 ) -> Trial:
-    full, measured = replay(path, stages, draws, False, random, no_tick)
-    flow_only = replay(path, stages, draws, True, random, no_tick)[0] if len(stages) > 1 else full
+    full, measured = replay(path, stages, draws, False, random, team)
+    flow_only = replay(path, stages, draws, True, random, team)[0] if len(stages) > 1 else full
     rows: list[StageReport] = []
     warnings: list[str] = []
     for stage, each, audit, info in zip(stages, trained, audits, measured.tolist(), strict=True):

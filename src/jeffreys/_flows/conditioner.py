@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from .._runtime import Random
+from .._random import Random
 
 LINE_FREQUENCY = 1.5  # the lowest, for a standardised coordinate
 LINE_AMPLITUDE = 0.5

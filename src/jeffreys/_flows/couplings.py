@@ -15,6 +15,7 @@ from .spline import parameter_count, spline
 DEFAULT_HALF_WIDTH = 4.0
 AFFINE_GAIN = 0.3  # a shift moves every point of a conditional at once, so it must learn gently
 MAX_LOG_SCALE = 8.0
+OVERHANG, STRAYS = 0.1, 0.005  # of the knots' range; of the points
 
 
 class SplineCouplings(Transform):
@@ -54,6 +55,11 @@ class SplineCouplings(Transform):
         logits = knots.diff().log().transpose(0, 1).flatten(1)
         self.conditioners.last_bias[:, 2 : 2 + 2 * self._bins, 0] = logits
 
+    def spans(self, outputs: Tensor) -> bool:
+        start, width = self.boxes[1]
+        off_centre = ((self._to_rows(outputs) - start) / width - 0.5).abs()
+        return bool((off_centre > 0.5 + OVERHANG).double().mean(1).max() <= STRAYS)
+
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         values = self._to_rows(inputs)
         (input_start, input_width), (output_start, output_width) = self.boxes
@@ -85,7 +91,8 @@ class SplineCouplings(Transform):
         return self._from_rows(input_start + input_width * shares), log_det
 
     def _parameters_for(self, features: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
-        affine, parameters = self.conditioners(features, rows).tensor_split([2], dim=1)
+        sizes = [2, parameter_count(self._bins)]
+        affine, parameters = self.conditioners(features, rows).split(sizes, dim=1)
         shift, stretch = (AFFINE_GAIN * affine).unbind(1)
         log_scale = MAX_LOG_SCALE * (stretch / MAX_LOG_SCALE).tanh()
         return shift, log_scale * ~self.circular[rows], parameters

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from nflows.transforms import Transform
@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from .._options import FlowFactory, TrainingOptions
 from .._potentials.chart import wrap
-from .._runtime import Random, chunk_size
+from .._random import Random
+from .._runtime import chunk_size
 from .couplings import SplineCouplings
 from .standardise import Standardise
 
@@ -95,6 +96,17 @@ class Flow(Transform):
             layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
             layer.flare.fill_(FLARE * flared)
 
+    def spans(self, target_points: Tensor) -> bool:
+        """Whether the first splines' knots, which training cannot move far, reach these points."""
+        layer = self.layers[0]
+        return not isinstance(layer, SplineCouplings) or layer.spans(self.target(target_points)[0])
+
+    def widened(self, factor: float) -> "Flow":
+        """The flow that would result from a source this much wider along every line."""
+        wider = copy.deepcopy(self)
+        wider.source.matrix = self.source.matrix * torch.where(self.periodic, 1, factor)
+        return wider
+
     def after_undoing(self, earlier: "Flow") -> "Flow":
         """For two flows from one base, the flow from the earlier one's target to this one's."""
         joined = copy.deepcopy(self)
@@ -124,6 +136,13 @@ class Flow(Transform):
         if any(self._periodic):
             points = torch.where(self.periodic, wrap(points), points)
         return points, log_det + last_log_det
+
+
+class Draft(NamedTuple):
+    """A flow that training can go on from."""
+
+    flow: Flow
+    steps: int = 0  # that this fit has already spent on it
 
 
 def in_chunks(direction: Direction, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -37,32 +37,31 @@ def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
     is set, the first and last bins are neighbours and the two ends share one slope. Elsewhere
     an end slope is at least 1: few points reach a tail, and one too thin gives huge weights.
     """
-    coordinates, count, batch = parameters.shape
-    bins = count // 3
+    bins = parameters.shape[1] // 3
     logits, bends = parameters.split([2 * bins, bins + 1], dim=1)
-    shares = logits.reshape(coordinates, 2, bins, batch).softmax(2)
-    kept = 1 - bins * MIN_BIN
+    shares, kept = logits.unflatten(1, (2, bins)).softmax(2), 1 - bins * MIN_BIN
 
-    # A triangular product is several times quicker than cumsum along an inner axis.
-    before = torch.ones(bins, bins, dtype=inputs.dtype, device=inputs.device).tril(-1)
-    starts = (kept * before + MIN_BIN * before.sum(1, keepdim=True)) @ shares
     with torch.no_grad():
-        passed = (inputs[:, None] - starts[:, int(inverse), 1:]).sign_().clamp_(min=0)
-        index = passed.sum(1, keepdim=True).nan_to_num_().long()
+        # A triangular product is several times quicker than cumsum along an inner axis.
+        up_to = torch.ones(bins, bins, dtype=inputs.dtype, device=inputs.device).tril()
+        up_to[-1] = 2  # no input passes the last bin
+        ends = (kept * up_to + MIN_BIN * up_to.sum(1, keepdim=True)) @ shares[:, int(inverse)]
+        passed = (inputs[:, None] - ends).sign_().clamp_(min=0)
+        count = passed.sum(1, keepdim=True).nan_to_num_()
+        index = count.long()
         wraps = circular[:, None]
         around = index + torch.arange(-1, 2, device=inputs.device)[:, None]
         knots = torch.where(wraps, around[:, 1:] % bins, around[:, 1:])
         open_end = ((knots % bins == 0) & ~wraps).to(inputs.dtype)
         around = torch.where(wraps, around % bins, around.clamp(0, bins - 1))
 
-    left, bottom = starts.gather(2, index[:, None].expand(-1, 2, -1, -1))[:, :, 0].unbind(1)
+    left, bottom = (MIN_BIN * count).add((shares * passed[:, None]).sum(2), alpha=kept).unbind(1)
     sizes = shares.gather(2, around[:, None].expand(-1, 2, -1, -1)) * kept + MIN_BIN
     widths, heights = sizes.unbind(1)
-    previous, own, following = (heights / widths).unbind(1)
+    ratios = heights / widths
     bends = bends.gather(1, knots).clamp(-MAX_LOG_BEND, MAX_LOG_BEND).exp()
-    slopes = (own * torch.stack([previous, following])).sqrt() * bends.transpose(0, 1)
-    slopes = slopes.maximum(open_end.transpose(0, 1))
-    return Bin(left, bottom, widths[:, 1], heights[:, 1], *slopes.unbind(0))
+    slopes = ((ratios[:, :2] * ratios[:, 1:]).sqrt() * bends).clamp(min=open_end)
+    return Bin(left, bottom, *sizes[:, :, 1].unbind(1), *slopes.unbind(1))
 
 
 def spline(
@@ -88,12 +87,13 @@ def spline(
 
     # Sums of positive terms only: the textbook form cancels in float32 when slopes are extreme.
     rest = 1 - position
-    cross, position_squared, rest_squared = position * rest, position.square(), rest.square()
-    below = slope * position_squared + piece.left_slope * cross
-    total = below + slope * rest_squared + piece.right_slope * cross
-    derivative = (slope / total).square() * (
-        piece.right_slope * position_squared + 2 * slope * cross + piece.left_slope * rest_squared
+    early, late = (
+        slope * position + piece.left_slope * rest,
+        slope * rest + piece.right_slope * position,
     )
+    below = early * position
+    total = below + late * rest
+    derivative = (slope / total).square() * (early * rest + late * position)
     beyond = inputs - inside
     if inverse:
         beyond = beyond / derivative
@@ -113,7 +113,8 @@ def _solve(share: Tensor, piece: Bin, slope: Tensor) -> Tensor:
     """
     rest = 1 - share
     b = piece.left_slope * rest - piece.right_slope * share
-    root = (b.square() + 4 * slope.square() * share * rest).sqrt()
-    numerator = torch.where(b >= 0, 2 * slope * share, root - b)
-    denominator = torch.where(b >= 0, root + b, 2 * slope * rest)
+    climbed, to_climb = 2 * slope * share, 2 * slope * rest
+    root = (b * b + climbed * to_climb).sqrt()
+    numerator = torch.where(b >= 0, climbed, root - b)
+    denominator = torch.where(b >= 0, root + b, to_climb)
     return numerator / (numerator + denominator)

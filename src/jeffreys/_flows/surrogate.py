@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from .._runtime import Random
+from .._random import Random
 
 HIDDEN, DEPTH, FREQUENCIES = 64, 3, (1.0, 2.0, 4.0)
 

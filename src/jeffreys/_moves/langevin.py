@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._potentials.bases import BaseEnergy
 from .._potentials.path import Path, State
-from .._runtime import Random
+from .._random import Random
 from .preconditioner import fit_factor
 
 TARGET_ACCEPTANCE = 0.6

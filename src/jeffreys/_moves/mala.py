@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from .._potentials.path import Path, State
-from .._runtime import Random
+from .._random import Random
 from .langevin import Move, langevin, metropolis
 
 

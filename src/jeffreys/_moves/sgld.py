@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._potentials.path import Path, State
-from .._runtime import Random
+from .._random import Random
 from .langevin import TARGET_ACCEPTANCE, Move, langevin, metropolis
 
 TOLERATED_HEAT = 0.05  # in one dimension; it falls as dim^(-1/4)

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._potentials.bases import BaseEnergy
 from .._potentials.chart import wrap
 from .._potentials.path import Path, State
-from .._runtime import Random
+from .._random import Random
 from .langevin import Move, metropolis
 from .mala import Mala
 

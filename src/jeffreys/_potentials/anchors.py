@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import Random
+from .._random import Random
 from .bases import BaseEnergy
 from .chart import wrap
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import Numbers, Points, as_float64, as_points, as_vector, whole_number
-from .._runtime import Random
+from .._random import Random
 from .chart import LOG_SQRT_TAU, Chart
 from .domain import Domain
 

@@ -7,11 +7,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._runtime import Random, chunk_size
+from .._random import Random
+from .._runtime import chunk_size
 from .bases import BaseEnergy
 from .chart import Chart
 from .domain import Domain
 from .faults import Faults
+from .ledger import Ledger
 from .potential import Potential
 
 
@@ -44,6 +46,7 @@ class TargetEnergy:
 
     noisy = False
     shares_noise = False  # whether two points can be given the same noise
+    ledger: Ledger | None = None
 
     def __init__(
         self,
@@ -171,4 +174,7 @@ class TargetEnergy:
         x = self.chart.round_inside(x, self.dtype)
         energies = self._call(x)
         self.faults.record(x, energies)
-        return torch.where(energies > -torch.inf, energies - log_det, torch.inf)
+        energies = torch.where(energies > -torch.inf, energies - log_det, torch.inf)
+        if self.ledger:
+            self.ledger.record(points, energies)
+        return energies

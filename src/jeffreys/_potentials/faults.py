@@ -1,5 +1,7 @@
 """Bad values of the user's energy, kept on the device until there is time to look."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -28,6 +30,13 @@ class Faults:
     @nan_counts.setter
     def nan_counts(self, counts: tuple[Tensor, Tensor]) -> None:
         self.nan_energies, self.nan_gradients = (count.clone() for count in counts)
+
+    def add_up(self, counts: Sequence[tuple[Tensor, Tensor]], start: tuple[Tensor, Tensor]) -> None:
+        """Take the counts of several processes, which all began at `start`."""
+        self.nan_energies, self.nan_gradients = (
+            first + (torch.stack(each) - first).sum(0)
+            for first, *each in zip(start, *counts, strict=True)
+        )
 
     def record(self, points: Tensor, energies: Tensor) -> None:
         points, energies = points.detach(), energies.detach()

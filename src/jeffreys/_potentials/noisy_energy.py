@@ -8,7 +8,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from .._runtime import Random, chunk_size
+from .._random import Random
+from .._runtime import chunk_size
 from .anchors import Anchors
 from .bases import BaseEnergy
 from .energy import TargetEnergy

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._runtime import Random
+from .._random import Random
 from .bases import BaseEnergy
 from .energy import Energy, TargetEnergy
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .._runtime import Random
+from .._random import Random
 from .black_box import BlackBox, NumpyFunction
 from .potential import EnergyFunction, Potential, check_result
 from .priors import Prior, PriorBase

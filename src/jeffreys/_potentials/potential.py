@@ -42,6 +42,7 @@ class Potential:
     _black_box: BlackBox | None = None
     _base: BaseEnergy | None = None  # one that comes with the potential
     _call_limit = math.inf
+    _spread: EnergyFunction | None = None  # shares a call between processes
 
     def __init__(
         self,
@@ -136,6 +137,8 @@ class Potential:
 
     def _evaluate(self, points: Tensor) -> Tensor:
         """Call the energy, count the points and check the shape. Nothing waits for the device."""
+        if self._spread:
+            return self._spread(points)
         n = len(points)
         if self.calls + n > self._call_limit:
             raise ValueError(

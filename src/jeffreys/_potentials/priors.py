@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform, VonMises, constraints
 
-from .._runtime import Random
+from .._random import Random
 from .bases import BaseEnergy
 from .black_box import with_gradient
 from .chart import Chart

@@ -24,31 +24,30 @@ class Finished(NamedTuple):
     result: Any
     random_state: Tensor
     spent: Cost
+    evaluated: Tensor | None = None  # its page of the ledger
 
 
 class Checkpoint:
     def __init__(
         self,
         file: str | os.PathLike[str],
-        potential: Potential,
-        arguments: dict[str, object],
+        arguments: dict[str, str],
         seed: int,
         factory: FlowFactory | None,
     ) -> None:
         self._file, self._factory, self._next = pathlib.Path(file), factory, 0
-        described = _described(potential, arguments)
         self._tensors: dict[str, Tensor] = {}
-        self._settings: dict[str, Any] = {"arguments": described, "seed": seed, "steps": []}
+        self._settings: dict[str, Any] = {"arguments": arguments, "seed": seed, "steps": []}
         if not self._file.exists() or not self._file.stat().st_size:
             self._write()  # so that a bad path shows now
             return
         self._tensors, self._settings = unpack(self._file, KIND)
         saved = self._settings["arguments"]
-        for name in saved | described:
-            if saved.get(name) != described.get(name):
+        for name in saved | arguments:
+            if saved.get(name) != arguments.get(name):
                 raise ValueError(
                     f"{file} is the checkpoint of another fit, whose {name} was "
-                    f"{saved.get(name)}, not {described.get(name)}. Give this fit its own path."
+                    f"{saved.get(name)}, not {arguments.get(name)}. Give this fit its own path."
                 )
         remove_partials(self._file)
 
@@ -86,7 +85,7 @@ class Checkpoint:
         pack(self._file, self._tensors, self._settings, KIND)
 
 
-def _described(potential: Potential, arguments: dict[str, object]) -> dict[str, str]:
+def described(potential: Potential, arguments: dict[str, object]) -> dict[str, str]:
     """Each argument and option as text. An option at its default is left out."""
     found: dict[str, object] = {
         "potential's dimension": potential.dim,

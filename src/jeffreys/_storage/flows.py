@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._flows.flow import Architecture, Flow
 from .._options import FlowFactory
-from .._runtime import Random
+from .._random import Random
 
 Settings = dict[str, Any]
 

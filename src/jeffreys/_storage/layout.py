@@ -25,8 +25,8 @@ from .._potentials.noisy_energy import estimator
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential
 from .._potentials.priors import PriorBase
+from .._random import Random
 from .._report import Report, StageReport, TemperingReport
-from .._runtime import Random
 from .._stages import Stage
 from .container import pack, unpack
 from .flows import Settings, flow_settings, restore_flow

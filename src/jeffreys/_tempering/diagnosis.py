@@ -30,7 +30,7 @@ def mixing_warnings(path: Path, found: Search, last: Round) -> Iterator[str]:
             "The search still found mass farther out when it stopped. The target may have heavy "
             "tails or remote modes. Pass a base or bounds that cover it."
         )
-    _, chains, records, _ = last.points.shape
+    _, chains, records = last.gaps.shape
     if last.renewal(path.base.periodic) < LITTLE_RENEWAL and last.round_trips < chains / 2:
         yield (
             f"Tempering made only {last.round_trips:,} round trips between the base and the "

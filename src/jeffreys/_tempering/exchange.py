@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._moves.langevin import Move
 from .._potentials.path import Path, State
-from .._runtime import Random
+from .._random import Random
 
 UNBORN, RISING, FALLING = 0, 1, 2  # where a replica is on its trip from the base and back
 
@@ -43,7 +43,7 @@ def scan(
     fresh: State,
     ladder: Tensor,
     move: Move,
-    parity: int,
+    parity: Tensor | int,
     path: Path,
     random: Random,
     swaps: SwapRule = PLAIN_SWAPS,
@@ -79,7 +79,7 @@ def swap_chance(gap: Tensor, ladder: Tensor, noise_variance: Tensor | float = 0.
     return log_ratio.clamp(max=0).exp().nan_to_num(0)
 
 
-def swap_origins(chance: Tensor, parity: int, random: Random) -> Tensor:
+def swap_origins(chance: Tensor, parity: Tensor | int, random: Random) -> Tensor:
     """The rung that each rung takes its point from."""
     rungs = torch.arange(len(chance) + 1, device=chance.device)[:, None]
     swapped = ((random.uniform(*chance.shape) < chance) & (rungs[:-1] % 2 == parity)).long()

@@ -19,8 +19,8 @@ from .._moves.walk import exact_move
 from .._potentials.bases import BaseEnergy
 from .._potentials.energy import TargetEnergy
 from .._potentials.path import Path, State
+from .._random import Random
 from .._report import TemperingReport
-from .._runtime import Random
 from .diagnosis import energy_warnings
 from .references import References, Rungs
 
@@ -99,7 +99,9 @@ def adopt(
     shape, unknown = (len(ladder), GROUPS, size // GROUPS), Estimate(0.0, math.inf)
     all_points = torch.cat([path.base.draw(random, 1, size), state.points])
     gaps = torch.cat([torch.full_like(state.gap[:1], torch.inf), state.gap])
-    rungs = Rungs(ladder, all_points.view(*shape, -1), gaps.view(shape), len(ladder) * [unknown])
+    rungs = Rungs(
+        ladder, [*all_points.view(*shape, -1)], [*gaps.view(shape)], len(ladder) * [unknown]
+    )
     report = TemperingReport(
         ladder=ladder,
         acceptance=(),

@@ -11,9 +11,9 @@ from .._potentials.anchors import spread_over
 from .._potentials.energy import TargetEnergy
 from .._potentials.noisy import NoisyPotential
 from .._potentials.path import Path, State
-from .._runtime import Random
+from .._random import Random
 from .exchange import SwapRule
-from .rounds import Sweeper
+from .sweeper import Sweeper
 
 TRIALS = 8
 FIRST_SGLD_STEP = 0.3

@@ -10,17 +10,18 @@ from torch import Tensor
 from .._arguments import whole_number
 from .._ensemble import Ensemble
 from .._estimate import Estimate
+from .._flows.flow import Draft
 from .._moves.langevin import Move
 from .._potentials.path import Path
+from .._random import Random
 from .._report import TemperingReport
-from .._runtime import Random
 from .._weights import effective_fraction, systematic_indices
 
 
 class Rungs(NamedTuple):
     ladder: tuple[float, ...]
-    points: Tensor  # (rungs, chains, records, dim), on the chart; chains are independent
-    gaps: Tensor  # (rungs, chains, records): U - U_0
+    points: list[Tensor]  # (chains, records, dim) each, on the chart; chains are independent
+    gaps: list[Tensor]  # (chains, records) each: U - U_0
     log_z: list[Estimate]
 
 
@@ -36,10 +37,13 @@ class References:
         self._path = path
         self._ladder, self._points, self._gaps, self._log_z = rungs
         self._move = move
+        self._guide: Draft | None = None
+        ledger = path.target.ledger
+        self._evaluated = ledger.evaluated() if ledger else None
 
     def __repr__(self) -> str:
-        rungs, chains, records, _ = self._points.shape
-        return f"References({chains * records:,} points at {rungs} rungs, log Z = {self.log_z})"
+        size = f"{self._gaps[-1].numel():,} points at {len(self.ladder)} rungs"
+        return f"References({size}, log Z = {self.log_z})"
 
     @property
     def ladder(self) -> tuple[float, ...]:
@@ -54,15 +58,15 @@ class References:
     @cached_property
     def points(self) -> Tensor:
         """`(rungs, n, dim)`, in the user's coordinates, chain after chain."""
-        return self._path.target.user_points(self._points.flatten(1, 2))
+        return self._path.target.user_points(torch.stack(self._points).flatten(1, 2))
 
     def ensemble(self, rung: int = -1) -> Ensemble:
         """One rung, by default the target, with errors from the spread between chains."""
         rung = whole_number("rung", rung, -len(self.ladder), len(self.ladder) - 1)
         target, log_z = self._path.target, self._log_z[rung]
         points = target.user_points(self._points[rung].flatten(0, 1))
-        log_weights = self._gaps.new_full((len(points),), log_z.value)
-        chains = self._points.shape[1]
+        log_weights = self._gaps[rung].new_full((len(points),), log_z.value)
+        chains = len(self._points[rung])
         names, caveat = target.potential.names, log_z.caveat
         return Ensemble(points, log_weights, names, batches=chains, log_z=log_z, caveat=caveat)
 
@@ -71,21 +75,24 @@ class References:
 
         Between rungs, the neighbour that overlaps best is reweighted and resampled.
         """
-        above = bisect_left(self.ladder, t)
-        rung, rows = above, torch.arange(self._gaps[0].numel(), device=self._gaps.device)
+        rung = above = bisect_left(self.ladder, t)
+        rows: Tensor | slice = slice(None)
         if self.ladder[above] != t:
             weights = {
                 k: (self.ladder[k] - t) * self._gaps[k].flatten() for k in (above - 1, above)
             }
             rung = max(weights, key=lambda k: float(effective_fraction(weights[k])))
-            rows = systematic_indices(weights[rung], len(rows), random)
+            rows = systematic_indices(weights[rung], len(weights[rung]), random)
         points, gaps = self._points[rung].flatten(0, 1)[rows], self._gaps[rung].flatten()[rows]
         return points, self._path.base.value(points) + t * gaps
 
-    def _hotter(self, t: float) -> tuple[Tensor, Tensor]:
-        """The rungs up to t, in chain order, with their energies under U_t."""
-        rungs = slice(1, bisect_left(self.ladder, t) + 1)
-        points, gaps = (x[rungs].transpose(0, 1).flatten(0, 2) for x in (self._points, self._gaps))
+    def _known(self, t: float) -> tuple[Tensor, Tensor]:
+        """The ledger's points, or else the last rung's, with their energies under U_t."""
+        if self._evaluated:
+            points, energies = self._evaluated
+            gaps = energies - self._path.base.value(points)
+        else:
+            points, gaps = self._points[-1].flatten(0, 1), self._gaps[-1].flatten()
         return points, self._path.base.value(points) + t * gaps
 
     def _move_near(self, t: float) -> Move:

@@ -1,97 +1,54 @@
-"""A round of scans, and what it measures."""
+"""What a round of scans has kept and measured."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from operator import itemgetter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from .._estimate import UNADJUSTED, Estimate
-from .._moves.langevin import Move
-from .._potentials.path import Path, State
-from .._progress import Tick
-from .._runtime import Random
+from .._estimate import Estimate
+from .._potentials.path import State
+from .._team import joined
 from .._weights import log_mean_exp
-from .exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
 from .references import Rungs
 
-BLOCK = 16  # scans whose base draws are evaluated in one call
-SNAPSHOTS = 16  # full states kept for the preconditioner
+
+def side_by_side(states: Sequence[State]) -> State:
+    return State(*(joined(field, 1) for field in zip(*states, strict=True)))
 
 
-@dataclass
-class Sweeper:
-    """The chains, their ladder and their move, advanced scan by scan."""
-
-    path: Path
-    ladder: Tensor
-    move: Move
-    replicas: Replicas
-    random: Random
-    tick: Tick
-    swaps: SwapRule = PLAIN_SWAPS
-    scans: int = 0
-    anchors: Tensor | None = None
-
-    def adapt_steps(self, scans: int) -> None:
-        for count, info in enumerate(self._scans(scans)):
-            self.move = self.move.adapted(info.acceptance, count)
-
-    def run(self, scans: int, records: int) -> "Round":
-        """Scan with everything frozen, keeping `records` evenly spaced points of each chain."""
-        rungs, chains, dim = self.replicas.state.points.shape
-        points = self.ladder.new_empty(rungs, chains, records, dim)
-        gaps = self.ladder.new_empty(rungs, chains, records)
-        slots = {(slot + 1) * scans // records - 1: slot for slot in range(records)}
-        totals, snapshots = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], []
-        for index, info in enumerate(self._scans(scans)):
-            totals = [total + part for total, part in zip(totals, info, strict=True)]
-            state = self.replicas.state
-            if index in slots:
-                points[:, :, slots[index]], gaps[:, :, slots[index]] = state.points, state.gap
-            if (scans - 1 - index) % max(1, scans // SNAPSHOTS) == 0:
-                snapshots.append(state)
-        self.path.target.check()
-        acceptance, swaps, swappable, round_trips = totals
-        return Round(
-            ladder=self.ladder,
-            points=points,
-            gaps=gaps,
-            visited=State(*(torch.cat(field, 1) for field in zip(*snapshots, strict=True))),
-            acceptance=acceptance.mean(1) / scans,
-            swap_rates=swaps.mean(1) / scans,
-            rejection=1 - swaps.sum(1) / swappable.sum(1).clamp(min=1),
-            round_trips=int(round_trips),
-            caveat=UNADJUSTED if self.path.target.noisy else "",
-        )
-
-    def _scans(self, count: int) -> Iterator[ScanInfo]:
-        path, random, chains = self.path, self.random, self.replicas.heading.shape[1]
-        for index in range(count):
-            if index % BLOCK == 0:
-                path.target.check()
-                draws = path.state(path.base.draw(random, min(BLOCK, count - index), chains))
-            fresh, parity = draws.map(itemgetter(index % BLOCK)), self.scans % 2
-            self.replicas, info = scan(
-                self.replicas, fresh, self.ladder, self.move, parity, path, random, self.swaps
-            )
-            self.scans += 1
-            self.tick(1)
-            yield info
+def mean_of(parts: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(parts)).mean(0)
 
 
 @dataclass(frozen=True)
 class Round:
     ladder: Tensor
-    points: Tensor  # (rungs, chains, records, dim)
+    points: list[Tensor]  # (chains, records, dim) for each rung
     gaps: Tensor  # (rungs, chains, records): U - U_0
+    thinning: int  # of the points, at all rungs but the last
     visited: State  # (rungs, about SNAPSHOTS x chains)
     acceptance: Tensor
     swap_rates: Tensor
     rejection: Tensor  # leaves out swaps that a wall forbids, since no spacing can help those
+    jump_rate: float
     round_trips: int
     caveat: str  # what the errors leave out
+
+    @staticmethod
+    def merged(parts: Sequence["Round"]) -> "Round":
+        """The round of all the parts' chains."""
+        return replace(
+            parts[0],
+            points=[joined(rung) for rung in zip(*(part.points for part in parts), strict=True)],
+            gaps=joined([part.gaps for part in parts], 1),
+            visited=side_by_side([part.visited for part in parts]),
+            acceptance=mean_of([part.acceptance for part in parts]),
+            swap_rates=mean_of([part.swap_rates for part in parts]),
+            rejection=mean_of([part.rejection for part in parts]),
+            jump_rate=sum(part.jump_rate for part in parts) / len(parts),
+            round_trips=sum(part.round_trips for part in parts),
+        )
 
     def effective_size(self, periodic: Tensor) -> float:
         """How many independent points the target rung is worth, by its slowest coordinate.
@@ -115,11 +72,12 @@ class Round:
         Round trips show it directly. So do more independent points at the target rung than
         could come from rearranging the replicas that were there.
         """
-        replicas = self.points.shape[0] * self.points.shape[1]
+        replicas = self.gaps[..., 0].numel()
         return max(self.round_trips / replicas, self.effective_size(periodic) / replicas - 1)
 
     def rungs(self) -> Rungs:
-        return Rungs(tuple(self.ladder.tolist()), self.points, self.gaps, self.log_z())
+        gaps = [*self.gaps[:-1, :, :: self.thinning], self.gaps[-1]]
+        return Rungs(tuple(self.ladder.tolist()), self.points, gaps, self.log_z())
 
     def log_z(self) -> list[Estimate]:
         """log Z at each rung, by geometric bridges between neighbours, with jackknife errors."""

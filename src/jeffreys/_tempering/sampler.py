@@ -12,9 +12,11 @@ from .._potentials.noisy_energy import estimator
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential, as_potential
 from .._printing import announce
+from .._random import Random
 from .._report import TemperingReport
-from .._runtime import Random, plain_autograd
+from .._runtime import plain_autograd
 from .diagnosis import energy_warnings, mixing_warnings
+from .jumps import Teacher
 from .noise import check_noise
 from .references import References
 from .schedule import Schedule
@@ -62,17 +64,20 @@ class ParallelTempering:
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> References:
         """Search, tune and sample until the references are good enough."""
-        references = self._run(Job(self._potential, seed, progress))
+        job = Job(self._potential, self._device, seed, progress)
+        with job.running(base=self._base, dtype=self._dtype, tempering=self._options):
+            references = self._run(job)
         announce(references.report.warnings)
         return references
 
-    def _run(self, job: Job) -> References:
-        random = job.random("tempering", self._device)
+    def _run(self, job: Job, teacher: Teacher | None = None) -> References:
+        random = job.random("tempering")
         target, base = self._ends(job, random)
-        with job.bar("search", "moves") as tick:
-            found = search(target, base, job, random, tick)
-        job.recognise("basins", target, found.scouts)
-        return temper(target, found, self._options, job, random)
+        with job.recording(target):
+            with job.bar("search", "moves") as tick:
+                found = search(target, base, job, random, tick)
+            job.recognise("basins", target, found.scouts)
+            return temper(target, found, self._options, job, random, teacher)
 
     def _ends(self, job: Job, random: Random) -> tuple[TargetEnergy, BaseEnergy | None]:
         """The energy as the samplers see it, and the base if there is one yet."""
@@ -88,11 +93,16 @@ class ParallelTempering:
 
 
 def temper(
-    target: TargetEnergy, found: Search, options: TemperingOptions, job: Job, random: Random
+    target: TargetEnergy,
+    found: Search,
+    options: TemperingOptions,
+    job: Job,
+    random: Random,
+    teacher: Teacher | None = None,
 ) -> References:
     path = Path(found.base, target)
     with job.bar("tempering", "scans") as tick:
-        done = Schedule(path, options, job, random, tick).run(found)
+        done = Schedule(path, options, job, random, tick, teacher).run(found)
     last = done.last
     assert last is not None
     rungs = last.rungs()
@@ -104,14 +114,17 @@ def temper(
         round_trips=last.round_trips,
         effective_size=last.effective_size(target.chart.periodic),
         log_z=rungs.log_z[-1],
-        chains=last.points.shape[1],
+        chains=last.gaps.shape[1],
         scans=done.scans,
         searched=_region(target, found.region),
         warnings=warnings,
+        jump_rate=last.jump_rate if done.guide else None,
         **job.meter.read()._asdict(),
     )
     path = path if done.anchors is None else path.anchored(done.anchors)
-    return References(path, rungs, done.move, report)
+    references = References(path, rungs, done.move, report)
+    references._guide = done.guide
+    return references
 
 
 def _region(target: TargetEnergy, corners: Tensor) -> dict[str, tuple[float, float]]:

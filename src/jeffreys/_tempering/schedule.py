@@ -9,17 +9,21 @@ import torch
 from torch import Tensor
 
 from .._arguments import check_memory
+from .._flows.flow import Draft
 from .._job import Job
 from .._moves.langevin import Move
 from .._options import TemperingOptions
 from .._potentials.path import Path
 from .._progress import Tick
-from .._runtime import Random
+from .._random import Random
+from .._team import SOLO
 from .exchange import Replicas
+from .jumps import JUMP_EVERY, Teacher
 from .ladder import MAX_RUNGS, MIN_RUNGS, first_ladder, is_even, respace
 from .noise import calibrate, first_move
-from .rounds import BLOCK, Round, Sweeper
+from .rounds import Round
 from .search import Search
+from .sweeper import BLOCK, Plan, Sweeper
 
 FIRST_ROUND = 32
 MAX_SHORT_ROUNDS = 8  # rounds stay short while the ladder is still far from even
@@ -27,6 +31,12 @@ EFFECTIVE_SHARE = 1 / 16
 PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the rest more cheaply
 CPU_CHAINS, DEVICE_CHAINS, FEWEST_CHAINS = 128, 2048, 8
 NOISY_THRIFT = 4  # SGLD is slower to forget its start, and its bias makes more references idle
+GUIDED_LENGTH = 512  # or a quarter of it, when calls are dear
+WIDE, MOST_NARROWING = 32, 4  # coordinates; past this, fewer chains fill the device
+HOT_NUMBERS, MOST_THINNING = (
+    2**25,
+    16,
+)  # kept of the hotter rungs in a guided run, which seldom needs them
 SHARE, ENDS_AT = 0.45, 0.6  # of a budget: what tempering plans on, and where it must stop
 CALLS_PER_CHAIN, LEAST_SCANS, CALLS_PER_REFERENCE = 2000, 128, 10
 
@@ -42,6 +52,7 @@ class Progress(NamedTuple):
     length: int = FIRST_ROUND
     short_rounds: int = 0
     anchors: Tensor | None = None
+    guide: Draft | None = None
     last: Round | None = None  # once the run is over
 
 
@@ -52,13 +63,16 @@ class Schedule:
     job: Job
     random: Random
     tick: Tick
+    teacher: Teacher | None = None
 
     def __post_init__(self) -> None:
         options, budget = self.options, self.job.budget
         self._thrift = NOISY_THRIFT if self.path.target.noisy else 1
         usual = (CPU_CHAINS if self.random.device.type == "cpu" else DEVICE_CHAINS) // self._thrift
+        usual //= min(MOST_NARROWING, max(1, len(self.path.base.mean) // WIDE))
         self._chains = options.chains or budget.count(usual, SHARE, CALLS_PER_CHAIN, FEWEST_CHAINS)
         self._references = budget.count(options.references, SHARE, CALLS_PER_REFERENCE)
+        self._records = math.ceil(self._references / self._chains)
         self._most_rungs = budget.count(MAX_RUNGS, SHARE, LEAST_SCANS * self._chains, MIN_RUNGS)
 
     def run(self, found: Search) -> Progress:
@@ -91,34 +105,33 @@ class Schedule:
         return Progress(ladder, move, Replicas.start(state), path.target.faults.nan_counts)
 
     def _round(self, before: Progress) -> Progress:
-        options, path, length = self.options, self.path, before.length
+        options, path = self.options, self.path
         path.target.faults.nan_counts = before.nan_counts
         sweeper = Sweeper(path, *before[:3], self.random, self.tick, scans=before.scans)
-        rung_bytes = 8 * (len(path.base.mean) + 1) * len(sweeper.ladder)
-        check_memory("references", self._references, rung_bytes, self.random.device)
-        records = math.ceil(self._references / self._chains)
-        longest, warm_up = max(options.max_scans, records), max(2 * BLOCK, length // 8)
-        affordable = self.job.budget.left(ENDS_AT) / before.replicas.heading.numel()
-        if spent := affordable < 2.5 * (warm_up + length):  # no better round could follow
-            warm_up = max(0, min(warm_up, int(affordable) // 4))
-            length = max(BLOCK, int(affordable) - warm_up)
-
+        sweeper.guide, sweeper.compile = (
+            before.guide.flow if before.guide else None,
+            options.compile,
+        )
+        (plan, spent), longest = self._plan(before), max(options.max_scans, self._records)
         if path.target.noisy:
             calibrate(sweeper, options)
-        sweeper.adapt_steps(warm_up)
-        last = sweeper.run(length, min(records, length))
+        # Dear calls are shared one by one, so that every process's ledger has them all.
+        last = sweeper.run(plan, SOLO if self.job.budget.thrifty else self.job.team)
+        length = plan.scans
         size = last.effective_size(path.base.periodic)
         self.tick(0, f"{len(last.ladder)} rungs, {size:,.0f} effective references")
 
         even = options.ladder is not None or is_even(last.rejection, self._most_rungs)
         flushed = last.renewal(path.base.periodic) >= 1
-        worth = size * self._thrift / (EFFECTIVE_SHARE * self._references) * (length >= records)
+        worth = (
+            size * self._thrift / (EFFECTIVE_SHARE * self._references) * (length >= self._records)
+        )
         good, passable = even and flushed and worth >= 1, length >= PATIENCE and worth >= PASSABLE
         over = good or passable or length == longest or spent
         if not over:
             self._retune(sweeper, last, keep_ladder=even)
         longer = even or before.short_rounds == MAX_SHORT_ROUNDS
-        return Progress(
+        after = Progress(
             sweeper.ladder,
             sweeper.move,
             sweeper.replicas,
@@ -127,8 +140,36 @@ class Schedule:
             min(2 * length, longest) if longer else length,
             before.short_rounds + (not longer),
             sweeper.anchors,
-            last if over else None,
+            before.guide,
         )
+        return after._replace(last=last) if over else after._replace(guide=self._guide(last, after))
+
+    def _plan(self, before: Progress) -> tuple[Plan, bool]:
+        """The next round, and whether the budget makes it the last."""
+        rungs, dim, length = len(before.ladder), len(self.path.base.mean), before.length
+        warm_up, each = max(2 * BLOCK, length // 8), rungs + bool(self.teacher) / JUMP_EVERY
+        affordable = self.job.budget.left(ENDS_AT) / (each * self._chains)
+        room = 2.5 if before.scans else 1.5  # any second round is better than the first
+        if spent := affordable < room * (warm_up + length):  # no better round could follow
+            warm_up = max(0, min(warm_up, int(affordable) // 4))
+            length = max(BLOCK, int(affordable) - warm_up)
+        thinning = math.ceil(rungs * self._references * dim / HOT_NUMBERS) if self.teacher else 1
+        each_bytes = 8 * (dim + 1) * (1 if self.teacher else rungs)
+        check_memory("references", self._references, each_bytes, self.random.device)
+        return Plan(
+            warm_up, length, min(self._records, length), min(thinning, MOST_THINNING)
+        ), spent
+
+    def _guide(self, last: Round, progress: Progress) -> Draft | None:
+        """Train one if the next round will cost more than that does."""
+        plan, spent = self._plan(progress)
+        worthwhile = spent or plan.scans >= GUIDED_LENGTH // (4 if self.job.budget.thrifty else 1)
+        points = last.points[-1].flatten(0, 1)
+        if not (self.teacher and worthwhile and points.std(0).all()):
+            return progress.guide
+        seen = points, self.path.base.value(points) + last.gaps[-1].flatten()
+        self.tick(0, "training a guide")
+        return self.teacher(self.path, seen, progress.guide, self.random, lambda *_: self.tick(0))
 
     def _retune(self, sweeper: Sweeper, last: Round, keep_ladder: bool) -> None:
         move, visited = sweeper.move, last.visited.map(lambda x: x[1:])
@@ -138,4 +179,5 @@ class Schedule:
         if not keep_ladder:
             sweeper.ladder, nearest = respace(last.ladder, last.rejection, self._most_rungs)
             sweeper.move = sweeper.move.select(nearest[1:] - 1)
-            sweeper.replicas = Replicas.start(sweeper.replicas.state.map(lambda x: x[nearest]))
+            state, heading = sweeper.replicas
+            sweeper.replicas = Replicas(state.map(lambda x: x[nearest]), heading[nearest])

@@ -12,15 +12,16 @@ from .._potentials.energy import TargetEnergy
 from .._potentials.path import Path, State
 from .._potentials.potential import Potential
 from .._progress import Tick
-from .._runtime import Random
+from .._random import Random
+from .slide import slide
 
 WINDOWS, WINDOW_MOVES = 12, 24
 SHARED_EVERY = 3  # every third move uses the shape that the lower scouts have in common
-FELT_PER_DIM, TREND_SWEEPS, MAX_STRIDE = 48, 8, 4.0
+FELT_PER_DIM, FEWEST_FELT, TREND_SWEEPS, MAX_STRIDE = 36, 4, 8, 4.0
 MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
 NOISE_MARGIN = 3.0
 RUNAWAY = 1e30
-LEAST_CURVATURE = 1e-4
+LEAST_CURVATURE, MAX_TILT = 1e-4, 100.0
 
 
 class Scouts(NamedTuple):
@@ -28,6 +29,14 @@ class Scouts(NamedTuple):
     energies: Tensor
     scales: Tensor  # (n, dim): the width of each one's basin
     noise: Tensor  # how far each one's energy is in doubt
+    extents: Tensor  # (n, dim): how far its basin reaches, which is farther if that is tilted
+
+    @property
+    def free_energies(self) -> Tensor:
+        return self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
+
+    def rows(self, index: Tensor) -> "Scouts":
+        return Scouts(*(field[index] for field in self))
 
     def joined(self, other: "Scouts") -> "Scouts":
         return Scouts(*map(torch.cat, zip(self, other, strict=True)))
@@ -38,30 +47,52 @@ class Scouts(NamedTuple):
         margin = margin + NOISE_MARGIN * float(self.noise[self.energies.argmin()])
         lowest = self.scales[self.energies <= self.energies.min() + margin]
         margin = margin + potential._zero_point_energy(lowest.median(0).values)
-        free = self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
+        free = self.free_energies
         return (self.energies <= self.energies.min() + margin) | (free <= free.min() + margin)
 
 
 def moves_to_settle(target: TargetEnergy) -> int:
-    usual = WINDOWS * WINDOW_MOVES
-    return usual if target.differentiable else max(usual, FELT_PER_DIM * target.potential.dim)
+    if target.differentiable:
+        return WINDOWS * WINDOW_MOVES
+    return FELT_PER_DIM * max(FEWEST_FELT, target.potential.dim)
 
 
 def settle(path: Path, starts: Tensor, moves: int, random: Random, tick: Tick) -> Scouts:
     with path.target.forgiving():
         if path.target.differentiable:
             return _descend(path, starts, max(1, moves // WINDOW_MOVES), random, tick)
-        return _feel(path, starts, moves, random, tick)
+        scouts = _feel(path, starts, path.base.scale.expand_as(starts), moves, random, tick)
+        return _with_valley_floors(scouts, path, moves, random, tick)
 
 
-def _feel(path: Path, starts: Tensor, moves: int, random: Random, tick: Tick) -> Scouts:
+def _with_valley_floors(
+    scouts: Scouts, path: Path, moves: int, random: Random, tick: Tick
+) -> Scouts:
+    """Add the ends of the valleys that scouts are stuck in, unless those are a funnel's neck."""
+    usable = scouts.rows(scouts.points.abs().amax(1) <= RUNAWAY)
+    calls = len(usable.points) * moves
+    ends, extents = slide(path.target, *usable[:3], calls)
+    moved = (ends != usable.points).any(1)
+    if not moved.any():
+        return scouts
+    before, extents = usable.rows(moved), extents[moved]
+    after = _feel(path, ends[moved], 2 * before.scales, moves // 4, random, tick)
+    after = after._replace(extents=extents.clamp(after.scales, MAX_TILT * after.scales))
+    return scouts.joined(
+        after.rows(after.free_energies < before.free_energies + ends.shape[1] ** 0.5)
+    )
+
+
+def _feel(
+    path: Path, starts: Tensor, steps: Tensor, moves: int, random: Random, tick: Tick
+) -> Scouts:
     """With no gradient, try one coordinate at a time, each with a step that finds its own units.
 
     Every few moves a scout goes on the way that it has lately come, which follows a valley.
     """
     (n, dim), target = starts.shape, path.target
     points, energies, earlier = starts, target.value(starts), starts
-    steps = torch.cat([path.base.scale, torch.ones_like(starts[0, :1])]).repeat(n, 1)
+    steps = torch.cat([steps, torch.ones_like(starts[:, :1])], 1)
     longest = torch.where(path.base.periodic, math.pi, RUNAWAY)
     longest = torch.cat([longest, torch.full_like(longest[:1], MAX_STRIDE)])
     axes = itertools.cycle(torch.eye(dim + 1, dtype=torch.bool, device=starts.device)[:dim])
@@ -80,10 +111,11 @@ def _feel(path: Path, starts: Tensor, moves: int, random: Random, tick: Tick) ->
         )
         earlier = points - (1 - 1 / (TREND_SWEEPS * dim)) * trend
         # Bold changes at first cross many decades, and gentle ones later measure the width.
-        change = torch.where(taken, 1.0, -1.0) * (1 - 0.8 * index / moves)
+        change = torch.where(taken, 1.0, -1.0) * (1.6 - 1.4 * index / moves)
         steps = (steps * (tried * change[:, None]).exp()).minimum(longest)
         tick(1)
-    return Scouts(points, energies, steps[:, :dim] / 2, torch.zeros_like(energies))
+    scales = steps[:, :dim] / 2
+    return Scouts(points, energies, scales, torch.zeros_like(energies), scales)
 
 
 def _descend(path: Path, starts: Tensor, windows: int, random: Random, tick: Tick) -> Scouts:
@@ -107,7 +139,7 @@ def _descend(path: Path, starts: Tensor, windows: int, random: Random, tick: Tic
         held = state.points.abs().amax(-1, keepdim=True) > RUNAWAY
         scale = torch.where(held, 0, scale)
         energies, noise = _levels(window.target_energy, path.target.noisy)
-        scouts = Scouts(state.points[:, 0], energies, scale[:, 0], noise)
+        scouts = Scouts(state.points[:, 0], energies, scale[:, 0], noise, scale[:, 0])
         if held[scouts.matter(path.target.potential)].any():
             break
         lower = scouts.energies <= scouts.energies.median()

@@ -16,12 +16,12 @@ from .._potentials.bases import BaseEnergy
 from .._potentials.energy import TargetEnergy
 from .._potentials.path import Path
 from .._progress import Tick
-from .._runtime import Random
+from .._random import Random
 from .._weights import systematic_indices
 from .scouts import RUNAWAY, Scouts, moves_to_settle, settle
 
 SCOUTS, FEWEST_SCOUTS = 512, 4
-PASS_SHARE, TRIES_SHARE, SCREEN_SHARE, ENDS_AT = 0.06, 0.03, 0.01, 0.2  # of a budget
+PASS_SHARE, TRIES_SHARE, SCREEN_SHARE, ENDS_AT = 0.045, 0.03, 0.01, 0.2  # of a budget
 CANDIDATES = 32  # starts tried for each scout, where walls rule most of them out
 SCREENS, MOST_SCREENS, SCREEN_SIZE = 16, 64, 8192
 MAX_PASSES = 6
@@ -155,7 +155,7 @@ class _Party:
 
 def _kept(target: TargetEnergy, scouts: Scouts) -> Scouts:
     matter = scouts.matter(target.potential)
-    kept = Scouts(*(field[matter] for field in scouts))
+    kept = scouts.rows(matter)
     extent = torch.maximum(kept.points.abs(), target.chart(kept.points)[0].abs()).amax(0)
     if extent.max() > RUNAWAY:
         name = target.potential.names[int(extent.argmax())]
@@ -171,6 +171,8 @@ def _cover(target: TargetEnergy, scouts: Scouts) -> BaseEnergy:
     closed = target.chart.closed
     low, high = scouts.points.aminmax(dim=0)
     scale = torch.maximum((high - low) / 2, scouts.scales.median(0).values)
+    if (tilted := (scouts.extents > scouts.scales).any(1)).any():
+        scale = scale.maximum(scouts.extents[tilted].median(0).values)
     mean, scale = torch.where(closed, 0, (low + high) / 2), torch.where(closed, 1, scale)
     return BaseEnergy(mean, scale, target.chart.periodic)
 

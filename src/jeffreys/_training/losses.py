@@ -1,15 +1,13 @@
-"""Divergences between a flow's density q and its target p, each up to a constant.
+"""Divergences between a flow's density q and its target p, as gradients.
 
-Every function takes `log_q` and the target's `energy` at fixed points. Gradients pass through
-`log_q` alone, so they need no force, cross no sampling step, and hold for any `Transform`.
+Every function takes log w = -energy - log q at fixed points, and returns the loss's slope along
+each point's log q. So gradients need no force, cross no sampling step, and suit any `Transform`.
 """
 
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-
-from .._weights import log_mean_exp
 
 VARIANCE_WEIGHT = 3.0  # wherever theta is left to the library
 TAME_SCALE = 4.0
@@ -21,44 +19,34 @@ def tamed(log_weights: Tensor) -> Tensor:
 
     A draw between two modes may have a log-weight of -1e4, and one beyond a wall has -inf.
     """
-    finite = torch.where(log_weights.isfinite(), log_weights, torch.nan)
-    deviations = log_weights - finite.nanquantile(0.5, interpolation="lower")
-    deviations = deviations.nan_to_num(-MAX_DEVIATION).clamp(-MAX_DEVIATION, MAX_DEVIATION)
-    return TAME_SCALE * (deviations / TAME_SCALE).asinh()
+    median = log_weights.nan_to_num(torch.nan, torch.nan, torch.nan).nanmedian(0).values
+    deviations = (log_weights - median).nan_to_num(-MAX_DEVIATION)
+    return TAME_SCALE * (deviations.clamp(-MAX_DEVIATION, MAX_DEVIATION) / TAME_SCALE).asinh()
 
 
-def _renyi_mean(values: Tensor, alpha: float) -> Tensor:
-    return values.mean() if alpha == 1 else log_mean_exp((alpha - 1) * values) / (alpha - 1)
+def forward_kl(log_weights: Tensor, alpha: float = 1.0) -> Tensor:
+    """KL(p || q) on references, or the Renyi divergence of order `alpha`."""
+    if alpha == 1:
+        return torch.full_like(log_weights, -1 / len(log_weights))
+    return -((alpha - 1) * log_weights).softmax(0)
 
 
-def _with_gradient(value: Tensor, coefficients: Tensor, log_q: Tensor) -> Tensor:
-    """`value`, with the gradient mean(coefficients x grad log q)."""
-    return value + (coefficients * (log_q - log_q.detach())).mean()
+def reverse_kl(log_weights: Tensor, alpha: float = 1.0) -> Tensor:
+    """KL(q || p) on draws of the flow, or the Renyi divergence of order `alpha`.
 
-
-def forward_kl(log_q: Tensor, energy: Tensor, alpha: float = 1.0) -> Tensor:
-    """KL(p || q) + log Z on references, or the Renyi divergence of order `alpha`."""
-    return _renyi_mean(-energy - log_q, alpha)
-
-
-def reverse_kl(log_q: Tensor, energy: Tensor, alpha: float = 1.0) -> Tensor:
-    """KL(q || p) - log Z on draws of the flow, or the Renyi divergence of order `alpha`.
-
-    The gradient is the score-function estimate with a baseline. Unlike the gradient through the
-    draws, it sees directly that a mode is too heavy, and its noise vanishes at the optimum.
+    This is the score-function estimate with a baseline. Unlike the gradient through the draws, it
+    sees directly that a mode is too heavy, and its noise vanishes at the optimum.
     """
-    log_ratios = (energy + log_q).detach()
-    excess = -tamed(-log_ratios)
-    if alpha != 1:
-        excess = alpha / (alpha - 1) * len(excess) * ((alpha - 1) * excess).softmax(0)
-    return _with_gradient(_renyi_mean(log_ratios, alpha), excess - excess.mean(), log_q)
+    if alpha == 1:
+        return half_variance(log_weights)
+    slopes = alpha / (alpha - 1) * ((1 - alpha) * tamed(log_weights)).softmax(0)
+    return slopes - slopes.mean()
 
 
-def half_variance(log_q: Tensor, energy: Tensor) -> Tensor:
+def half_variance(log_weights: Tensor) -> Tensor:
     """Half the variance of the log-weights. It is 0 for q = p wherever the points came from."""
-    deviations = tamed((-energy - log_q).detach())
-    deviations = deviations - deviations.mean()
-    return _with_gradient(0.5 * deviations.square().mean(), -deviations, log_q)
+    deviations = tamed(log_weights)
+    return (deviations.mean() - deviations) / len(log_weights)
 
 
 @dataclass(frozen=True)
@@ -78,19 +66,17 @@ class JeffreysLoss:
             return batch_size // 2
         return batch_size if self.reverse_share else 0
 
-    def __call__(self, log_q: Tensor, energy: Tensor, references: int) -> Tensor:
+    def slopes(self, log_weights: Tensor, references: int) -> Tensor:
         """The first `references` points are references, and the rest are draws."""
-        loss = log_q.new_zeros(())
-        if self.reverse_share < 1:
-            batch = log_q[:references], energy[:references]
-            forward = forward_kl(*batch, self.alpha)
+        seen, drawn, parts = log_weights[:references], log_weights[references:], []
+        if len(seen):
+            forward = forward_kl(seen, self.alpha)
             if self.variance_weight:
-                forward = forward + self.variance_weight * half_variance(*batch)
-            loss = loss + (1 - self.reverse_share) * forward
-        if self.reverse_share > 0:
-            reverse = reverse_kl(log_q[references:], energy[references:], self.alpha)
-            loss = loss + self.reverse_share * reverse
-        return loss
+                forward = forward.add(half_variance(seen), alpha=self.variance_weight)
+            parts.append((1 - self.reverse_share) * forward)
+        if len(drawn):
+            parts.append(self.reverse_share * reverse_kl(drawn, self.alpha))
+        return torch.cat(parts)
 
 
 def reverse_share(theta: float, source_variance: float, target_variance: float) -> float:

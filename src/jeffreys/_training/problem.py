@@ -13,7 +13,7 @@ from .._flows.flow import Flow, in_chunks
 from .._outliers import HELD_OUT_SHARE
 from .._potentials.chart import Chart
 from .._potentials.energy import Energy
-from .._runtime import Random
+from .._random import Random
 from .._weights import effective_fraction, log_mean_exp, systematic_indices
 
 MAX_SCORED, MAX_SHARPENED = 8192, 2048
@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     points: Tensor
     energies: Tensor
 
-    def rows(self, index: Tensor | slice) -> "Sample":
+    def rows(self, index: Tensor | slice | int) -> "Sample":
         return Sample(self.points[index], self.energies[index])
 
     def joined(self, other: "Sample", axis: int = 0) -> "Sample":

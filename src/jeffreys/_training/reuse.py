@@ -1,46 +1,74 @@
 """Training when calls are dear: every evaluated point is kept, and trained on again."""
 
-import copy
 import math
 from dataclasses import replace
 from functools import partial
 
-from torch import Tensor
+import torch
 
-from .._flows.flow import Flow
+from .._flows.flow import Draft, Flow
 from .._job import Job
-from .._options import TrainingOptions
-from .._progress import Tick
-from .._runtime import Random
-from .loop import Stored, train_round
+from .._random import Random
+from .loop import Loop, Stored
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Sample
-from .start import BOLD_RATE, GENTLE_RATE, Trained, batch_size, first_flows
+from .start import BOLD_RATE, GENTLE_RATE, Trained, starting_point
 
-ROUNDS, MOST_DRAWS = 6, 16_384
-LEAST_STEPS, DRAWS_PER_STEP = 200, 8
+ROUNDS, MOST_DRAWS = 12, 8192
+LEAST_STEPS, DRAWS_PER_STEP = 140, 16
 REVERSE_SHARE = 0.3
-NEAR = 5.0  # how far above the references' energies a hotter point still says something
+WIDENING = 1.2  # over sqrt(dim): half of the draws come from a wider source, to find the tails
+SETBACK = 4.0  # in cost; a round that loses more is thrown away
+
+
+class _Store:
+    """References and all later draws, weighted against the mixture of the flows that drew them.
+
+    The references count as draws of the first flow, which was fitted to them. So they fade if
+    better regions turn up, and stand out if the flows lose one of their modes.
+    """
+
+    def __init__(self, problem: Problem, known: Sample) -> None:
+        self._problem, self._known = problem, known
+        self._pool = problem.references.split()[0]
+        self._draws = self._pool.rows(slice(0))
+        self._flows: list[tuple[Flow, int]] = []
+        self._log_visits = torch.full_like(self._pool.energies, -torch.inf)  # of mixture / target
+
+    def add(self, flow: Flow, drawn: Sample) -> None:
+        def log_visits(flow: Flow, count: int, sample: Sample) -> torch.Tensor:
+            return (math.log(count) - self._problem.pull(flow, sample)).nan_to_num(torch.inf)
+
+        count = len(drawn.points) + (0 if self._flows else len(self._pool.points))
+        self._flows.append((flow, count))
+        old = self._log_visits.logaddexp(log_visits(flow, count, self._pool))
+        new = torch.stack([log_visits(*each, drawn) for each in self._flows]).logsumexp(0)
+        self._log_visits, self._pool = torch.cat([old, new]), self._pool.joined(drawn)
+        self._draws = self._draws.joined(drawn)
+
+    def cess(self, flow: Flow) -> float:
+        log_z = (-self._log_visits).logsumexp(0)
+        relative = (self._problem.pull(flow, self._pool) - log_z).exp().nan_to_num(torch.inf)
+        shares = (-self._log_visits).softmax(0)
+        return float((1 / (shares @ relative.clamp(max=len(shares) ** 0.5))).nan_to_num(0))
+
+    def stored(self, random: Random) -> Stored:
+        references = self._pool.resampled(-self._log_visits, random) if self._flows else self._pool
+        return Stored.of(references, self._known, self._draws)
 
 
 def train_on_stored(
-    problem: Problem,
-    hotter: Sample,
-    calls: float,
-    options: TrainingOptions,
-    job: Job,
-    random: Random,
-    tick: Tick,
+    problem: Problem, known: Sample, calls: float, job: Job, loop: Loop, draft: Draft | None
 ) -> Trained:
     """Rounds of training on stored points, each followed by one batch of fresh draws.
 
     The batch first judges the flow. Then it joins the store: as it is for the reverse term, whose
-    gradient is that of a variance and holds on any points, and resampled for the forward term.
+    gradient is that of a variance and holds on any points, and reweighted for the forward term.
     """
-    references, hotter = problem.references.split()[0], hotter.split()[0]
-    stored = Stored(references, hotter.rows(hotter.energies <= references.energies.max() + NEAR))
-    draws = max(1, int(min(calls / ROUNDS, MOST_DRAWS)))
-    steps = min(max(LEAST_STEPS, draws // DRAWS_PER_STEP), math.ceil(options.max_steps / ROUNDS))
+    options, random, store = loop.options, loop.random, _Store(problem, known)
+    draws, drafted = max(1, int(min(calls / ROUNDS, MOST_DRAWS))), draft.steps if draft else 0
+    steps = max(LEAST_STEPS, draws // DRAWS_PER_STEP)
+    steps = min(steps, math.ceil((options.max_steps - drafted) / ROUNDS))
     share, theta, variances = REVERSE_SHARE, options.theta, problem.variances()
     if theta is None:
         loss = JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT)
@@ -49,25 +77,35 @@ def train_on_stored(
         loss = JeffreysLoss(reverse_share(theta, *variances), options.alpha)
     rate = options.learning_rate or (GENTLE_RATE if options.flow else BOLD_RATE)
 
-    def one_round(start: Flow, stored: Stored) -> tuple[Trained, Sample, Tensor]:
-        flow, size = copy.deepcopy(start), batch_size(options, random)
-        skipped = train_round(flow, problem, loss, steps, size, rate, random, tick, stored)
-        sources = problem.sources.rows(random.integers(len(problem.sources.points), draws))
-        drawn, log_weights = problem.push(flow, sources)
-        trained = Trained(flow, problem.judge(flow, log_weights), theta, steps, skipped)
-        return trained, drawn, log_weights
+    widening = 1 + WIDENING / math.sqrt(problem.chart.domain.dim)
 
-    flow = first_flows(problem, options, random)[0]
-    rounds: list[Trained] = []
-    while len(rounds) < ROUNDS:
-        trained, drawn, log_weights = job.step("reuse", partial(one_round, flow, stored), random)
-        rounds.append(trained)
-        tick(0, f"CESS {trained.score.two_way_cess:.1%}")
-        if trained.score.two_way_cess >= options.enough_cess:
+    def one_round(earlier: Flow | None, rate: float) -> tuple[Trained, Sample, Sample]:
+        stored = store.stored(random)
+        flow = starting_point(earlier, problem, stored.references, options, random)
+        skipped = loop.run(flow, problem, loss, steps, rate, stored)
+        own, wide = random.integers(len(problem.sources.points), 2, max(1, draws // 2))
+        drawn, log_weights = problem.push(flow, problem.sources.rows(own))
+        scouting = problem.push(flow.widened(widening), problem.sources.rows(wide))[0]
+        return (
+            Trained(flow, problem.judge(flow, log_weights), theta, steps, skipped),
+            drawn,
+            scouting,
+        )
+
+    kept: list[Trained] = []
+    flow, taken, skipped = draft.flow if draft else None, drafted, 0
+    for _ in range(min(ROUNDS, math.ceil((options.max_steps - drafted) / steps))):
+        trained, drawn, scouting = job.step("reuse", partial(one_round, flow, rate), random)
+        taken, skipped = taken + steps, skipped + trained.skipped_steps
+        if kept and trained.score.cost > kept[-1].score.cost + SETBACK:
+            rate /= 2
+            continue
+        kept.append(trained)
+        store.add(flow := trained.flow, drawn)
+        store.add(flow.widened(widening), scouting)
+        loop.tick(0, f"CESS {(cess := store.cess(flow)):.1%}")
+        if len(kept) > 1 and min(cess, trained.score.two_way_cess) >= options.enough_cess:
             break
-        if trained.score.cess:
-            references = stored.references.joined(drawn.resampled(log_weights, random))
-            flow, stored = trained.flow, Stored(references, stored.draws.joined(drawn))
-    best = min(rounds, key=lambda each: each.score.cost)
-    skipped = sum(each.skipped_steps for each in rounds)
-    return replace(best, steps=steps * len(rounds), skipped_steps=skipped)
+    # An early flow may score well on a part of the target, so all are judged on the whole store.
+    best = max(kept, key=lambda each: store.cess(each.flow))
+    return replace(best, steps=taken, skipped_steps=skipped)

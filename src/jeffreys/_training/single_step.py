@@ -100,9 +100,11 @@ def train_flow(
     if (fewest := min(len(sample.points) for sample in samples)) < MIN_POINTS:
         raise ValueError(f"source_points and references need {MIN_POINTS} rows each, got {fewest}")
 
-    problem, job = Problem(end.chart, start, end, *samples, from_base), Job(target, seed, progress)
-    with job.bar("training", "steps") as tick:
-        trained = train(problem, options, job, job.random("training", where), tick)
+    problem = Problem(end.chart, start, end, *samples, from_base)
+    job = Job(target, where, seed, progress)
+    with job.running(flow=options.flow, training=options), job.bar("training", "steps") as tick:
+        job.recognise("references", end, samples[1].points)
+        trained = train(problem, options, job, job.random("training"), tick)
     if options.flow:
         problem.check_invertible(trained.flow)
     announce(trained.score.warnings("The flow"))

@@ -1,14 +1,15 @@
 """A flow before training, and the record of one after it."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._flows.flow import Architecture, Flow
 from .._options import TrainingOptions
-from .._runtime import Random
-from .problem import Problem, Score
+from .._random import Random
+from .problem import Problem, Sample, Score
 
 BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3
+DISTINCT_PER_DIM = 8
 
 
 @dataclass(frozen=True)
@@ -43,5 +44,14 @@ def first_flows(problem: Problem, options: TrainingOptions, random: Random) -> l
     return flows
 
 
-def batch_size(options: TrainingOptions, random: Random) -> int:
-    return options.batch_size or (512 if random.device.type == "cpu" else 4096)
+def starting_point(
+    earlier: Flow | None, problem: Problem, points: Sample, options: TrainingOptions, random: Random
+) -> Flow:
+    """A copy of the earlier flow, or a new one if enough of these points have outgrown it."""
+    n, dim = points.points.shape
+    if earlier and (
+        earlier.spans(points.points) or len(points.points.unique(dim=0)) < DISTINCT_PER_DIM * dim
+    ):
+        return copy.deepcopy(earlier).requires_grad_()
+    shuffled = replace(problem, references=points.rows(random.permutation(n)))
+    return first_flows(shuffled, options, random)[0]

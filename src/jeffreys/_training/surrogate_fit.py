@@ -12,10 +12,10 @@ from .._flows.flow import Flow, in_chunks
 from .._flows.surrogate import Surrogate
 from .._potentials.energy import Energy
 from .._progress import Tick
-from .._runtime import Random
+from .._random import Random
 from .._weights import effective_fraction, log_mean_exp
 from .loop import COOL_SHARE, scheduled
-from .optimiser import Soap
+from .optimiser import Soap, flattened
 from .problem import Problem
 
 POINTS, BATCH, RATE = 2**15, 2048, 3e-3
@@ -74,7 +74,7 @@ def fit_surrogate(
             # A wall is left out: the energy itself shows it, however noisy.
             loss = (residuals.square() * wanted.isfinite()).mean()
             gradients = torch.autograd.grad(loss, optimiser.parameters)
-        optimiser.step(gradients, scheduled(RATE, step, steps))
+        optimiser.step(flattened(gradients), scheduled(RATE, step, steps))
         if step >= (1 - COOL_SHARE) * steps or step == steps - 1:
             averaged.update_parameters(surrogate)
         tick(1)

@@ -4,18 +4,18 @@ import copy
 import math
 from dataclasses import replace
 
-from .._flows.flow import Flow
+from .._flows.flow import Draft, Flow
 from .._job import Job
 from .._options import TrainingOptions
 from .._progress import Tick
-from .._runtime import Random
+from .._random import Random
 from .._weights import effective_fraction
-from .loop import train_round
+from .loop import Loop
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Score
-from .start import BOLD_RATE, GENTLE_RATE, Trained, batch_size, first_flows, identity
+from .start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
 
-FIRST_ROUND, TRIAL = 300, 120
+FIRST_ROUND, TRIAL, TRIALS_BELOW = 300, 120, 0.9
 SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is better
 MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
@@ -29,12 +29,12 @@ def train(
     job: Job,
     random: Random,
     tick: Tick,
-    earlier: Flow | None = None,
+    draft: Draft | None = None,
 ) -> Trained:
-    """The best flow on held-out data, out of all that the rounds produce. It may refine one."""
+    """The best flow on held-out data, out of all that the rounds produce."""
     if options.max_steps == 0:
         return identity(problem)
-    return _Trainer(problem, options, job, random, tick, earlier).run()
+    return _Trainer(problem, options, job, random, tick, draft).run()
 
 
 class _Trainer:
@@ -45,13 +45,16 @@ class _Trainer:
         job: Job,
         random: Random,
         tick: Tick,
-        earlier: Flow | None,
+        draft: Draft | None,
     ) -> None:
         self.problem, self.options, self.random, self.tick = problem, options, random, tick
         self.job, self.variances = job, problem.variances()
-        self.steps = self.skipped = self.diverged_rounds = 0
-        self.best = job.step("start", lambda: self._start(earlier), random)
-        self.rate = options.learning_rate or self._first_rate(problem.from_base and not earlier)
+        self.loop = Loop(options, job.team, random, tick)
+        self.steps = self.drafted = draft.steps if draft else 0
+        self.skipped = self.diverged_rounds = 0
+        self.best = job.step("start", lambda: self._start(draft), random)
+        refining = draft and not draft.steps
+        self.rate = options.learning_rate or self._first_rate(problem.from_base and not refining)
 
     def run(self) -> Trained:
         options, length = self.options, FIRST_ROUND
@@ -66,7 +69,8 @@ class _Trainer:
             before = self.best
             deepen = length > 2 * FIRST_ROUND and self._too_shallow()
             self._keep_better(self._round(before, share, length, deepen))
-            if options.theta is None and length == FIRST_ROUND:
+            far = self.best.score.two_way_cess < TRIALS_BELOW
+            if options.theta is None and length == FIRST_ROUND and far:
                 share = self._choose_share()
             if before.score.cost - self.best.score.cost < MIN_GAIN:
                 failures += 1
@@ -79,9 +83,10 @@ class _Trainer:
             self._add_references()
         return Trained(self.best.flow, self.best.score, self.best.theta, self.steps, self.skipped)
 
-    def _start(self, earlier: Flow | None) -> Trained:
+    def _start(self, draft: Draft | None) -> Trained:
         flows = first_flows(self.problem, self.options, self.random)
-        flows += [copy.deepcopy(earlier).requires_grad_()] if earlier else []
+        if draft and (not draft.steps or draft.flow.spans(self.problem.references.points)):
+            flows.append(copy.deepcopy(draft.flow).requires_grad_())
         starts = [Trained(flow, self.problem.score(flow)) for flow in flows]
         return min(starts, key=lambda start: start.score.cost)
 
@@ -98,7 +103,9 @@ class _Trainer:
     def _unfinished(self) -> bool:
         trainable = any(parameter.requires_grad for parameter in self.best.flow.parameters())
         # The first round always runs: it is cheap, and it shapes the tails that a CESS hardly sees.
-        wanting = not self.steps or self.best.score.two_way_cess < self.options.enough_cess
+        wanting = (
+            self.steps == self.drafted or self.best.score.two_way_cess < self.options.enough_cess
+        )
         return trainable and wanting and self.steps < self.options.max_steps
 
     def _add_references(self) -> None:
@@ -146,16 +153,16 @@ class _Trainer:
         loss = JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT if options.theta is None else 0.0)
 
         def work() -> tuple[Flow, int, Score]:
-            flow, size = copy.deepcopy(start.flow), batch_size(options, random)
+            flow = copy.deepcopy(start.flow)
             if deepen:
                 flow.add_couplings(random)
-            skipped = train_round(flow, problem, loss, steps, size, self.rate, random, self.tick)
+            skipped = self.loop.run(flow, problem, loss, steps, self.rate)
             return flow, skipped, problem.score(flow)
 
         flow, skipped, score = self.job.step("training", work, random)
         self.steps, self.skipped = self.steps + steps, self.skipped + skipped
         self.diverged_rounds += skipped > steps / 2
-        if self.diverged_rounds > 1 or self.skipped == self.steps > 0:
+        if self.diverged_rounds > 1 or self.skipped == self.steps - self.drafted > 0:
             raise FloatingPointError(
                 f"the loss or its gradient was not finite in {self.skipped} of {self.steps} "
                 "training steps. Lower learning_rate, or check the custom flow."

@@ -58,7 +58,7 @@ def fit(
     sampler = ParallelTempering(
         Classical(system), base=base, options=tempering, device=device, dtype=dtype
     )
-    job = Job(system.potential, seed, progress)
+    job = Job(system.potential, sampler._device, seed, progress)
     options = {"tempering": tempering, "training": training, "stages": stages}
     physics = {"beta": system.beta, "mass": system.mass.tolist(), "modes": modes}
     with job.running(checkpoint, training.flow, base=base, dtype=dtype, **physics, **options):

@@ -17,10 +17,10 @@ from .._potentials.domain import Domain
 from .._potentials.path import Path
 from .._potentials.potential import EnergyFunction, Potential
 from .._printing import announce
-from .._progress import no_tick
+from .._random import Random
 from .._replay import replay
 from .._report import Report
-from .._runtime import Random, chunk_size, plain_autograd
+from .._runtime import chunk_size, plain_autograd
 from .._stages import Stage
 from .._storage.identity import on_domain
 from ._lifting import lift, stiffness
@@ -104,7 +104,7 @@ class PathGenerator(BoltzmannGenerator):
         """The report, with CESS, ESS, acceptance and log Z from a trial with this many beads."""
         beads, random = self._checked(beads), Random(seed, "trial", self.device)
         path, stages = lift(self._path, self._stages, beads)
-        ensemble, measured = replay(path, stages, TRIAL_DRAWS, False, random, no_tick)
+        ensemble, measured = replay(path, stages, TRIAL_DRAWS, False, random)
         rows = tuple(
             replace(row, cess=cess, ess=ess, resampled=share, acceptance=row.acceptance and rate)
             for row, (cess, ess, share, rate) in zip(
@@ -115,7 +115,7 @@ class PathGenerator(BoltzmannGenerator):
             self.report,
             stages=rows,
             log_z=ensemble.log_z,
-            flow_only_ess=replay(path, stages, TRIAL_DRAWS, True, random, no_tick)[0].ess,
+            flow_only_ess=replay(path, stages, TRIAL_DRAWS, True, random)[0].ess,
             warnings=(*self.report.warnings, *self._bead_warnings(beads)),
         )
 
@@ -161,7 +161,9 @@ class PathGenerator(BoltzmannGenerator):
         return beads
 
     def _lifted(self, beads: int) -> BoltzmannGenerator:
-        return BoltzmannGenerator(*lift(self._path, self._stages, beads), self.report)
+        lifted = BoltzmannGenerator(*lift(self._path, self._stages, beads), self.report)
+        lifted._called = self.potential
+        return lifted
 
     def _each_quanta(self) -> Tensor:
         """beta omega, for each coordinate."""

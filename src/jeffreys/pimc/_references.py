@@ -12,7 +12,7 @@ from .._moves.langevin import tuned
 from .._moves.mala import Pcn
 from .._options import TemperingOptions
 from .._potentials.energy import TargetEnergy
-from .._runtime import Random
+from .._random import Random
 from .._stages import Particles, advance, rejuvenate, resample
 from .._tempering.references import References, Rungs
 from .._tempering.sampler import temper
@@ -39,8 +39,8 @@ def from_classical(
     """
     system, start = polymer.system, classical._path
     device = start.target.device
-    random, base = job.random("polymer", device), system.base(polymer.beads, start.base)
-    pool = classical._points[1:].flatten(0, 2)
+    random, base = job.random("polymer"), system.base(polymer.beads, start.base)
+    pool = torch.cat(classical._points[1:]).flatten(0, 1)
     centroids = pool[random.integers(len(pool), SCOUTS)]
     seeds = torch.cat([centroids, centroids.new_zeros(SCOUTS, polymer.dim - pool.shape[1])], 1)
     target = TargetEnergy(polymer, polymer._domain, device, start.target.dtype)
@@ -57,7 +57,7 @@ def from_classical(
 
 def from_generator(generator: BoltzmannGenerator, system: System, job: Job) -> References:
     """Each stage's output, resampled and moved, with the pCN moves that lifting needs."""
-    random = job.random("output", generator.device)
+    random = job.random("output")
     rungs, move = job.step("output", lambda: _output(generator, system, random), random)
     return References(generator._path, rungs, move, generator.report.tempering)
 
@@ -89,7 +89,7 @@ def _output(generator: BoltzmannGenerator, system: System, random: Random) -> tu
     totals = [output.log_weights[:, 0] for output in outputs]
     log_z = [Estimate(float(log_mean_exp(x)), float(x.std()) / BATCHES**0.5) for x in totals]
     move = Pcn(torch.cat([m.step for m in moves]), torch.cat([m.factor for m in moves]))
-    return Rungs(ladder, points, torch.stack(gaps), log_z), move
+    return Rungs(ladder, list(points), gaps, log_z), move
 
 
 def _stiffness(points: Tensor, system: System, beads: int) -> Tensor:

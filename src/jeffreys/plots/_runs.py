@@ -33,6 +33,8 @@ def tempering(report: Report | TemperingReport, *, axes: Any = None) -> np.ndarr
     """On two axes: the ladder, and the rates of moves and swaps along it."""
     run = report.tempering if isinstance(report, Report) else report
     check_instance("report", run, TemperingReport)
+    if not run.chains:
+        raise ValueError("this fit was given its references, so it has no tempering to plot")
     panels = grid(axes, 1, 2, (4.2, 3.2))[0]
     ladder, rates = panels
     rungs = np.arange(1, len(run.ladder))

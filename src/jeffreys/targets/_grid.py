@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._runtime import Random
+from .._random import Random
 
 Function = Callable[[Tensor], Tensor]
 

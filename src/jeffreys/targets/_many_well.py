@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .._arguments import whole_number
 from .._potentials.chart import LOG_SQRT_TAU
-from .._runtime import Random
+from .._random import Random
 from ._grid import Grid
 from ._target import Target
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._arguments import Numbers, Points, as_float64, as_vector
 from .._potentials.chart import LOG_SQRT_TAU
-from .._runtime import Random
+from .._random import Random
 from ._grid import choose
 from ._target import Target, sines_and_cosines
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._arguments import Points, as_points, positive_number
 from .._potentials.noisy import FiniteSum
-from .._runtime import Random
+from .._random import Random
 
 CELLS, SENSOR_STRIDE, SOURCE_WIDTH = 40, 4, 0.1
 TRUE_SOURCES = (0.22, 0.28, 0.28, 0.72, 0.72, 0.22, 0.78, 0.78)

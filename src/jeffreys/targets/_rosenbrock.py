@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._arguments import positive_number
-from .._runtime import Random
+from .._random import Random
 from ._grid import choose
 from ._target import Target
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._arguments import whole_number
 from .._potentials.potential import Potential
-from .._runtime import Random
+from .._random import Random
 
 
 class Target(Potential, ABC):

@@ -1,0 +1,58 @@
+"""The flow that guides tempering. It is the first draft of the generator's, so nothing is lost."""
+
+import copy
+
+from torch import Tensor
+
+from .._flows.flow import Draft, Flow
+from .._job import Job
+from .._options import StageOptions, TrainingOptions
+from .._potentials.path import Path
+from .._potentials.potential import Potential
+from .._progress import Tick
+from .._random import Random
+from .._tempering.jumps import Teacher
+from .loop import Loop, Stored
+from .losses import VARIANCE_WEIGHT, JeffreysLoss
+from .problem import Problem, Sample
+from .reuse import REVERSE_SHARE
+from .start import BOLD_RATE, starting_point
+
+LEAST_STEPS, MOST_STEPS_SHARE = 300, 1 / 3
+BASE_DRAWS = 2**14
+
+
+def teacher(
+    potential: Potential, options: TrainingOptions, stages: StageOptions, job: Job
+) -> Teacher | None:
+    """A guide suits only a fit that will try one automatic flow for the whole way."""
+    most = int(MOST_STEPS_SHARE * options.max_steps)
+    automatic = options.flow is None and options.theta is None and stages.ladder in (None, (0, 1))
+    if potential._noisy or not automatic or not most:
+        return None
+
+    def teach(
+        path: Path, seen: tuple[Tensor, Tensor], draft: Draft | None, random: Random, tick: Tick
+    ) -> Draft:
+        draws, references = path.base.draw(random, BASE_DRAWS), Sample(*seen)
+        sources = Sample(draws, path.base.value(draws))
+        problem = Problem(path.target.chart, path.base, path.target, sources, references, True)
+        trained_on = references.split()[0]
+        start = starting_point(draft.flow if draft else None, problem, trained_on, options, random)
+        spent = draft.steps if draft else 0
+        steps = min(max(LEAST_STEPS, spent), most - spent)
+
+        share, stored = 0.0, None
+        if ledger := path.target.ledger:
+            known, none = Sample(*ledger.evaluated()), references.rows(slice(0))
+            share, stored = REVERSE_SHARE, Stored.of(trained_on, known, none)
+        flow, loss = copy.deepcopy(start), JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT)
+        rate, loop = options.learning_rate or BOLD_RATE, Loop(options, job.team, random, tick)
+        loop.run(flow, problem, loss, steps, rate, stored)
+
+        def held_out_loss(candidate: Flow) -> float:
+            return float(problem.pull(candidate, problem.held_out.references).mean())
+
+        return Draft(min(start, flow, key=held_out_loss), spent + steps)
+
+    return teach
