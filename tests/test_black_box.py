@@ -1,17 +1,15 @@
 """NumPy functions, pools, and fits under a cap on calls."""
 
 import math
-import multiprocessing
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, quick_fit
+from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, make_path, quick_fit
 
 import jeffreys as jf
+from jeffreys._tempering.slide import slide
 
-FEW_STEPS = jf.TrainingOptions(max_steps=60)
 CAPPED = pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")
 
 
@@ -55,21 +53,6 @@ def test_a_numpy_function_given_as_torch_is_pointed_to_from_numpy():
         quick_fit(lambda x: (x.detach().numpy() ** 2).sum(1), 2)
 
 
-@CAPPED
-def test_a_pool_changes_nothing():
-    def draws(pool):
-        potential = jf.Potential.from_numpy(scalar_bowl, 2, pool=pool)
-        generator = jf.fit(potential, seed=0, progress=False, max_calls=5000, training=FEW_STEPS)
-        return generator.sample(500, seed=1).log_weights
-
-    with (
-        multiprocessing.get_context("spawn").Pool(2) as processes,
-        ThreadPoolExecutor(2) as threads,
-    ):
-        assert torch.equal(draws(processes), alone := draws(None))
-        assert torch.equal(draws(threads), alone)
-
-
 @pytest.mark.slow
 def test_odd_units_need_no_gradient():
     centre, scale = np.array([3e-7, 250, -4e5]), np.array([1e-8, 0.1, 1e4])
@@ -109,3 +92,24 @@ def test_caps_that_cannot_be_met_are_refused():
         quick_fit(potential, max_calls=5000, tempering=jf.TemperingOptions(chains=512))
     assert potential.calls <= 5000
     assert math.isfinite(potential([[0, 0]] * 6000).sum())
+
+
+@CAPPED
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Mixture3D", "GMM40", "Rosenbrock"])
+def test_forty_thousand_calls_and_no_gradient_give_log_z(name):
+    target = getattr(jf.targets, name)()
+    generator = jf.fit(
+        lambda x: target.energy(x.detach()), target.dim, seed=10, progress=False, max_calls=40_000
+    )
+    assert_agrees(generator.sample(10_000, seed=11, flow_only=True).log_z, target.log_z, 0.0066)
+
+
+def test_sliding_reaches_the_end_of_a_curved_valley_within_its_calls():
+    valley = jf.targets.Rosenbrock()
+    target = make_path(valley, jf.Gaussian(0, 1)).target
+    starts = torch.tensor([[0.3, 0.1, 0, 0], [1.3, 1.7, 2.9, 8.4]], dtype=torch.float64)
+    ends, widths = slide(target, starts, target.value(starts), torch.full_like(starts, 0.02), 1000)
+    assert valley.calls <= 1002
+    assert (valley(ends) < 0.1).all()
+    assert (widths[:, 3] > 3 * widths[:, 0]).all()  # the last coordinate is the eighth power

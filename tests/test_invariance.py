@@ -8,11 +8,12 @@ from helpers import make_path, rng
 from scipy import stats
 
 import jeffreys as jf
+from jeffreys._flows.flow import Architecture, Flow
 from jeffreys._moves import langevin
 from jeffreys._moves.mala import Mala, Pcn
 from jeffreys._moves.walk import Walk
 from jeffreys._potentials.path import State
-from jeffreys._tempering import exchange
+from jeffreys._tempering import exchange, jumps
 
 CHAINS = 20_000
 LADDER = torch.tensor([0.0, 0.2, 0.5, 1.0], dtype=torch.float64)
@@ -48,12 +49,14 @@ def exact_state():
     return PATH.state(half_turn(torch.tensor(draws, dtype=torch.float64).mT))
 
 
-def is_invariant(kernel):
+def is_invariant(kernel, least_moved=0.3):
     start, random = exact_state(), rng()
     state = start
     for step in range(12):
         state = kernel(state, step, random)
-    assert (state.points != start.points).any(-1).double().mean() > 0.3, "the kernel must move"
+    assert (state.points != start.points).any(-1).double().mean() > least_moved, (
+        "the kernel must move"
+    )
     for cached, fresh in zip(state, PATH.state(state.points), strict=True):
         torch.testing.assert_close(cached, fresh)
     p_values = [
@@ -119,3 +122,22 @@ def test_a_swap_with_the_wrong_temperature_gap_fails(monkeypatch):
     chance = exchange.swap_chance
     monkeypatch.setattr(exchange, "swap_chance", lambda gap, ladder: chance(gap, 0.7 * ladder))
     assert not is_invariant(swap)
+
+
+def guided(log_q_factor):
+    """Jumps by a flow that is a fair but wrong fit. Only the last of the four rungs moves."""
+    guide = Flow(PATH.target.chart.domain.periodic, Architecture(6, 4, 1))
+    guide.add_couplings(rng())
+    guide.match(PATH.base.draw(rng(), CHAINS), exact_state().points[2], flared=True)
+    guide.requires_grad_(False).layers[0].conditioners.last_weight += 0.1
+
+    def kernel(state, step, random):
+        offer, log_q = jumps.offers(guide, PATH, random, CHAINS)
+        return jumps.jump(state, offer, log_q_factor * log_q, guide, PATH, random)[0]
+
+    return kernel
+
+
+def test_jumps_are_invariant_only_with_the_flow_s_true_density():
+    assert is_invariant(guided(1.0), least_moved=0.15)
+    assert not is_invariant(guided(0.7), least_moved=0.15)

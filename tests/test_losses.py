@@ -24,44 +24,37 @@ def normal_energy(x):
     return 0.5 * x**2 + LOG_SQRT_TAU
 
 
-def value_and_slope(loss, points, shift=SHIFT):
-    """For p = N(0, 1) and q = N(shift, 1), with the slope in the shift."""
-    shift = torch.tensor(shift, dtype=torch.float64, requires_grad=True)
-    value = loss(-normal_energy(points - shift), normal_energy(points))
-    return value.item(), torch.autograd.grad(value, shift)[0].item()
+def slope(loss, points, shift=SHIFT):
+    """For p = N(0, 1) and q = N(shift, 1), the loss's slope in the shift."""
+    return float(loss(normal_energy(points - shift) - normal_energy(points)) @ (points - shift))
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 1.5])
 @pytest.mark.parametrize(("loss", "centre"), [(forward_kl, 0), (reverse_kl, SHIFT)])
 def test_divergences_of_two_normals(loss, centre, alpha):
-    found = value_and_slope(lambda *batch: loss(*batch, alpha), NOISE + centre)
-    assert found == pytest.approx((alpha * SHIFT**2 / 2, alpha * SHIFT), abs=TOLERANCE)
+    found = slope(lambda log_weights: loss(log_weights, alpha), NOISE + centre)
+    assert found == pytest.approx(alpha * SHIFT, abs=TOLERANCE)
 
 
 def test_half_variance_of_two_normals():
-    assert value_and_slope(half_variance, NOISE) == pytest.approx(
-        (SHIFT**2 / 2, SHIFT), abs=TOLERANCE
-    )
+    assert slope(half_variance, NOISE) == pytest.approx(SHIFT, abs=TOLERANCE)
 
 
 @pytest.mark.parametrize("loss", [reverse_kl, half_variance])
 def test_gradient_has_no_noise_at_the_optimum(loss):
-    assert value_and_slope(loss, 3 + NOISE[:10], shift=0.0)[1] == 0
+    assert slope(loss, 3 + NOISE[:10], shift=0.0) == 0
 
 
 def test_jeffreys_is_the_weighted_sum():
     references, draws = NOISE[:500], NOISE[500:900] + SHIFT
-    parts = torch.tensor(
-        [value_and_slope(forward_kl, references), value_and_slope(reverse_kl, draws)]
-    )
-    both = value_and_slope(lambda *b: JeffreysLoss(0.2)(*b, 500), torch.cat([references, draws]))
-    assert both == pytest.approx((0.8 * parts[0] + 0.2 * parts[1]).tolist())
+    both = slope(lambda x: JeffreysLoss(0.2).slopes(x, 500), torch.cat([references, draws]))
+    parts = slope(forward_kl, references), slope(reverse_kl, draws)
+    assert both == pytest.approx(0.8 * parts[0] + 0.2 * parts[1])
 
 
 def test_a_draw_beyond_a_wall_is_pushed_down_by_a_finite_gradient():
-    log_q = torch.zeros(4, dtype=torch.float64, requires_grad=True)
-    (gradient,) = torch.autograd.grad(reverse_kl(log_q, torch.tensor([0, 0, 0, math.inf])), log_q)
-    assert gradient[0] < 0 < gradient[3] < 10
+    slopes = reverse_kl(torch.tensor([0, 0, 0, -math.inf]))
+    assert slopes[0] < 0 < slopes[3] < 10
 
 
 @given(st.floats(0, 1), st.floats(0.01, 100), st.floats(0.01, 100))
@@ -79,17 +72,17 @@ def test_optimiser_solves_an_ill_conditioned_regression():
     truth, weights = random.normal(6, 3), torch.zeros(6, 3, dtype=torch.float64)
     optimiser = Soap([weights])
     for step in range(500):
-        optimiser.step([inputs.T @ inputs @ (weights - truth)], 0.05 * (1 - step / 500))
+        optimiser.step((inputs.T @ inputs @ (weights - truth)).flatten(), 0.05 * (1 - step / 500))
     torch.testing.assert_close(weights, truth, atol=0.01, rtol=0)
 
 
 def test_optimiser_skips_and_counts_a_bad_step():
     weights = torch.zeros(2, 2)
     optimiser = Soap([weights])
-    optimiser.step([torch.ones(2, 2)], 0.1)
+    optimiser.step(torch.ones(4), 0.1)
     before = weights.clone()
-    optimiser.step([torch.tensor([[1, math.inf], [math.nan, 1]])], 0.1)
+    optimiser.step(torch.tensor([1, math.inf, math.nan, 1]), 0.1)
     assert torch.equal(weights, before)
-    optimiser.step([torch.ones(2, 2)], 0.1)
+    optimiser.step(torch.ones(4), 0.1)
     assert optimiser.skipped == 1
     assert (weights < before).all()

@@ -1,4 +1,7 @@
-"""The meta device has no values: host synchronisation, masks and stray CPU tensors all raise."""
+"""The meta device has no values: host synchronisation, masks and stray CPU tensors all raise.
+
+Each inner loop must run on it, and must compile into one graph.
+"""
 
 import pytest
 import torch
@@ -9,11 +12,14 @@ from jeffreys._flows.flow import Architecture, Flow
 from jeffreys._flows.surrogate import Surrogate
 from jeffreys._moves.mala import Mala, Pcn
 from jeffreys._moves.sgld import Sgld, SgldLeg
+from jeffreys._moves.walk import Walk
 from jeffreys._potentials.noisy_energy import estimator
 from jeffreys._potentials.path import Path
+from jeffreys._runtime import compiled
 from jeffreys._stages import Particles, Stage, advance
 from jeffreys._tempering.exchange import Replicas, SwapRule, scan
-from jeffreys._training.loop import train_step
+from jeffreys._tempering.jumps import jump, offers
+from jeffreys._training.loop import Objective
 from jeffreys._training.losses import JeffreysLoss
 from jeffreys._training.optimiser import Soap
 from jeffreys._training.problem import Problem, Sample
@@ -21,6 +27,18 @@ from jeffreys.pimc._lifting import lift
 from jeffreys.pimc._polymer import RingPolymer, System
 
 META = torch.device("meta")
+
+
+@pytest.fixture(params=["plain", pytest.param("compiled", marks=pytest.mark.slow)])
+def run(request):
+    torch.compiler.reset()
+    with torch.no_grad():
+        if request.param == "plain":
+            yield lambda loop, *arguments: loop(*arguments)
+        else:
+            yield lambda loop, *arguments: compiled(loop, fullgraph=True, backend="eager")(
+                *arguments
+            )
 
 
 @pytest.fixture
@@ -37,32 +55,40 @@ def flow(path):
     return flow
 
 
-@pytest.mark.parametrize("factor_rows", [1, 4])
-def test_tempering_scan(path, factor_rows):
+@pytest.mark.parametrize(("kind", "factor_rows"), [(Mala, 1), (Mala, 4), (Walk, 9)])
+def test_tempering_scan(run, path, kind, factor_rows):
     random = rng(device=META)
     replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
     fresh = path.state(path.base.draw(random, 16))
-    move = Mala(random.uniform(4, 1), random.uniform(4, factor_rows, 4))
-    replicas, info = scan(replicas, fresh, random.uniform(5), move, 1, path, random)
+    move = kind(random.uniform(4, 1), random.uniform(4, factor_rows, 4))
+    replicas, info = run(scan, replicas, fresh, random.uniform(5), move, 1, path, random)
     assert replicas.state.points.shape == (5, 16, 4)
     assert move.adapted(info.acceptance).step.is_meta
 
 
-@pytest.mark.parametrize("alpha", [1.0, 1.5])
-def test_training_step(path, flow, alpha):
+def test_jump(run, path, flow):
+    random = rng(device=META)
+    state, offer = path.state(path.base.draw(random, 5, 16)), run(offers, flow, path, random, 16)
+    assert run(jump, state, *offer, flow, path, random)[0].points.shape == (5, 16, 4)
+
+
+@pytest.mark.parametrize(("alpha", "ceiling"), [(1.0, None), (1.5, torch.ones((), device=META))])
+def test_training_step(run, path, flow, alpha, ceiling):
     random = rng(device=META)
     batch = Sample(random.normal(32, 4), random.normal(32))
     problem = Problem(path.target.chart, path.at(0.3), path.at(1), batch, batch)
     optimiser = Soap(list(flow.parameters()))
+    objective = Objective(flow, problem, JeffreysLoss(0.5, alpha, 1.0), ceiling=ceiling)
+    gradient = run(objective.gradient, batch, 16, optimiser.parameters)
     for _ in range(2):  # the second also turns the optimiser's bases
-        train_step(flow, problem, JeffreysLoss(0.5, alpha, 1.0), batch, 16, optimiser, 1e-3)
+        run(optimiser.step, gradient, 1e-3)
     assert optimiser.skipped.is_meta
 
 
-def test_push_reweight_resample_and_rejuvenate(path, flow):
+def test_push_reweight_resample_and_rejuvenate(run, path, flow):
     random = rng(device=META)
     stage = Stage(0.5, flow, Mala(random.uniform(1, 1), random.uniform(1, 4, 4)), 2, 0.5)
-    particles, info = advance(Particles.from_base(path, 3, 16, random), stage, path, random)
+    particles, info = run(advance, Particles.from_base(path, 3, 16, random), stage, path, random)
     assert particles.points.shape == (3, 16, 4)
     assert all(field.is_meta for field in (*particles, *info))
 
@@ -78,29 +104,41 @@ def noisy_path(path):
 
 
 @pytest.mark.parametrize("exact", [False, True])
-def test_resgld_scan(noisy_path, exact):
+def test_resgld_scan(run, noisy_path, exact):
     random = rng(device=META)
     path = noisy_path.anchored(random.normal(3, 4))
     replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
     fresh = path.state(path.base.draw(random, 16))
     move = Sgld(random.uniform(4, 1), random.uniform(4, 4, 4))
     swaps = SwapRule(exact, random.uniform(4, 1))
-    _, info = scan(replicas, fresh, random.uniform(5), move, 1, path, random, swaps)
+    _, info = run(scan, replicas, fresh, random.uniform(5), move, 1, path, random, swaps)
     assert move.adapted(info.acceptance).step.is_meta
 
 
 @pytest.mark.parametrize("exact", [False, True])
-def test_a_stage_on_mini_batches(noisy_path, flow, exact):
+def test_a_stage_on_mini_batches(run, noisy_path, flow, exact):
     random = rng(device=META)
     leg = SgldLeg(random.uniform(1, 1), random.uniform(1, 4, 4), anchors=2, tested=exact)
     stage = Stage(0.5, flow, leg, 1, 0.5, None if exact else Surrogate(4).to(META))
     start = Particles.from_base(noisy_path, 3, 16, random)
-    assert advance(start, stage, noisy_path, random)[0].log_weights.is_meta
+    assert run(advance, start, stage, noisy_path, random)[0].log_weights.is_meta
 
 
-def test_a_lifted_stage(flow):
+def test_a_lifted_stage(run, flow):
     random, polymer = rng(device=META), RingPolymer(System.declare(jf.Potential(bowl, 2), 1, 1), 2)
     stage = Stage(0.5, flow, Pcn(random.uniform(1, 1), random.uniform(1, 1, 4)), 2, 0.5)
     path, (stage,) = lift(make_path(polymer, jf.Gaussian(0, 1), META), [stage], 7)
-    particles = advance(Particles.from_base(path, 3, 16, random), stage, path, random)[0]
+    particles = run(advance, Particles.from_base(path, 3, 16, random), stage, path, random)[0]
     assert particles.points.shape == (3, 16, 14)
+
+
+def test_a_scan_of_polymers(run):
+    random, polymer = rng(device=META), RingPolymer(System.declare(jf.Potential(bowl, 2), 1, 1), 3)
+    path = make_path(polymer, jf.Gaussian(0, 1), META)
+    replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
+    fresh, move = (
+        path.state(path.base.draw(random, 16)),
+        Mala(random.uniform(4, 1), random.uniform(4, 1, 6)),
+    )
+    replicas, _ = run(scan, replicas, fresh, random.uniform(5), move, 0, path, random)
+    assert replicas.state.points.shape == (5, 16, 6)

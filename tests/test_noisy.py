@@ -9,11 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
+from jeffreys._distiller.trial import run_trial
 from jeffreys._moves import sgld
 from jeffreys._moves.langevin import tuned
 from jeffreys._potentials.noisy_energy import estimator
 from jeffreys._potentials.path import Path
+from jeffreys._team import SOLO
 from jeffreys._tempering.exchange import swap_chance
+from jeffreys._training.problem import Score
+from jeffreys._training.start import Trained
 from jeffreys._training.surrogate_fit import Audit
 from jeffreys.targets._grid import Grid
 
@@ -146,6 +150,22 @@ def test_a_noisy_potential_gets_a_surrogate_and_says_so(tmp_path):
     # Weights from single estimates would be 1.5 too high in log Z, or infinitely so.
     assert ensemble.log_z.value == pytest.approx(LOG_SQRT_TAU, abs=0.03)
     assert "true CESS" in str(generator.report)
+
+
+def test_surrogate_errors_that_add_up_are_warned_of(three_stages):
+    trained = 3 * [Trained(None, Score(1, 1, 0, 0))]
+    for shift, warned in ((0.01, False), (0.019, True)):  # each is too small for its own warning
+        audits = 3 * [Audit(0.9, 0.05, shift)]
+        trial = run_trial(
+            three_stages._path, three_stages._stages, trained, audits, 4096, SOLO, rng()
+        )
+        assert any("+0.057 in all" in text for text in trial.warnings) == warned
+
+
+def test_a_pooled_sample_keeps_the_surrogate_s_caveat():
+    stages = jf.StageOptions(ladder=[1], weights="full-surrogate")
+    generator = quick_fit(finite_sum(shifted_bowls), stages=stages)
+    assert "surrogate" in generator.sample(10_000, seed=0, pooled=True).log_z.caveat
 
 
 def test_the_audit_catches_a_surrogate_that_its_ess_flatters(monkeypatch):

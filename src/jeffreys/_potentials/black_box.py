@@ -1,6 +1,7 @@
 """A NumPy function of one point or of a batch, as a torch energy."""
 
 import math
+import multiprocessing.pool
 import os
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from torch import Tensor
 
 NumpyFunction = Callable[[np.ndarray], Any]
 TASK_SECONDS = 0.02  # long beside the cost of sending a task to a worker
+WATCH_SECONDS = 0.2
 
 
 class BlackBox:
@@ -39,8 +41,26 @@ class BlackBox:
     def _on_pool(self, task: NumpyFunction, rows: np.ndarray) -> list[tuple[np.ndarray, float]]:
         worthwhile = math.ceil(len(rows) * self._seconds_each / TASK_SECONDS)
         parts = np.array_split(rows, min(len(rows), max(worthwhile, os.cpu_count() or 1)))
+        if isinstance(self.pool, multiprocessing.pool.Pool):
+            return _watched_map(self.pool, task, parts)
         # Some executors' map gives futures rather than results.
         return [x.result() if hasattr(x, "result") else x for x in self.pool.map(task, parts)]
+
+
+def _watched_map(pool: Any, task: NumpyFunction, parts: list[np.ndarray]) -> list[Any]:
+    """This kind of pool replaces a dead worker, and then waits for its task for ever."""
+    workers = set(getattr(pool, "_pool", ()))
+    harmless = (None, 0) if getattr(pool, "_maxtasksperchild", None) else (None,)
+    pending = pool.map_async(task, parts, chunksize=1)
+    while not pending.ready():
+        pending.wait(WATCH_SECONDS)
+        if codes := [worker.exitcode for worker in workers if worker.exitcode not in harmless]:
+            raise RuntimeError(
+                f"a worker of the pool died with exit code {codes[0]}. Any checkpoint is whole, "
+                "so the same call goes on with a new pool."
+            )
+        workers.update(getattr(pool, "_pool", ()))
+    return list(pending.get())
 
 
 def _evaluate(
