@@ -1,21 +1,18 @@
-"""Accuracy, time and memory of `jf.fit` with no options, as Markdown tables.
+"""Accuracy and time of `jf.fit` with no options, as Markdown tables.
 
 Each fit is given the energy, the dimension and the periodic coordinates, and nothing else.
 """
 
 import argparse
-import multiprocessing
 import os
-import resource
 import statistics
-import sys
-import time
 
 import torch
+from isolated import Stopwatch
 
 import jeffreys as jf
 
-DRAWS, SAMPLING_SEEDS, MANY = 200_000, 50, 10_000_000
+DRAWS, SAMPLING_SEEDS = 200_000, 50
 HEADLINE = ["Mixture3D", "GMM40", "Rosenbrock", "ManyWell"]
 OTHERS = ["ThreeWell", "Himmelblau", "Annulus", "MultipleWell", "PeriodicWell"]
 OTHERS += ["Rastrigin", "SolvatedGrid"]
@@ -34,11 +31,13 @@ def scores(estimate, truth):
 
 
 def measure(target, seed, device):
+    watch = Stopwatch()
     generator = fit(target, seed, device)
+    seconds = watch.read()
     ensemble = generator.sample(DRAWS, seed=seed)
     return {
         "flow-only ESS": generator.sample(DRAWS, seed=seed, flow_only=True).ess,
-        "fit, s": generator.report.seconds,
+        "fit, s": seconds,
         "calls, millions": generator.report.calls / 1e6,
         "stages": len(generator.report.stages),
         "log Z: stated error": ensemble.log_z.error,
@@ -88,22 +87,6 @@ def calibration(device):
         print(f"| {label} | {log_z:.2f} | {mode:.2f} |", flush=True)
 
 
-def many_draws():
-    """Run in a new process, so that its peak memory is its own."""
-    generator = fit(jf.targets.Mixture3D(), 0, "cpu")
-    started = time.perf_counter()
-    ensemble = generator.sample(MANY, seed=0)
-    seconds, log_z = time.perf_counter() - started, ensemble.log_z
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
-    result = ensemble.points.nbytes + ensemble.log_weights.nbytes
-    print(
-        f"\n{MANY:,} draws of Mixture3D: {seconds:.0f} s, log Z = {log_z}. The result takes "
-        f"{result / 1e9:.2f} GB; the process peaks {(peak - result) / 1e9:.2f} GB above that."
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -114,11 +97,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {os.cpu_count()} cores\n")
     if not arguments.targets:
-        # First, since a child inherits the peak memory of its parent.
-        child = multiprocessing.get_context("spawn").Process(target=many_draws)
-        child.start()
-        child.join()
-        print()
         calibration(arguments.device)
         print()
     accuracy(arguments.targets or HEADLINE, arguments.seeds, arguments.device)

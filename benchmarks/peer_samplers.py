@@ -1,7 +1,11 @@
 """Each sampler of the comparison, with its defaults, on a target with a uniform prior on a box."""
 
+import importlib
+import io
 import math
 import tempfile
+import warnings
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +23,7 @@ BOXES = {
     "Rastrigin": (-6, 6),
     "ManyWell": (-5, 5),
 }
-DRAWS, DEAR_DRAWS = 100_000, 10_000
+DRAWS, DEAR_CALLS, DEAR_DRAWS = 100_000, 40_000, 10_000
 POCOMC_SAMPLES, NAUTILUS_SAMPLES, MORE = 4096, 10_000, 1.25  # their defaults; a run's extension
 
 
@@ -67,14 +71,17 @@ def jeffreys(counted, seed):
     return _fitted(counted.energy, counted, seed, DRAWS)
 
 
-def capped(max_calls, draws):
-    def run(counted, seed):
-        def energy(x):
-            return counted.energy(x.detach())
+def capped(counted, seed, max_calls=DEAR_CALLS, draws=DEAR_DRAWS):
+    def no_gradient(x):
+        return counted.energy(x.detach())
 
-        return _fitted(energy, counted, seed, draws, max_calls=max_calls)
+    return _fitted(no_gradient, counted, seed, draws, max_calls=max_calls)
 
-    return run
+
+def at_equal_calls(counted, seed, calls):
+    """The fit and the draws together, in the same proportion."""
+    draws = calls * DEAR_DRAWS // (DEAR_CALLS + DEAR_DRAWS)
+    return capped(counted, seed, calls - draws, draws)
 
 
 def plain_smc(counted, seed):
@@ -106,7 +113,7 @@ def pocomc(counted, seed):
 
     def draw_more():
         before = effective()
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, redirect_stdout(io.StringIO()):
             sampler.save_state(state := Path(folder) / "run.state")
             more = round(MORE * POCOMC_SAMPLES)
             sampler.run(n_total=more, n_evidence=0, progress=False, resume_state_path=state)
@@ -139,19 +146,23 @@ def nautilus(counted, seed):
 
 SAMPLERS = {
     "jeffreys": jeffreys,
-    "jeffreys, 50,000 calls": capped(40_000, DEAR_DRAWS),
     "pocoMC": pocomc,
     "nautilus": nautilus,
+    "jeffreys, 50,000 calls": capped,
+    "jeffreys, pocoMC's calls": at_equal_calls,
     "tempering alone": tempering,
     "plain SMC": plain_smc,
 }
 
 
-def measure(sampler, target, seed):
+def measure(name, target, seed, pocomc_calls):
     """Yield what is known once the run has finished, and then its rate of further samples."""
-    counted = Counted(target)
+    warnings.simplefilter("ignore", jf.SamplingWarning)
+    sampler, counted = SAMPLERS[name], Counted(target)
+    if sampler in (pocomc, nautilus):
+        importlib.import_module(sampler.__name__)  # so that the import is not timed
     watch = Stopwatch()
-    result = sampler(counted, seed)
+    result = sampler(counted, seed, *[pocomc_calls] * (sampler is at_equal_calls))
     seconds, exact = watch.read(), counted.target
     modes = exact.modes(torch.from_numpy(result.points)).double().numpy()
     masses = result.weights @ modes / result.weights.sum()

@@ -5,8 +5,11 @@ import time
 
 import torch
 from isolated import Stopwatch
-from nflows.transforms import CompositeTransform, PiecewiseRationalQuadraticCouplingTransform
-from nflows.transforms.splines import unconstrained_rational_quadratic_spline
+from nflows.transforms import (
+    CompositeTransform,
+    InverseTransform,
+    PiecewiseRationalQuadraticCouplingTransform,
+)
 from torch import nn
 from torch.nn.functional import silu
 
@@ -20,7 +23,7 @@ from jeffreys._training.losses import JeffreysLoss
 from jeffreys._training.optimiser import Soap
 from jeffreys._training.problem import Problem, Sample
 
-BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 40, 5, 4.0
+BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 20, 7, 4.0
 
 
 class Network(nn.Module):
@@ -41,22 +44,8 @@ class Network(nn.Module):
         return self.last(hidden + silu(self.middle(hidden)))
 
 
-def adam_step(parameters, direction):
-    """Plain forward KL with torch's fused Adam, which is less work than our loss and optimiser."""
-    optimiser = torch.optim.Adam(parameters, RATE, fused=True)
-
-    def step():
-        outputs, log_det = direction()
-        optimiser.zero_grad()
-        (0.5 * outputs.square().sum(1) - log_det).mean().backward()
-        optimiser.step()
-
-    return step
-
-
-def stock_couplings(flow, points):
-    shape, dim = flow.architecture, points.shape[1]
-    couplings = CompositeTransform(
+def stock_couplings(shape, dim):
+    return CompositeTransform(
         PiecewiseRationalQuadraticCouplingTransform(
             torch.arange(dim) == index,
             lambda _, outputs, index=index: Network(index, outputs, shape),
@@ -65,32 +54,42 @@ def stock_couplings(flow, points):
             tail_bound=BOUND,
         )
         for index in reversed(range(dim))
-    ).to(points.device)
-    return adam_step(couplings.parameters(), lambda: couplings(points.float()))
+    )
 
 
-def networks(flow, points):
-    conditioners, rows = flow.layers[0].conditioners, slice(None)
-    return conditioners(conditioners.features(points.T.float().contiguous(), rows), rows)
+def stock(flow, points):
+    """In our loop, with the quick direction as the one that is trained."""
+    custom = Flow([False] * points.shape[1], None).to(points.device)
+    custom.add_custom(
+        lambda dim: InverseTransform(stock_couplings(flow.architecture, dim)),
+        Random(0, "stock", points.device),
+    )
+    return ours(custom, points)
 
 
-def stock_spline(flow, points):
-    """Our networks, which all run in one call, feed nflows' spline."""
-    bins = flow.architecture.bins
+def stock_with_adam(flow, points):
+    """Plain forward KL with torch's fused Adam, which is less work than our loss and optimiser."""
+    couplings = stock_couplings(flow.architecture, points.shape[1]).to(points.device)
+    optimiser = torch.optim.Adam(couplings.parameters(), RATE, fused=True)
 
-    def direction():
-        parameters = networks(flow, points).permute(2, 0, 1)[..., 4:].split(bins, -1)
-        outputs, log_slopes = unconstrained_rational_quadratic_spline(
-            points.float(), *parameters, tail_bound=BOUND
-        )
-        return outputs, log_slopes.sum(1)
+    def step():
+        outputs, log_det = couplings(points.float())
+        optimiser.zero_grad()
+        (0.5 * outputs.square().sum(1) - log_det).mean().backward()
+        optimiser.step()
 
-    return adam_step(flow.parameters(), direction)
+    return step
 
 
 def floor(flow, points):
+    conditioners, values, rows = (
+        flow.layers[0].conditioners,
+        points.T.float().contiguous(),
+        slice(None),
+    )
+
     def step():
-        outputs = networks(flow, points)
+        outputs = conditioners(conditioners.features(values, rows), rows)
         torch.autograd.grad(outputs, list(flow.parameters()), outputs)
 
     return step
@@ -112,30 +111,35 @@ def ours(flow, points, compiled=False):
     return step
 
 
-def milliseconds(step):
-    times = []
-    for _ in range(REPEATS):
+def milliseconds(*steps):
+    """The best time of each. They take turns, so that all meet the same machine."""
+
+    def once(step):
         watch = Stopwatch()
         for _ in range(STEPS):
             step()
-        times.append(watch.read())
-    return 1e3 * min(times) / STEPS
+        return 1e3 * watch.read() / STEPS
+
+    turns = [[once(step) for step in steps] for _ in range(REPEATS)]
+    return [min(times) for times in zip(*turns, strict=True)]
 
 
 def row(dim, device, compiled):
+    torch.compiler.reset()
     random = Random(0, "benchmark", device)
     flow = Flow([False] * dim, Architecture.choose(dim, jf.TrainingOptions())).to(device)
     flow.add_couplings(random)
     points = random.normal(BATCH, dim)
-    own, *others = (
-        milliseconds(make(flow, points)) for make in (ours, stock_couplings, stock_spline, floor)
-    )
-    cells = [f"{own:.1f} ms", *(f"{each:.1f} ms ({each / own:.1f})" for each in others)]
+    steps = [make(flow, points) for make in (ours, stock, stock_with_adam, floor)]
     if compiled:
-        step, started = ours(flow, points, compiled=True), time.perf_counter()
-        step()
+        steps.append(ours(flow, points, compiled=True))
+        started = time.perf_counter()
+        steps[-1]()
         waited = time.perf_counter() - started
-        cells.append(f"{milliseconds(step):.1f} ms, after {waited:.0f} s")
+    own, *others = milliseconds(*steps)
+    cells = [f"{own:.1f} ms", *(f"{each:.1f} ms ({each / own:.2f})" for each in others)]
+    if compiled:
+        cells[-1] += f", after {waited:.0f} s"
     return f"| {dim} | {' | '.join(cells)} |"
 
 
@@ -145,7 +149,7 @@ if __name__ == "__main__":
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--compile", action="store_true", help="time torch.compile too")
     arguments = parser.parse_args()
-    header = ["dimension", "ours", "stock nflows", "our networks, nflows' spline", "networks alone"]
+    header = ["dimension", "ours", "stock nflows", "stock, with plain Adam", "networks alone"]
     header += ["ours, compiled"] * arguments.compile
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for dim in arguments.dims:

@@ -3,6 +3,7 @@
 import argparse
 import warnings
 
+from isolated import Stopwatch
 from zoo_targets import ZOO
 
 import jeffreys as jf
@@ -14,7 +15,9 @@ def run(name, seed):
     potential, log_z = ZOO[name]()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jf.SamplingWarning)
+        watch = Stopwatch()
         generator = jf.fit(potential, seed=seed, progress=False)
+        seconds = watch.read()
         ensemble = generator.sample(DRAWS, seed=seed)
     said = [str(each.message) for each in caught if each.category is jf.SamplingWarning]
     if arguments.verbose:
@@ -22,7 +25,7 @@ def run(name, seed):
             f"\n{name}, seed {seed}: exact {log_z:.5f}, {ensemble}\n{generator.report}", flush=True
         )
     off = abs(ensemble.log_z.value - log_z)
-    return ensemble.ess, generator.report.seconds, off, off / ensemble.log_z.error, bool(said)
+    return ensemble.ess, seconds, off, off / ensemble.log_z.error, bool(said)
 
 
 parser = argparse.ArgumentParser(description=__doc__)

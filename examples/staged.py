@@ -32,7 +32,7 @@ def run(target, base, ladder, arguments, *, draws, steps=900, between=None, **tr
             jf.StageOptions(ladder=[1]),
         ),
         ("plain SMC", jf.TrainingOptions(max_steps=0), stages),
-        ("flows", jf.TrainingOptions(max_steps=steps, **training), stages),
+        ("flows", jf.TrainingOptions(max_steps=steps, enough_cess=0.97, **training), stages),
     ):
         generator = jf.Distiller(references, training=options, stages=plan).run(seed=seed)
         calls, started = target.calls, time.perf_counter()

@@ -25,6 +25,7 @@ from .._tempering.references import References
 from .._training.problem import Problem, Sample
 from .._training.start import Trained
 from .._training.surrogate_fit import Audit, audit, fit_surrogate
+from .necks import neck_warnings
 from .rules import Rules, moves_to_decorrelate
 from .stage_flows import StageFlows
 from .trial import run_trial
@@ -138,7 +139,7 @@ class _Run:
                 stride //= 2
                 steps = round(SPLIT_STEP_SHARE * self.training.max_steps)
                 training = replace(
-                    training, max_steps=steps, enough_cess=min(training.enough_cess, 0.9)
+                    training, max_steps=steps, enough_cess=min(training._enough_after(0), 0.9)
                 )
                 continue
             rung += stride
@@ -225,12 +226,28 @@ class _Run:
         draws = max(2, int(min(self.size, self.job.budget.left() / each)))
         work = partial(run_trial, self.path, *done, draws, self.job.team, self.random)
         trial = self.job.step("trial", work, self.random)
+        points = self.references._at(1, self.random)[0]
+        probe = partial(
+            neck_warnings,
+            self.path,
+            self.stages,
+            points,
+            trial.log_z.value,
+            self.job.budget,
+            self.random,
+        )
+        necks = [] if trial.warnings else self.job.step("necks", probe, self.random)
         return Report(
             stages=trial.rows,
             tempering=tempering,
             log_z=trial.log_z,
             flow_only_ess=trial.flow_only_ess,
             pareto_k=trial.pareto_k,
-            warnings=(*tempering.warnings, *trial.warnings, *trial.disagreement(tempering.log_z)),
+            warnings=(
+                *tempering.warnings,
+                *trial.warnings,
+                *necks,
+                *trial.disagreement(tempering.log_z),
+            ),
             **self.job.meter.read()._asdict(),
         )

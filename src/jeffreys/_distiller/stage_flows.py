@@ -53,7 +53,9 @@ class StageFlows:
         routes = [self._direct] if direct else []
         if start and self.planned:
             routes.insert(0 if self._detoured else 1, self._detour)
-        if training.max_steps == 0 or (start and best.score.two_way_cess >= training.enough_cess):
+        if training.max_steps == 0 or (
+            start and best.score.two_way_cess >= training._enough_after(0)
+        ):
             routes = []
         for route in routes:
             trained = route(problem, start, end, training)

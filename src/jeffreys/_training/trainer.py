@@ -103,9 +103,8 @@ class _Trainer:
     def _unfinished(self) -> bool:
         trainable = any(parameter.requires_grad for parameter in self.best.flow.parameters())
         # The first round always runs: it is cheap, and it shapes the tails that a CESS hardly sees.
-        wanting = (
-            self.steps == self.drafted or self.best.score.two_way_cess < self.options.enough_cess
-        )
+        enough = self.best.score.two_way_cess >= self.options._enough_after(self.steps)
+        wanting = self.steps == self.drafted or not enough
         return trainable and wanting and self.steps < self.options.max_steps
 
     def _add_references(self) -> None:
