@@ -73,7 +73,7 @@ class Distiller:
         job = Job(target.potential, target.device, seed, progress)
         job.meter.set(Cost(before.calls, before.terms, before.seconds))
         options = {"training": self._training, "stages": self._options}
-        with job.running(None, self._training.flow, references=before.log_z, **options):
+        with job.running(None, self._training.flow, references=before.log_z.value, **options):
             generator = self._run(job)
         announce(generator.report.warnings[len(before.warnings) :])
         return generator

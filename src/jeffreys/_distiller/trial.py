@@ -69,7 +69,9 @@ def run_trial(
             )
         )
         subject = f"Stage {len(rows)}"
-        warnings += each.score._replace(cess=audit.true_cess if audit else cess).warnings(subject)
+        # A point that stays weightless can have a huge increment, which lowers only the CESS.
+        fresh = audit.true_cess if audit else max(cess, ess)
+        warnings += each.score._replace(cess=fresh).warnings(subject)
         warnings += audit.warnings(subject) if audit else ()
     shift = sum(audit.shift for audit in audits if audit)
     if not warnings and abs(shift) > NOTABLE_LOG_Z:
