@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, quick_fit
+from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, quick_fit, rng
 
 import jeffreys as jf
 
@@ -83,3 +83,18 @@ def test_sampling_again_and_again_holds_on_to_nothing():
         assert not generator.sample(100, seed=seed, moves=1).log_weights.requires_grad
     assert tensors() <= before
     assert weight.grad is None
+
+
+@pytest.mark.slow
+def test_scouts_find_a_neck_that_the_references_stop_short_of():
+    """A tenth of the mass lies below the last reference, where the scale is under 0.13."""
+
+    def energy(x):
+        return x[:, 0].exp() - x[:, 0] + bowl(x[:, 1:] * (-x[:, :1]).exp()) + 7 * x[:, 0]
+
+    random = rng()
+    scales = math.exp(-2) - random.uniform(20_000, 1).log()
+    points = torch.cat([scales.log(), scales * random.normal(20_000, 7)], 1)
+    training = jf.TrainingOptions(theta=0, max_steps=600)
+    with pytest.warns(jf.SamplingWarning, match="scouts went on"):
+        jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)

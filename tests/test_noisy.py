@@ -162,6 +162,7 @@ def test_surrogate_errors_that_add_up_are_warned_of(three_stages):
         assert any("+0.057 in all" in text for text in trial.warnings) == warned
 
 
+@pytest.mark.slow
 def test_a_pooled_sample_keeps_the_surrogate_s_caveat():
     stages = jf.StageOptions(ladder=[1], weights="full-surrogate")
     generator = quick_fit(finite_sum(shifted_bowls), stages=stages)

@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -68,6 +69,8 @@ def test_reports_are_drawn_as_they_stand(three_stages):
     cess, ess = (list(line.get_ydata()) for line in jf.plots.stages(report).lines)
     assert (cess, ess) == ([s.cess for s in report.stages], [s.ess for s in report.stages])
     assert tuple(jf.plots.tempering(report)[1].lines[1].get_ydata()) == report.tempering.swap_rates
+    with pytest.raises(ValueError, match="given its references"):
+        jf.plots.tempering(replace(report.tempering, chains=0))
 
 
 @pytest.mark.parametrize("name", ["<b>a</b>", "$x_1$", r"$\bad", r"$\bad$", "é_^", "$$"])

@@ -72,6 +72,7 @@ def test_every_kind_of_fit_and_sample_can_be_shared(tmp_path):
     assert_right_and_shared(found, "polymer", line.log_z, line.expectation(torch.square))
 
 
+@pytest.mark.slow
 def test_a_dead_process_is_an_error_and_the_checkpoint_survives(tmp_path):
     """These are started by hand, since torchrun would stop the survivor itself."""
     job = os.environ | LOOPBACK | {"WORLD_SIZE": "2", "MASTER_ADDR": "127.0.0.1"}

@@ -107,3 +107,16 @@ def test_tempering_errors_are_true():
         )
     rms = torch.tensor(scores).square().mean(0).sqrt()
     assert ((rms > 0.65) & (rms < 1.4)).all(), rms
+
+
+@pytest.mark.slow
+def test_a_guide_s_jumps_end_tempering_early():
+    target = jf.targets.ManyWell(8)
+    alone = jf.ParallelTempering(target).run(seed=0, progress=False).report
+    generator = jf.fit(target, seed=0, progress=False)
+    guided = generator.report.tempering
+    assert alone.jump_rate is None
+    assert guided.jump_rate > 0.5
+    assert guided.scans < 0.6 * alone.scans
+    masses = generator.sample(100_000, seed=1).expectation(target.modes)
+    assert_agrees(masses, target.mode_weights, 0.002)

@@ -11,7 +11,6 @@ from ._arguments import Numbers, as_ladder, positive_number, real_number, whole_
 
 FlowFactory = Callable[[int], Transform]
 ANCHORS = 64
-ENOUGH_CESS, PATIENT_STEPS = 0.95, 1000
 
 _fraction = partial(real_number, low=0, high=1)
 _count = partial(whole_number, low=0)
@@ -93,8 +92,7 @@ class TrainingOptions:
             default it is chosen on held-out data, and the loss gains a variance term.
             A stage that is retrained by way of the base always chooses its own.
         alpha: the order of the Renyi divergence that stands in for each KL; 1 is the KL itself.
-        enough_cess: training stops once the held-out CESS reaches this. By default that is 95%,
-            and less after 1,000 steps, when more draws are cheaper than a better flow.
+        enough_cess: training stops once the held-out CESS reaches this, or stops improving.
         max_steps: the most optimiser steps for one flow. 0 gives identity flows: plain SMC.
         batch_size: points in a step. The default suits the device.
         learning_rate: the peak rate of each round.
@@ -108,7 +106,7 @@ class TrainingOptions:
 
     theta: float | None = None
     alpha: float = 1.0
-    enough_cess: float | None = None
+    enough_cess: float = 0.95
     max_steps: int = 5_000
     batch_size: int | None = None
     learning_rate: float | None = None
@@ -134,10 +132,6 @@ class TrainingOptions:
         )
         if self.flow is not None and (isinstance(self.flow, Transform) or not callable(self.flow)):
             raise TypeError("flow must be a function of dim that returns a new nflows Transform")
-
-    def _enough_after(self, steps: int) -> float:
-        usual = ENOUGH_CESS ** max(1, steps / PATIENT_STEPS)
-        return float(usual if self.enough_cess is None else self.enough_cess)
 
 
 @dataclass(frozen=True, kw_only=True)

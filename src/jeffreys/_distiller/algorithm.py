@@ -139,7 +139,7 @@ class _Run:
                 stride //= 2
                 steps = round(SPLIT_STEP_SHARE * self.training.max_steps)
                 training = replace(
-                    training, max_steps=steps, enough_cess=min(training._enough_after(0), 0.9)
+                    training, max_steps=steps, enough_cess=min(training.enough_cess, 0.9)
                 )
                 continue
             rung += stride

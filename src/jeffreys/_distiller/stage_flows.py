@@ -8,6 +8,7 @@ from .._flows.flow import Draft
 from .._job import Job
 from .._options import TrainingOptions
 from .._potentials.path import Path
+from .._potentials.priors import PriorBase
 from .._progress import Tick
 from .._random import Random
 from .._tempering.references import References
@@ -53,16 +54,15 @@ class StageFlows:
         routes = [self._direct] if direct else []
         if start and self.planned:
             routes.insert(0 if self._detoured else 1, self._detour)
-        if training.max_steps == 0 or (
-            start and best.score.two_way_cess >= training._enough_after(0)
-        ):
+        if training.max_steps == 0 or (start and best.score.two_way_cess >= training.enough_cess):
             routes = []
+        walled = start or isinstance(self.path.base, PriorBase)
         for route in routes:
             trained = route(problem, start, end, training)
             steps, skipped = steps + trained.steps, skipped + trained.skipped_steps
-            # Past the base, a flow that moves an undeclared wall leaves a strip unreachable.
+            # A flow that moves a wall of its source leaves a strip unreachable.
             tried = problem.held_out if self.job.budget.thrifty else problem
-            leaves_gap = start and tried.pull(trained.flow, tried.references).isposinf().any()
+            leaves_gap = walled and tried.pull(trained.flow, tried.references).isposinf().any()
             if not leaves_gap and trained.score.cost < best.score.cost:
                 best = trained
             if best.score.two_way_cess >= TRY_AGAIN_BELOW:

@@ -104,7 +104,7 @@ def train_on_stored(
         store.add(flow := trained.flow, drawn)
         store.add(flow.widened(widening), scouting)
         loop.tick(0, f"CESS {(cess := store.cess(flow)):.1%}")
-        if len(kept) > 1 and min(cess, trained.score.two_way_cess) >= options._enough_after(taken):
+        if len(kept) > 1 and min(cess, trained.score.two_way_cess) >= options.enough_cess:
             break
     # An early flow may score well on a part of the target, so all are judged on the whole store.
     best = max(kept, key=lambda each: store.cess(each.flow))

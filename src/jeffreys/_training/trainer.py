@@ -18,6 +18,7 @@ from .start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
 FIRST_ROUND, TRIAL, TRIALS_BELOW = 300, 120, 0.9
 SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is better
 MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
+LONG, USABLE, LATE_GAIN = 2000, 0.4, 0.25  # by then, more draws are cheaper than a better flow
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
 HOPELESS_CESS = 0.05
 REDRAWN, FLATTERED = 2**15, 0.8
@@ -72,7 +73,13 @@ class _Trainer:
             far = self.best.score.two_way_cess < TRIALS_BELOW
             if options.theta is None and length == FIRST_ROUND and far:
                 share = self._choose_share()
-            if before.score.cost - self.best.score.cost < MIN_GAIN:
+            gain, usable = (
+                before.score.cost - self.best.score.cost,
+                self.best.score.two_way_cess > USABLE,
+            )
+            if usable and self.steps >= LONG and gain < LATE_GAIN:
+                break
+            if gain < MIN_GAIN:
                 failures += 1
                 if failures > 1 or self.best.score.two_way_cess > DEEPEN_BELOW:
                     break
@@ -103,7 +110,7 @@ class _Trainer:
     def _unfinished(self) -> bool:
         trainable = any(parameter.requires_grad for parameter in self.best.flow.parameters())
         # The first round always runs: it is cheap, and it shapes the tails that a CESS hardly sees.
-        enough = self.best.score.two_way_cess >= self.options._enough_after(self.steps)
+        enough = self.best.score.two_way_cess >= self.options.enough_cess
         wanting = self.steps == self.drafted or not enough
         return trainable and wanting and self.steps < self.options.max_steps
 
