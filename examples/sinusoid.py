@@ -62,9 +62,10 @@ figure, (left, right) = plt.subplots(1, 2, figsize=(9.5, 3.2), layout="constrain
 left.errorbar(nights, readings, NOISE, fmt="o", markersize=4)
 left.set(xlabel="night", ylabel="reading", title="Data")
 masses = special.softmax(along).reshape(250, -1).sum(1)
-right.stairs(masses * 100, np.linspace(0, HIGHEST, 251), fill=True, color="0.8", label="exact")
 points, weights = periodic.to_numpy()
-right.hist(points[:, 0], 250, (0, HIGHEST), True, weights, histtype="step", label="jeffreys")
+edges = np.linspace(0, HIGHEST, 251)
+right.stairs(masses * 100, edges, fill=True, color="0.8", label="exact")
+right.hist(points[:, 0], edges, density=True, weights=weights, histtype="step", label="jeffreys")
 right.set(xlabel="frequency", ylabel="density", title="Aliases", yscale="log", ylim=(1e-3, 300))
 right.legend(frameon=False, ncols=2)
 results = {"log Bayes factor": factor, "its error": error, "exact": exact[0] - exact[1]}

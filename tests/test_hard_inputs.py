@@ -10,6 +10,8 @@ import torch
 from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, quick_fit, rng
 
 import jeffreys as jf
+from jeffreys._cost import Budget, Meter
+from jeffreys._distiller.necks import neck_warnings
 
 
 def draws_and_warnings(energy, dim, seed=0):
@@ -87,7 +89,7 @@ def test_sampling_again_and_again_holds_on_to_nothing():
 
 @pytest.mark.slow
 def test_scouts_find_a_neck_that_the_references_stop_short_of():
-    """A tenth of the mass lies below the last reference, where the scale is under 0.13."""
+    """The references lack the eighth of the mass whose scale is below exp(-2)."""
 
     def energy(x):
         return x[:, 0].exp() - x[:, 0] + bowl(x[:, 1:] * (-x[:, :1]).exp()) + 7 * x[:, 0]
@@ -96,5 +98,9 @@ def test_scouts_find_a_neck_that_the_references_stop_short_of():
     scales = math.exp(-2) - random.uniform(20_000, 1).log()
     points = torch.cat([scales.log(), scales * random.normal(20_000, 7)], 1)
     training = jf.TrainingOptions(theta=0, max_steps=600)
-    with pytest.warns(jf.SamplingWarning, match="scouts went on"):
-        jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)
+    with pytest.warns(jf.SamplingWarning, match="tail"):
+        generator = jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)
+    budget = Budget(Meter(generator.potential), generator.potential, None)
+    fitted = generator._path, generator._stages
+    (warning,) = neck_warnings(*fitted, points, 7 * LOG_SQRT_TAU, budget, random)
+    assert "scouts went on" in warning

@@ -168,3 +168,11 @@ def test_matching_quantiles_carries_a_normal_to_two_modes():
     pushed = transform(source)[0]
     assert ((pushed + 5).abs() < 1).double().mean() == pytest.approx(0.3, abs=0.02)
     assert ((pushed - 5).abs() < 1).double().mean() == pytest.approx(0.7, abs=0.02)
+
+
+def test_whitening_ignores_correlations_that_only_slow_chains_show():
+    random, no_angles = rng(), torch.zeros(24, dtype=torch.bool)
+    points = random.normal(40, 1, 24).sign() + 0.1 * random.normal(40, 50, 24)  # 40 stuck chains
+    points[..., 1] += 5 * points[..., 0]
+    (whiten := Standardise(24)).fit(points.flatten(0, 1), no_angles)
+    assert whiten.matrix.tril(-1).any(1).nonzero()[:, 0].tolist() == [1]

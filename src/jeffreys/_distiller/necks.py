@@ -18,7 +18,9 @@ from .._tempering.scouts import moves_to_settle, settle
 from .._training.problem import MISSED_WEIGHT
 
 SCREENED, SCREEN_SHARE = 8192, 0.005  # references; of a budget
-STIFFEST, STEEP = 0.02, 3.0  # from there to the 0.1% point, a normal's squared force only doubles
+STIFFEST = 0.02
+# Squared force at the 2% point over the median, and at 0.1% over 2%. A normal stays below both.
+SPREAD, STEEP = 15.0, 3.0
 LOST_SCOUTS = 3
 
 
@@ -38,10 +40,9 @@ def neck_warnings(
         return []
     points = references[random.permutation(len(references))[:count]]
     forces = target.value_and_gradient(points)[1].abs()
-    stiffness, rows = (
-        (forces / forces.median(0).values).nan_to_num(0, 0).square().sum(1).topk(scouts)
-    )
-    if stiffness[scouts // 20] <= STEEP * stiffness[-1]:
+    stiffness = (forces / forces.median(0).values).nan_to_num(0, 0).square().sum(1)
+    top, rows = stiffness.topk(scouts)
+    if top[-1] <= SPREAD * stiffness.median() and top[scouts // 20] <= STEEP * top[-1]:
         return []
     ends = settle(path, points[rows], moves, random, no_tick)
     log_weights = -ends.energies - flow_log_prob(path, stages, ends.points)

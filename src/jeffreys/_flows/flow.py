@@ -1,6 +1,7 @@
 """A stage's flow: standardise the source, apply the layers, restore the target's scale."""
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, cast
@@ -17,6 +18,8 @@ from .couplings import SplineCouplings
 from .standardise import Standardise
 
 FLARE = 4.0
+# Bins, hidden units and octaves, up to each dimension. The first layers' cost goes as its square.
+SIZES = {3: (32, 48, 3), 8: (16, 48, 3), 16: (16, 48, 1), 64: (12, 24, 1), math.inf: (12, 12, 0)}
 Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
@@ -29,12 +32,12 @@ class Architecture:
     @classmethod
     def choose(cls, dim: int, options: TrainingOptions) -> "Architecture":
         """Few coordinates can each hold many modes. Many share the time, and overfit sooner."""
-        bins, hidden = (32, 48) if dim <= 3 else (16, 48) if dim <= 16 else (12, 24)
-        return cls(options.bins or bins, options.hidden or hidden, octaves=3 if dim <= 8 else 1)
+        bins, hidden, octaves = next(size for most, size in SIZES.items() if dim <= most)
+        return cls(options.bins or bins, options.hidden or hidden, octaves)
 
     def least_weights(self, dim: int) -> int:
         """A lower bound on the size of one layer, found without building it."""
-        return dim * self.hidden * (dim * self.octaves + self.hidden + self.bins)
+        return dim * self.hidden * (dim * max(1, self.octaves) + self.hidden + self.bins)
 
 
 class Flow(Transform):

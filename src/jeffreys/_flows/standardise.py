@@ -21,8 +21,8 @@ class Standardise(Transform):
     def fit(self, points: Tensor, periodic: Tensor) -> None:
         """Whiten the points: each line is replaced by its residual given the lines before it.
 
-        A regression that explains little is left out. It would be mostly noise, and in a
-        funnel's neck that noise is larger than the signal.
+        A regression is left out if that of the first half of the rows explains little of the
+        second. It would be mostly noise, which hides the modes of slow chains and a funnel's neck.
         """
         self.mean = torch.where(periodic, 0, points.mean(0))
         scale = torch.where(periodic, 1, points.std(0))
@@ -30,11 +30,11 @@ class Standardise(Transform):
             raise ValueError(f"the points do not vary along coordinate {int(scale.argmin())}")
         standard = torch.where(periodic, 0, (points - self.mean) / scale)
         identity = torch.eye(len(scale), dtype=points.dtype, device=points.device)
-        correlation = standard.T @ standard / (len(points) - 1) + identity * (periodic + 1e-12)
-        root = torch.linalg.cholesky(correlation)
-        whitening = torch.linalg.solve_triangular(root, identity, upper=False)
-        useful = root.diagonal().square() < WORTH_REGRESSING
-        self.matrix = torch.where(useful[:, None], whitening, identity) / scale
+        first, second = standard.tensor_split(2)
+        trial = _whitening(first, periodic)
+        residuals = second @ (trial / trial.diagonal()[:, None]).T
+        useful = residuals.square().mean(0) < WORTH_REGRESSING * second.square().mean(0)
+        self.matrix = torch.where(useful[:, None], _whitening(standard, periodic), identity) / scale
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         return (inputs - self.mean) @ self.matrix.T, self._log_det(inputs)
@@ -45,3 +45,9 @@ class Standardise(Transform):
 
     def _log_det(self, inputs: Tensor) -> Tensor:
         return self.matrix.diagonal().log().sum().expand(len(inputs))
+
+
+def _whitening(standard: Tensor, periodic: Tensor) -> Tensor:
+    identity = torch.eye(len(periodic), dtype=standard.dtype, device=standard.device)
+    correlation = standard.T @ standard / (len(standard) - 1) + identity * (periodic + 1e-12)
+    return torch.linalg.solve_triangular(torch.linalg.cholesky(correlation), identity, upper=False)

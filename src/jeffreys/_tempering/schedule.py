@@ -32,7 +32,6 @@ PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the 
 CPU_CHAINS, DEVICE_CHAINS, FEWEST_CHAINS = 128, 2048, 8
 NOISY_THRIFT = 4  # SGLD is slower to forget its start, and its bias makes more references idle
 GUIDED_LENGTH = 512  # or a quarter of it, when calls are dear
-WIDE, MOST_NARROWING = 32, 4  # coordinates; past this, fewer chains fill the device
 HOT_NUMBERS, MOST_THINNING = (
     2**25,
     16,
@@ -69,7 +68,6 @@ class Schedule:
         options, budget = self.options, self.job.budget
         self._thrift = NOISY_THRIFT if self.path.target.noisy else 1
         usual = (CPU_CHAINS if self.random.device.type == "cpu" else DEVICE_CHAINS) // self._thrift
-        usual //= min(MOST_NARROWING, max(1, len(self.path.base.mean) // WIDE))
         self._chains = options.chains or budget.count(usual, SHARE, CALLS_PER_CHAIN, FEWEST_CHAINS)
         self._references = budget.count(options.references, SHARE, CALLS_PER_REFERENCE)
         self._records = math.ceil(self._references / self._chains)

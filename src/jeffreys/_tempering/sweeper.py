@@ -12,6 +12,7 @@ from torch import Tensor
 from .._estimate import UNADJUSTED
 from .._flows.flow import Flow
 from .._moves.langevin import Move
+from .._moves.preconditioner import DENSE_DIM_LIMIT
 from .._potentials.path import Path
 from .._progress import Tick
 from .._random import Random
@@ -22,7 +23,7 @@ from .jumps import JUMP_EVERY, jump, offers
 from .rounds import Round, mean_of, side_by_side
 
 BLOCK = 16  # scans whose base draws are evaluated in one call
-SNAPSHOTS = 16  # full states kept for the preconditioner
+SNAPSHOTS, FEW_SNAPSHOTS = 16, 4  # full states kept for a dense preconditioner, or a diagonal one
 
 
 class Plan(NamedTuple):
@@ -77,6 +78,7 @@ class Sweeper:
         coldest = self.ladder.new_empty(chains, records, dim)
         gaps = self.ladder.new_empty(rungs, chains, records)
         slots = {(slot + 1) * scans // records - 1: slot for slot in range(records)}
+        apart = max(1, scans // (SNAPSHOTS if dim <= DENSE_DIM_LIMIT else FEW_SNAPSHOTS))
         totals, snapshots, jumps = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], [], []
         for index, (info, jumped) in enumerate(self._scans(scans)):
             totals = [total + part for total, part in zip(totals, info, strict=True)]
@@ -86,7 +88,7 @@ class Sweeper:
                 coldest[:, slot], gaps[:, :, slot] = state.points[-1], state.gap
                 if slot % thinning == 0:
                     hotter[:, :, slot // thinning] = state.points[:-1]
-            if (scans - 1 - index) % max(1, scans // SNAPSHOTS) == 0:
+            if (scans - 1 - index) % apart == 0:
                 snapshots.append(state)
         self.path.target.check()
         acceptance, swaps, swappable, round_trips = totals

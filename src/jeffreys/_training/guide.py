@@ -13,13 +13,14 @@ from .._progress import Tick
 from .._random import Random
 from .._tempering.jumps import Teacher
 from .loop import Loop, Stored
-from .losses import VARIANCE_WEIGHT, JeffreysLoss
+from .losses import VARIANCE_WEIGHT, JeffreysLoss, tamed
 from .problem import Problem, Sample
 from .reuse import REVERSE_SHARE
 from .start import BOLD_RATE, starting_point
 
 LEAST_STEPS, MOST_STEPS_SHARE = 300, 1 / 3
 BASE_DRAWS = 2**14
+MANY_DIM, MANY_DIM_SHARE = 48, 0.7
 
 
 def teacher(
@@ -42,7 +43,8 @@ def teacher(
         spent = draft.steps if draft else 0
         steps = min(max(LEAST_STEPS, spent), most - spent)
 
-        share, stored = 0.0, None
+        # In many dimensions a flow can learn the references by heart, but not its own fresh draws.
+        share, stored = MANY_DIM_SHARE * (potential.dim >= MANY_DIM), None
         if ledger := path.target.ledger:
             known, none = Sample(*ledger.evaluated()), references.rows(slice(0))
             share, stored = REVERSE_SHARE, Stored.of(trained_on, known, none)
@@ -50,9 +52,10 @@ def teacher(
         rate, loop = options.learning_rate or BOLD_RATE, Loop(options, job.team, random, tick)
         loop.run(flow, problem, loss, steps, rate, stored)
 
-        def held_out_loss(candidate: Flow) -> float:
-            return float(problem.pull(candidate, problem.held_out.references).mean())
+        def unevenness(candidate: Flow) -> float:
+            """What sets the jumps' acceptance. The mean would reward the references' own bias."""
+            return float(tamed(problem.pull(candidate, problem.held_out.references)).var())
 
-        return Draft(min(start, flow, key=held_out_loss), spent + steps)
+        return Draft(min(start, flow, key=unevenness), spent + steps)
 
     return teach

@@ -28,17 +28,14 @@ class Stored(NamedTuple):
 
     references: Sample
     draws: Sample
+    ceiling: Tensor  # the energy above which it matters only that a point is seldom drawn
 
     @classmethod
     def of(cls, references: Sample, known: Sample, own: Sample) -> "Stored":
         """A flow's `own` draws all count. Other `known` points do if their energies are low."""
-        near = known.rows(known.energies <= cls(references, own).ceiling)
-        return cls(references, own.joined(near) if len(near.points) else own.joined(references))
-
-    @property
-    def ceiling(self) -> Tensor:
-        """The energy above which it matters only that a point is seldom drawn."""
-        return self.references.energies.max() + NEAR
+        ceiling = references.energies.max() + NEAR
+        near = known.rows(known.energies <= ceiling)
+        return cls(references, own.joined(near if len(near.points) else references), ceiling)
 
 
 @dataclass(frozen=True)

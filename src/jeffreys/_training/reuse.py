@@ -18,6 +18,7 @@ ROUNDS, MOST_DRAWS = 12, 8192
 LEAST_STEPS, DRAWS_PER_STEP = 140, 16
 REVERSE_SHARE = 0.3
 WIDENING = 1.2  # over sqrt(dim): half of the draws come from a wider source, to find the tails
+NEGLECTED, GUESTS = 100, 50  # times the mean weight; references for each neglected point added
 SETBACK = 4.0  # in cost; a round that loses more is thrown away
 
 
@@ -47,14 +48,26 @@ class _Store:
         self._draws = self._draws.joined(drawn)
 
     def cess(self, flow: Flow) -> float:
-        log_z = (-self._log_visits).logsumexp(0)
-        relative = (self._problem.pull(flow, self._pool) - log_z).exp().nan_to_num(torch.inf)
-        shares = (-self._log_visits).softmax(0)
+        shares, relative = (-self._log_visits).softmax(0), self._relative(flow, self._pool)
         return float((1 / (shares @ relative.clamp(max=len(shares) ** 0.5))).nan_to_num(0))
 
-    def stored(self, random: Random) -> Stored:
-        references = self._pool.resampled(-self._log_visits, random) if self._flows else self._pool
-        return Stored.of(references, self._known, self._draws)
+    def stored(self, flow: Flow | None, random: Random) -> Stored:
+        """Known points that the flow neglects pass for references, until it draws there."""
+        if not (flow and self._flows):
+            return Stored.of(self._pool, self._known, self._draws)
+        references = self._pool.resampled(-self._log_visits, random)
+        stored = Stored.of(references, self._known, self._draws)
+        near = self._known.rows(self._known.energies <= stored.ceiling)
+        if len(near.points):
+            neglected = near.rows(self._relative(flow, near) > NEGLECTED)
+            rows = random.permutation(len(neglected.points))
+            references = references.joined(neglected.rows(rows[: len(references.points) // GUESTS]))
+        return stored._replace(references=references)
+
+    def _relative(self, flow: Flow, sample: Sample) -> torch.Tensor:
+        """The weights that the flow would give these points, over their mean."""
+        log_z = (-self._log_visits).logsumexp(0)
+        return (self._problem.pull(flow, sample) - log_z).exp().nan_to_num(torch.inf)
 
 
 def train_on_stored(
@@ -80,7 +93,7 @@ def train_on_stored(
     widening = 1 + WIDENING / math.sqrt(problem.chart.domain.dim)
 
     def one_round(earlier: Flow | None, rate: float) -> tuple[Trained, Sample, Sample]:
-        stored = store.stored(random)
+        stored = store.stored(earlier, random)
         flow = starting_point(earlier, problem, stored.references, options, random)
         skipped = loop.run(flow, problem, loss, steps, rate, stored)
         own, wide = random.integers(len(problem.sources.points), 2, max(1, draws // 2))
