@@ -113,3 +113,18 @@ def test_sliding_reaches_the_end_of_a_curved_valley_within_its_calls():
     assert valley.calls <= 1002
     assert (valley(ends) < 0.1).all()
     assert (widths[:, 3] > 3 * widths[:, 0]).all()  # the last coordinate is the eighth power
+
+
+def test_a_function_that_expects_other_arguments_is_told_what_it_gets(one_stage):
+    by_name = jf.Potential.from_numpy(lambda x: x["a"], 2, names=["a", "b"])
+    with pytest.raises(IndexError, match=r"NumPy array of shape \(2,\), in the order a, b"):
+        jf.fit(by_name)
+
+    def of_one_point(x):
+        a, b = x
+        return a * b
+
+    with pytest.raises(ValueError, match="one point at a time, use from_numpy"):
+        jf.fit(of_one_point, 2)
+    with pytest.raises(AttributeError, match="f gets a torch tensor"):
+        one_stage.sample(100, seed=0).expectation(lambda x: x.a)

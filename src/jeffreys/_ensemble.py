@@ -14,7 +14,14 @@ from ._free_energy import Coordinate, Profile, Region, difference, profile
 from ._printing import Table
 from ._random import Random
 from ._runtime import chunk_size
-from ._weights import effective_fraction, log_mean_exp, pareto_k, quantiles, systematic_indices
+from ._weights import (
+    effective_fraction,
+    log_mean_exp,
+    log_total,
+    pareto_k,
+    quantiles,
+    systematic_indices,
+)
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
 SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)
@@ -80,7 +87,9 @@ class Ensemble:
 
         It does not see correlation between points; the errors of the estimates do.
         """
-        return float(effective_fraction(self.log_weights))
+        top = self.log_weights.max()
+        first, second = (log_total(self.log_weights, top, power) for power in (1, 2))
+        return float((2 * first - second).exp()) / len(self)
 
     @cached_property
     def pareto_k(self) -> float:
@@ -188,8 +197,8 @@ class Ensemble:
 
     def _batch_ess(self) -> float:
         """The ESS of the batches' total weights. Errors rest on many batches having a say."""
-        totals = torch.stack([part.sum() for part in self.weights.tensor_split(self._batches)])
-        return float(effective_fraction(totals.log()))
+        parts = self.log_weights.tensor_split(self._batches)
+        return float(effective_fraction(torch.stack([part.logsumexp(0) for part in parts])))
 
     def _error(self, excess: Tensor) -> Tensor:
         """The standard error of a sum, from what each batch adds beyond its expected part."""
@@ -200,8 +209,14 @@ class Ensemble:
 
 
 def _weighted_values(f: Callable[[Tensor], Any], points: Tensor, weights: Tensor) -> Tensor:
-    with torch.no_grad():
-        values = torch.as_tensor(f(points.clone()), device=points.device).detach()
+    try:
+        with torch.no_grad():
+            values = torch.as_tensor(f(points.clone()), device=points.device).detach()
+    except (AttributeError, IndexError, TypeError) as error:
+        error.add_note(
+            f"f gets a torch tensor of shape {tuple(points.shape)}, indexed by position."
+        )
+        raise
     n = len(points)
     if values.ndim not in (1, 2) or len(values) != n:
         raise ValueError(f"f must return shape ({n},) or ({n}, k), got {tuple(values.shape)}")

@@ -16,6 +16,7 @@ from ._random import Random
 from ._runtime import chunk_size
 from ._stages import Particles, Stage, StageInfo, advance
 from ._team import SOLO, Team, joined
+from ._weights import log_total
 
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
 MAX_BATCH_SIZE = 4096
@@ -103,7 +104,7 @@ def weight_warnings(ensemble: Ensemble, stages: Sequence[Stage], flow_only: bool
 
 def heavy_tail_warnings(ensemble: Ensemble) -> Iterator[str]:
     """A heavy tail that starts from next to nothing does no harm, so its height is judged too."""
-    share = float(ensemble.weights.max())
+    share = math.exp(-log_total(ensemble.log_weights, ensemble.log_weights.max()))
     if share > max(NOTABLE_SHARE, NOTABLE_WEIGHT / len(ensemble)) and ensemble.pareto_k > HEAVY:
         yield (
             f"The weights have a heavy tail (Pareto k = {ensemble.pareto_k:.2f}), and one is "

@@ -9,6 +9,7 @@ from torch import Tensor
 from ._random import Random
 
 SHORTEST_TAIL, PARETO_GRID = 20, 64
+AT_ONCE = 2**20
 TAIL, PADDING = 5e-4, 0.04
 
 
@@ -28,6 +29,12 @@ def log_mean_exp(values: Tensor, dim: int = -1) -> Tensor:
     return values.logsumexp(dim) - math.log(values.shape[dim])
 
 
+def log_total(log_weights: Tensor, shift: Tensor, power: int = 1) -> Tensor:
+    """log sum (w / exp(shift))^power over a vector, with level working memory."""
+    parts = [(power * (part - shift)).logsumexp(0) for part in log_weights.split(AT_ONCE)]
+    return torch.stack(parts).logsumexp(0)
+
+
 def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
     """Systematic resampling along the last axis: each point gets n w copies, to within one."""
     cumulative = log_weights.softmax(-1).cumsum(-1)
@@ -42,7 +49,8 @@ def pareto_k(log_weights: Tensor) -> float:
     It is the Zhang-Stephens fit of a generalised Pareto distribution to the 3 sqrt(n) largest.
     """
     count = min(len(log_weights) // 5, round(3 * len(log_weights) ** 0.5))
-    top = log_weights.topk(count + 1).values
+    tops = [part.topk(min(len(part), count + 1)).values for part in log_weights.split(AT_ONCE)]
+    top = torch.cat(tops).topk(count + 1).values
     excess = (top[:-1] - top[0]).exp() - (top[-1] - top[0]).exp()
     excess = excess[excess > 0]
     if len(excess) < SHORTEST_TAIL:

@@ -16,6 +16,8 @@ from .faults import Faults
 from .ledger import Ledger
 from .potential import Potential
 
+LISTED_NAMES = 8
+
 
 class Energy(Protocol):
     """An energy of float64 points `(..., dim)` on a chart. It is finite or +inf."""
@@ -90,9 +92,11 @@ class TargetEnergy:
                 energy = cls(potential, domain, device, trial, differentiable)
                 try:
                     energy.differentiable = energy._has_gradient(energy.probes(base))
-                except RuntimeError as error:
-                    if potential._black_box:
-                        raise  # it takes any dtype and no graph, so the error is its own
+                except Exception as error:
+                    error.add_note(_how_it_is_called(potential))
+                    # A black box takes any dtype and no graph, so its errors are its own.
+                    if potential._black_box or not isinstance(error, RuntimeError):
+                        raise
                     failures.append(error)
                 else:
                     return energy
@@ -178,3 +182,15 @@ class TargetEnergy:
         if self.ledger:
             self.ledger.record(points, energies)
         return energies
+
+
+def _how_it_is_called(potential: Potential) -> str:
+    box, dim = potential._black_box, potential.dim
+    order = ", ".join(potential.names[:LISTED_NAMES]) + ", ..." * (dim > LISTED_NAMES)
+    if box:
+        shape = f"(n, {dim})" if box.vectorized else f"({dim},)"
+        return f"Your function gets a NumPy array of shape {shape}, in the order {order}."
+    return (
+        f"Your function gets a torch tensor of shape (n, {dim}), in the order {order}. For NumPy, "
+        "or for one point at a time, use from_numpy."
+    )

@@ -24,24 +24,25 @@ def energy_warnings(path: Path, rungs: Rungs) -> tuple[str, ...]:
     return (*_faults(path), *_repeatability(path, points, energies), *_walls(path, points))
 
 
-def mixing_warnings(path: Path, found: Search, last: Round) -> Iterator[str]:
+def mixing_warnings(path: Path, found: Search, last: Round, limit: str) -> Iterator[str]:
+    """`limit` is the argument that would let the run go on."""
     if not found.settled:
         yield (
             "The search still found mass farther out when it stopped. The target may have heavy "
             "tails or remote modes. Pass a base or bounds that cover it."
         )
     _, chains, records = last.gaps.shape
+    size = last.effective_size(path.base.periodic)
     if last.renewal(path.base.periodic) < LITTLE_RENEWAL and last.round_trips < chains / 2:
         yield (
-            f"Tempering made only {last.round_trips:,} round trips between the base and the "
-            "target, so the references may miss modes or weigh them wrongly. Raise max_scans or "
-            "max_calls, or pass a base that is closer to the target."
+            "Tempering made too few round trips between the base and the target "
+            f"({last.round_trips:,}), so it may have missed a mode that the search did not find. "
+            f"Raise {limit}, or pass a base that is closer to the target."
         )
-    size = last.effective_size(path.base.periodic)
-    if size < min(FEW_EFFECTIVE, chains * min(FEW_PER_CHAIN, records / 8)):
+    elif size < min(FEW_EFFECTIVE, chains * min(FEW_PER_CHAIN, records / 8)):
         yield (
             f"The chains disagree: the references are worth only about {size:,.0f} independent "
-            "points. Raise max_scans or max_calls."
+            f"points. Raise {limit}."
         )
 
 

@@ -106,7 +106,8 @@ def temper(
     last = done.last
     assert last is not None
     rungs = last.rungs()
-    warnings = (*mixing_warnings(path, found, last), *energy_warnings(path, rungs))
+    limit = "max_calls" if job.budget.capped else "max_scans"
+    warnings = (*mixing_warnings(path, found, last, limit), *energy_warnings(path, rungs))
     report = TemperingReport(
         ladder=rungs.ladder,
         acceptance=(1.0, *last.acceptance.tolist()),

@@ -110,7 +110,7 @@ def train_on_stored(
     for _ in range(min(ROUNDS, math.ceil((options.max_steps - drafted) / steps))):
         trained, drawn, scouting = job.step("reuse", partial(one_round, flow, rate), random)
         taken, skipped = taken + steps, skipped + trained.skipped_steps
-        if kept and trained.score.cost > kept[-1].score.cost + SETBACK:
+        if not trained.score.cess or (kept and trained.score.cost > kept[-1].score.cost + SETBACK):
             rate /= 2
             continue
         kept.append(trained)
@@ -120,5 +120,5 @@ def train_on_stored(
         if len(kept) > 1 and min(cess, trained.score.two_way_cess) >= options.enough_cess:
             break
     # An early flow may score well on a part of the target, so all are judged on the whole store.
-    best = max(kept, key=lambda each: store.cess(each.flow))
+    best = max(kept, key=lambda each: store.cess(each.flow), default=trained)
     return replace(best, steps=taken, skipped_steps=skipped)
