@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from helpers import rng
@@ -6,6 +8,7 @@ from hypothesis import strategies as st
 from nflows.transforms.splines import rational_quadratic_spline
 
 from jeffreys._flows.spline import MIN_BIN, parameter_count, spline
+from jeffreys._flows.spline_gradient import quick_inverse
 
 
 def nflows_spline(inputs, parameters, circular, inverse):
@@ -36,15 +39,16 @@ def test_agrees_with_nflows(seed, bins, circular, inverse):
         torch.testing.assert_close(mine[0], oracle, atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("inverse", [False, True])
+@pytest.mark.parametrize("direction", [spline, partial(spline, inverse=True), quick_inverse])
 @pytest.mark.parametrize("circular", [False, True])
-def test_extreme_float32_parameters_give_finite_values_and_gradients(inverse, circular):
+def test_extreme_float32_parameters_give_finite_values_and_gradients(direction, circular):
+    inverse = direction is not spline
     random, bins, n = rng(), 8, 4000
     parameters = (10 * random.normal(1, parameter_count(bins), n)).float().requires_grad_()
     knots = parameters.detach()[0, bins * inverse :][:bins].softmax(0).cumsum(0)
     for values in (random.uniform(n), knots[3], 0.0, 1.0, 1e3, -1e3):
         inputs = (torch.zeros(1, n) + values).float().requires_grad_()
-        outputs, log_slope = spline(inputs, parameters, torch.tensor([[circular]]), inverse=inverse)
+        outputs, log_slope = direction(inputs, parameters, torch.tensor([[circular]]), flare=0.0)
         gradients = torch.autograd.grad((outputs + log_slope).sum(), [inputs, parameters])
         assert all(x.isfinite().all() for x in (outputs, log_slope, *gradients))
 
@@ -69,3 +73,18 @@ def test_flared_tails_invert_and_have_the_stated_derivative(value, flare):
     torch.testing.assert_close((back, -back_log_slope), (inputs, log_slope))
     if not -1e-9 < value < 1 + 1e-9:
         torch.testing.assert_close(torch.autograd.grad(outputs, inputs)[0].log(), log_slope)
+
+
+@given(st.integers(0, 1000), st.integers(2, 24), st.floats(0, 5), st.sampled_from([0.5, 3.0]))
+def test_the_written_gradient_is_autograd_s(seed, bins, flare, spread):
+    random, circular = rng(seed), torch.tensor([[False], [True]])
+    inputs = torch.stack([2 * random.uniform(100) - 0.5, random.uniform(100)]).requires_grad_()
+    parameters = (spread * random.normal(2, parameter_count(bins), 100)).requires_grad_()
+    upstream, flare = tuple(random.normal(2, 2, 100)), torch.tensor(flare)
+    written, automatic = (
+        torch.autograd.grad(
+            inverse(inputs, parameters, circular, flare=flare), [inputs, parameters], upstream
+        )
+        for inverse in (quick_inverse, partial(spline, inverse=True))
+    )
+    torch.testing.assert_close(written, automatic, atol=1e-6, rtol=1e-5)

@@ -64,10 +64,14 @@ class Conditioners(nn.Module):
 
     def forward(self, features: Tensor, rows: slice) -> Tensor:
         """The outputs of the networks in `rows`. Features that none sees may be left off."""
-        first = (self.first_weight[rows] * self.visible[rows])[..., : len(features)]
-        hidden = torch.addmm(self.first_bias[rows].flatten(0, 1), first.flatten(0, 1), features)
-        hidden = silu(hidden).unflatten(0, first.shape[:2])
-        hidden = hidden + silu(
-            torch.baddbmm(self.middle_bias[rows], self.middle_weight[rows], hidden)
+        parts = *self.parameters(), self.visible
+        # Autograd would copy each gradient once more for a slice, even of everything.
+        first, first_bias, middle, middle_bias, last, last_bias, visible = (
+            parts if rows == slice(None) else (part[rows] for part in parts)
         )
-        return torch.baddbmm(self.last_bias[rows], self.last_weight[rows], hidden)
+        first = (first * visible).flatten(0, 1)[:, : len(features)]
+        hidden = silu(torch.addmm(first_bias.flatten(0, 1), first, features)).unflatten(
+            0, middle.shape[:2]
+        )
+        hidden = hidden + silu(torch.baddbmm(middle_bias, middle, hidden))
+        return torch.baddbmm(last_bias, last, hidden)

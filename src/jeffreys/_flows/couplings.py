@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
 from nflows.transforms import Transform
@@ -11,6 +12,7 @@ from .._potentials.chart import wrap
 from .conditioner import Conditioners
 from .knots import quantile_knots
 from .spline import parameter_count, spline
+from .spline_gradient import quick_inverse
 
 DEFAULT_HALF_WIDTH = 4.0
 AFFINE_GAIN = 0.3  # a shift moves every point of a conditional at once, so it must learn gently
@@ -84,9 +86,10 @@ class SplineCouplings(Transform):
         shares = (
             self._wrapped((values - shift) / log_scale.exp(), rows) - output_start
         ) / output_width
-        shares, log_slope = spline(
-            shares, parameters, self.circular, flare=self.flare, inverse=True
-        )
+        # A frozen flow may be differentiated twice, and a compiler does better on its own.
+        training = self.conditioners.last_bias.requires_grad and not torch.compiler.is_compiling()
+        inverse = quick_inverse if training else partial(spline, inverse=True)
+        shares, log_slope = inverse(shares, parameters, self.circular, flare=self.flare)
         log_det = (log_slope - log_scale + (input_width / output_width).log()).sum(0)
         return self._from_rows(input_start + input_width * shares), log_det
 

@@ -24,12 +24,40 @@ class Bin(NamedTuple):
     right_slope: Tensor
 
 
+class Lookup(NamedTuple):
+    """How each bin was found. Pairs are width and height; triples, a bin and its neighbours."""
+
+    shares: Tensor  # (coordinates, 2, bins, batch)
+    passed: Tensor  # (coordinates, 1, bins, batch): 1 for the bins before it
+    around: Tensor  # (coordinates, 2, 3, batch): indices of bins
+    sizes: Tensor  # (coordinates, 2, 3, batch)
+    knots: Tensor  # (coordinates, 2, batch): indices of its two knots
+    bends: Tensor  # (coordinates, 2, batch)
+    slopes: Tensor  # (coordinates, 2, batch)
+    least_slopes: Tensor
+
+
+class Curve(NamedTuple):
+    """A bin's rational function at a position. It has climbed below / total of the bin's height."""
+
+    position: Tensor
+    rest: Tensor
+    slope: Tensor  # of the whole bin
+    early: Tensor
+    late: Tensor
+    below: Tensor
+    total: Tensor
+    derivative: Tensor
+
+
 def parameter_count(bins: int) -> int:
     """Logits of the widths, logits of the heights, and a bend at each knot."""
     return 3 * bins + 1
 
 
-def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool) -> Bin:
+def find_bin(
+    inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
+) -> tuple[Bin, Lookup]:
     """Locate the inputs among the knots.
 
     A knot's slope is the geometric mean of its two bins' slopes, times exp(bend). So the spline
@@ -46,22 +74,28 @@ def find_bin(inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
         up_to = torch.ones(bins, bins, dtype=inputs.dtype, device=inputs.device).tril()
         up_to[-1] = 2  # no input passes the last bin
         ends = (kept * up_to + MIN_BIN * up_to.sum(1, keepdim=True)) @ shares[:, int(inverse)]
-        passed = (inputs[:, None] - ends).sign_().clamp_(min=0)
-        count = passed.sum(1, keepdim=True).nan_to_num_()
-        index = count.long()
-        wraps = circular[:, None]
-        around = index + torch.arange(-1, 2, device=inputs.device)[:, None]
-        knots = torch.where(wraps, around[:, 1:] % bins, around[:, 1:])
-        open_end = ((knots % bins == 0) & ~wraps).to(inputs.dtype)
-        around = torch.where(wraps, around % bins, around.clamp(0, bins - 1))
+        passed = (inputs[:, None] - ends).sign_().clamp_(min=0)[:, None]
+        count = passed.sum(2).nan_to_num_()
+        # Bins before and after the ends: the far end's on a circle, and else the end's own.
+        places, wraps = torch.arange(-1, bins + 1, device=inputs.device), circular[:, None]
+        neighbours = torch.where(circular, places % bins, places.clamp(0, bins - 1))
+        around = count.long() + places[1:4, None]
+        knots = around[:, :2]
+        last = knots == bins
+        least_slopes = (((knots == 0) | last) & ~wraps).to(inputs.dtype)
+        knots = knots.masked_fill(last & wraps, 0)
+        around = (
+            neighbours.gather(1, around.flatten(1)).view_as(around)[:, None].expand(-1, 2, -1, -1)
+        )
 
-    left, bottom = (MIN_BIN * count).add((shares * passed[:, None]).sum(2), alpha=kept).unbind(1)
-    sizes = shares.gather(2, around[:, None].expand(-1, 2, -1, -1)) * kept + MIN_BIN
+    left, bottom = (MIN_BIN * count).add((shares * passed).sum(2), alpha=kept).unbind(1)
+    sizes = shares.gather(2, around) * kept + MIN_BIN
     widths, heights = sizes.unbind(1)
     ratios = heights / widths
-    bends = bends.gather(1, knots).clamp(-MAX_LOG_BEND, MAX_LOG_BEND).exp()
-    slopes = ((ratios[:, :2] * ratios[:, 1:]).sqrt() * bends).clamp(min=open_end)
-    return Bin(left, bottom, *sizes[:, :, 1].unbind(1), *slopes.unbind(1))
+    bends = bends.gather(1, knots).clamp(-MAX_LOG_BEND, MAX_LOG_BEND)
+    slopes = ((ratios[:, :2] * ratios[:, 1:]).sqrt() * bends.exp()).clamp(min=least_slopes)
+    piece = Bin(left, bottom, *sizes[:, :, 1].unbind(1), *slopes.unbind(1))
+    return piece, Lookup(shares, passed, around, sizes, knots, bends, slopes, least_slopes)
 
 
 def spline(
@@ -78,31 +112,37 @@ def spline(
     the whole line it is smooth and its tails can learn.
     """
     inside = inputs.clamp(0, 1)
-    piece = find_bin(inside, parameters, circular, inverse)
-    slope = piece.height / piece.width
+    piece = find_bin(inside, parameters, circular, inverse)[0]
     if inverse:
-        position = _solve(((inside - piece.bottom) / piece.height).clamp(0, 1), piece, slope)
-    else:
-        position = ((inside - piece.left) / piece.width).clamp(0, 1)
+        return invert(inputs, inside, piece, flare)[:2]
+    position = ((inside - piece.left) / piece.width).clamp(0, 1)
+    curve, beyond = _curve(position, piece.height / piece.width, piece), inputs - inside
+    bend, climbed = flare * beyond.abs(), piece.height * curve.below / curve.total
+    outputs = piece.bottom + climbed + curve.derivative * beyond * (1 + bend)
+    return outputs, (curve.derivative * (1 + 2 * bend)).log()
 
-    # Sums of positive terms only: the textbook form cancels in float32 when slopes are extreme.
+
+def invert(
+    inputs: Tensor, inside: Tensor, piece: Bin, flare: Tensor | float
+) -> tuple[Tensor, Tensor, Curve, Tensor, Tensor]:
+    """The outputs and the log of the derivative; then the curve, and the tail's two terms."""
+    slope, share = piece.height / piece.width, ((inside - piece.bottom) / piece.height).clamp(0, 1)
+    curve = _curve(_solve(share, piece, slope), slope, piece)
+    beyond = (inputs - inside) / curve.derivative
+    steepening = (1 + 4 * flare * beyond.abs()).sqrt()
+    outputs = piece.left + piece.width * curve.position + 2 * beyond / (1 + steepening)
+    return outputs, -(curve.derivative * steepening).log(), curve, beyond, steepening
+
+
+def _curve(position: Tensor, slope: Tensor, piece: Bin) -> Curve:
+    """Sums of positive terms only: the textbook form cancels in float32 when slopes are extreme."""
     rest = 1 - position
-    early, late = (
-        slope * position + piece.left_slope * rest,
-        slope * rest + piece.right_slope * position,
-    )
+    early = (slope * position).addcmul(piece.left_slope, rest)
+    late = (slope * rest).addcmul(piece.right_slope, position)
     below = early * position
-    total = below + late * rest
-    derivative = (slope / total).square() * (early * rest + late * position)
-    beyond = inputs - inside
-    if inverse:
-        beyond = beyond / derivative
-        steepening = (1 + 4 * flare * beyond.abs()).sqrt()
-        outputs = piece.left + piece.width * position + 2 * beyond / (1 + steepening)
-        return outputs, -(derivative * steepening).log()
-    bend = flare * beyond.abs()
-    outputs = piece.bottom + piece.height * below / total + derivative * beyond * (1 + bend)
-    return outputs, (derivative * (1 + 2 * bend)).log()
+    total = below.addcmul(late, rest)
+    derivative = (slope / total).square() * (early * rest).addcmul(late, position)
+    return Curve(position, rest, slope, early, late, below, total, derivative)
 
 
 def _solve(share: Tensor, piece: Bin, slope: Tensor) -> Tensor:
