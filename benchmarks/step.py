@@ -1,6 +1,7 @@
 """The time of one training step: ours, the same architecture from stock nflows, and the floor."""
 
 import argparse
+import statistics
 import time
 
 import torch
@@ -23,7 +24,7 @@ from jeffreys._training.losses import JeffreysLoss
 from jeffreys._training.optimiser import Soap
 from jeffreys._training.problem import Problem, Sample
 
-BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 20, 7, 4.0
+BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 20, 15, 4.0
 
 
 class Network(nn.Module):
@@ -112,7 +113,7 @@ def ours(flow, points, compiled=False):
 
 
 def milliseconds(*steps):
-    """The best time of each. They take turns, so that all meet the same machine."""
+    """The median time of each. They take turns, so that all meet the same machine."""
 
     def once(step):
         watch = Stopwatch()
@@ -121,7 +122,7 @@ def milliseconds(*steps):
         return 1e3 * watch.read() / STEPS
 
     turns = [[once(step) for step in steps] for _ in range(REPEATS)]
-    return [min(times) for times in zip(*turns, strict=True)]
+    return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 
 def row(dim, device, compiled):
