@@ -39,6 +39,8 @@ def fit(
 ) -> BoltzmannGenerator:
     """Run parallel tempering on exp(-energy), and distil it into a generator.
 
+    Under `torchrun`, the processes share the work, and each gets the whole result.
+
     Args:
         potential: a `Potential`, or a function from torch points `(n, dim)` to energies `(n,)`.
             A `FiniteSum` or a `NoisyPotential` is fitted with reSGLD and noisy estimates.

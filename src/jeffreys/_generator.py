@@ -111,11 +111,13 @@ class BoltzmannGenerator:
 
         call = (n, seed, flow_only, pooled, stage, resample_below, moves, self.report.log_z)
         root, calls = self._called, self._called.calls
+
+        def spent() -> int:
+            return root.calls - calls
+
         with (
             assembled(root, self.device, f"{self!r} {call}") as team,
-            progress_bar(
-                "sampling", "draws", lambda: root.calls - calls, progress and team.leads
-            ) as tick,
+            progress_bar("sampling", "draws", spent, progress and team.leads) as tick,
         ):
             random = Random(seed, "sample", self.device)
             random.state = team.agree(random.state)

@@ -79,14 +79,13 @@ def find_bin(
         # Bins before and after the ends: the far end's on a circle, and else the end's own.
         places, wraps = torch.arange(-1, bins + 1, device=inputs.device), circular[:, None]
         neighbours = torch.where(circular, places % bins, places.clamp(0, bins - 1))
-        around = count.long() + places[1:4, None]
+        around = count.long() + places[1:4, None]  # in `places`, which starts one bin early
         knots = around[:, :2]
         last = knots == bins
         least_slopes = (((knots == 0) | last) & ~wraps).to(inputs.dtype)
         knots = knots.masked_fill(last & wraps, 0)
-        around = (
-            neighbours.gather(1, around.flatten(1)).view_as(around)[:, None].expand(-1, 2, -1, -1)
-        )
+        around = neighbours.gather(1, around.flatten(1)).view_as(around)
+        around = around[:, None].expand(-1, 2, -1, -1)
 
     left, bottom = (MIN_BIN * count).add((shares * passed).sum(2), alpha=kept).unbind(1)
     sizes = shares.gather(2, around) * kept + MIN_BIN

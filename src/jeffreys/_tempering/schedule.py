@@ -32,10 +32,8 @@ PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the 
 CPU_CHAINS, DEVICE_CHAINS, FEWEST_CHAINS = 128, 2048, 8
 NOISY_THRIFT = 4  # SGLD is slower to forget its start, and its bias makes more references idle
 GUIDED_LENGTH = 512  # or a quarter of it, when calls are dear
-HOT_NUMBERS, MOST_THINNING = (
-    2**25,
-    16,
-)  # kept of the hotter rungs in a guided run, which seldom needs them
+# A guided run seldom needs its hotter rungs, so it keeps about this many numbers of them.
+HOT_NUMBERS, MOST_THINNING = 2**25, 16
 SHARE, ENDS_AT = 0.45, 0.6  # of a budget: what tempering plans on, and where it must stop
 CALLS_PER_CHAIN, LEAST_SCANS, CALLS_PER_REFERENCE = 2000, 128, 10
 
@@ -106,10 +104,8 @@ class Schedule:
         options, path = self.options, self.path
         path.target.faults.nan_counts = before.nan_counts
         sweeper = Sweeper(path, *before[:3], self.random, self.tick, scans=before.scans)
-        sweeper.guide, sweeper.compile = (
-            before.guide.flow if before.guide else None,
-            options.compile,
-        )
+        sweeper.guide = before.guide.flow if before.guide else None
+        sweeper.compile = options.compile
         (plan, spent), longest = self._plan(before), max(options.max_scans, self._records)
         if path.target.noisy:
             calibrate(sweeper, options)
@@ -154,9 +150,8 @@ class Schedule:
         thinning = math.ceil(rungs * self._references * dim / HOT_NUMBERS) if self.teacher else 1
         each_bytes = 8 * (dim + 1) * (1 if self.teacher else rungs)
         check_memory("references", self._references, each_bytes, self.random.device)
-        return Plan(
-            warm_up, length, min(self._records, length), min(thinning, MOST_THINNING)
-        ), spent
+        records, thinning = min(self._records, length), min(thinning, MOST_THINNING)
+        return Plan(warm_up, length, records, thinning), spent
 
     def _guide(self, last: Round, progress: Progress) -> Draft | None:
         """Train one if the next round will cost more than that does."""

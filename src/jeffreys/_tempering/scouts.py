@@ -78,9 +78,8 @@ def _with_valley_floors(
     before, extents = usable.rows(moved), extents[moved]
     after = _feel(path, ends[moved], 2 * before.scales, moves // 4, random, tick)
     after = after._replace(extents=extents.clamp(after.scales, MAX_TILT * after.scales))
-    return scouts.joined(
-        after.rows(after.free_energies < before.free_energies + ends.shape[1] ** 0.5)
-    )
+    no_worse = after.free_energies < before.free_energies + math.sqrt(ends.shape[1])
+    return scouts.joined(after.rows(no_worse))
 
 
 def _feel(

@@ -20,7 +20,7 @@ BLOCK = 8  # steps that share one pass of fresh draws
 CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8
 WARM_UP, COOL_SHARE = 20, 0.6
 STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
-NEAR = 5.0
+NEAR = 5.0  # how far above the references' energies a point still says something
 
 
 class Stored(NamedTuple):

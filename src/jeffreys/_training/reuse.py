@@ -89,7 +89,6 @@ def train_on_stored(
     else:
         loss = JeffreysLoss(reverse_share(theta, *variances), options.alpha)
     rate = options.learning_rate or (GENTLE_RATE if options.flow else BOLD_RATE)
-
     widening = 1 + WIDENING / math.sqrt(problem.chart.domain.dim)
 
     def one_round(earlier: Flow | None, rate: float) -> tuple[Trained, Sample, Sample]:
@@ -99,11 +98,8 @@ def train_on_stored(
         own, wide = random.integers(len(problem.sources.points), 2, max(1, draws // 2))
         drawn, log_weights = problem.push(flow, problem.sources.rows(own))
         scouting = problem.push(flow.widened(widening), problem.sources.rows(wide))[0]
-        return (
-            Trained(flow, problem.judge(flow, log_weights), theta, steps, skipped),
-            drawn,
-            scouting,
-        )
+        score = problem.judge(flow, log_weights)
+        return Trained(flow, score, theta, steps, skipped), drawn, scouting
 
     kept: list[Trained] = []
     flow, taken, skipped = draft.flow if draft else None, drafted, 0

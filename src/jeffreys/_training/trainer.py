@@ -73,10 +73,8 @@ class _Trainer:
             far = self.best.score.two_way_cess < TRIALS_BELOW
             if options.theta is None and length == FIRST_ROUND and far:
                 share = self._choose_share()
-            gain, usable = (
-                before.score.cost - self.best.score.cost,
-                self.best.score.two_way_cess > USABLE,
-            )
+            gain = before.score.cost - self.best.score.cost
+            usable = self.best.score.two_way_cess > USABLE
             if usable and self.steps >= LONG and gain < LATE_GAIN:
                 break
             if gain < MIN_GAIN:
