@@ -8,6 +8,7 @@ from nflows.transforms import PointwiseAffineTransform
 import jeffreys as jf
 from jeffreys._distiller import stage_flows
 from jeffreys._training import trainer
+from jeffreys._training.problem import Score
 
 
 @pytest.fixture(scope="module")
@@ -106,3 +107,8 @@ def test_batches_that_disagree_give_a_warning_that_the_ess_would_not():
     # Without moves, the few points that started far out must stand for the whole target.
     with pytest.warns(jf.SamplingWarning, match="batches of draws disagree"):
         assert generator.sample(20_000, seed=0, moves=0).ess > 0.02
+
+
+def test_the_gap_ranks_only_flows_whose_cess_cannot_be_measured():
+    assert Score(0.3, 0.3, 0, gap=9).cost < Score(0.2, 0.2, 0, gap=1).cost
+    assert Score(0.01, 0.01, 0, gap=9).cost > Score(0.005, 0.005, 0, gap=4).cost

@@ -72,7 +72,9 @@ class Score(NamedTuple):
     @property
     def cost(self) -> float:
         """What selection minimises. The gap ranks flows too poor for their CESS to be measured."""
-        return -math.log(max(self.two_way_cess, 1e-9)) + max(0.0, self.gap - HOPELESS_GAP)
+        cess = self.two_way_cess
+        beyond = max(0.0, self.gap - HOPELESS_GAP) if cess < UNRELIABLE_CESS else 0.0
+        return -math.log(max(cess, 1e-9)) + beyond
 
     def warnings(self, subject: str) -> Iterator[str]:
         if self.missed > NOTABLE_MISS:
