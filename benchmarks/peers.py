@@ -11,16 +11,18 @@ from pathlib import Path
 
 from isolated import isolated
 from peer_report import figure, table
-from peer_samplers import BOXES, SAMPLERS, measure
+from peer_samplers import BOXES, SAMPLERS, at_equal_calls, capped, measure
 
 DEAR_TARGETS = ("Mixture3D", "GMM40", "Rosenbrock")
 
 
-def wanted(sampler, target, runs):
+def wanted(sampler, target, runs, calls):
     """Capped fits are for small targets, and one seed is enough to show a run out of time."""
     earlier = [run for run in runs if (run["sampler"], run["target"]) == (sampler, target)]
     in_time = all("seconds" in run for run in earlier)
-    return in_time and (target in DEAR_TARGETS or "calls" not in sampler)
+    if SAMPLERS[sampler] is at_equal_calls and not calls:
+        return False
+    return in_time and (target in DEAR_TARGETS or SAMPLERS[sampler] not in (capped, at_equal_calls))
 
 
 def pocomc_calls(target, seed, runs):
@@ -50,7 +52,7 @@ def main():
         runs, key = finished(), {"target": target, "seed": seed, "sampler": sampler}
         calls = pocomc_calls(target, seed, runs)
         done = any(key.items() <= run.items() for run in runs)
-        if done or not wanted(sampler, target, runs) or ("pocoMC's" in sampler and not calls):
+        if done or not wanted(sampler, target, runs, calls):
             continue
         run = key | isolated(measure, sampler, target, seed, calls, limit=arguments.limit)
         with file.open("a") as stream:

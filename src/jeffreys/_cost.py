@@ -31,6 +31,12 @@ class Meter:
         """Go on counting from here."""
         self._origin = self._beyond(spent)
 
+    def add(self, spent: Cost) -> None:
+        """Count on the potential what another process has spent on its copy."""
+        self._potential.calls += spent.calls
+        if isinstance(self._potential, FiniteSum):
+            self._potential.terms_evaluated += spent.terms
+
     def _beyond(self, cost: Cost) -> Cost:
         potential = self._potential
         terms = potential.terms_evaluated if isinstance(potential, FiniteSum) else 0

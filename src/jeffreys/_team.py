@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from ._channel import Channel, in_a_job
+from ._cost import Meter
 from ._options import FlowFactory
 from ._potentials.black_box import with_gradient
 from ._potentials.energy import TargetEnergy
-from ._potentials.noisy import FiniteSum
 from ._potentials.potential import Potential
 from ._random import Random
 from ._storage.codec import decode, encode
@@ -158,19 +158,19 @@ class _Processes(Team):
         """Each part may spend its share of a cap, and everyone then counts the calls of all."""
         potential, rank = self._potential, self._channel.rank
         start, stop = (math.ceil(count * place / self.size) for place in (rank, rank + 1))
-        before, limit, own = _counts(potential), potential._call_limit, None
+        meter, limit, own = Meter(potential), potential._call_limit, None
         if stop > start:
-            potential._call_limit = before[0] + (limit - before[0]) * (stop - start) / count + 0.5
+            allowed = (limit - potential.calls) * (stop - start) / count
+            potential._call_limit = potential.calls + allowed + 0.5
             try:
                 with self.apart():
-                    own = work(slice(start, stop)), _counts(potential, less=before)
+                    own = work(slice(start, stop)), meter.read()
             finally:
                 potential._call_limit = limit
-        results, spent = zip(*self._exchange("gather", own), strict=True)
-        potential.calls, terms = map(sum, zip(before, *spent, strict=True))
-        if isinstance(potential, FiniteSum):
-            potential.terms_evaluated = terms
-        return list(results)
+        parts = self._exchange("gather", own)
+        for _, spent in (part for part in parts if part is not own):
+            meter.add(spent)
+        return [result for result, _ in parts]
 
     def _exchange(self, subject: str, value: Any) -> list[Any]:
         """The values of the processes that have one."""
@@ -183,8 +183,3 @@ class _Processes(Team):
             for rank, message in enumerate(messages)
             if message
         ]
-
-
-def _counts(potential: Potential, less: tuple[int, int] = (0, 0)) -> tuple[int, int]:
-    terms = potential.terms_evaluated if isinstance(potential, FiniteSum) else 0
-    return potential.calls - less[0], terms - less[1]

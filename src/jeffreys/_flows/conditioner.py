@@ -64,9 +64,10 @@ class Conditioners(nn.Module):
 
     def forward(self, features: Tensor, rows: slice) -> Tensor:
         """The outputs of the networks in `rows`. Features that none sees may be left off."""
-        parts = *self.parameters(), self.visible
+        weights = self.first_weight, self.middle_weight, self.last_weight
+        parts = *weights, self.first_bias, self.middle_bias, self.last_bias, self.visible
         # Autograd would copy each gradient once more for a slice, even of everything.
-        first, first_bias, middle, middle_bias, last, last_bias, visible = (
+        first, middle, last, first_bias, middle_bias, last_bias, visible = (
             parts if rows == slice(None) else (part[rows] for part in parts)
         )
         first = (first * visible).flatten(0, 1)[:, : len(features)]

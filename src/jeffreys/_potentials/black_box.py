@@ -1,6 +1,5 @@
 """A NumPy function of one point or of a batch, as a torch energy."""
 
-import math
 import multiprocessing.pool
 import os
 import time
@@ -13,7 +12,7 @@ import torch
 from torch import Tensor
 
 NumpyFunction = Callable[[np.ndarray], Any]
-TASK_SECONDS = 0.02  # long beside the cost of sending a task to a worker
+TASK_SECONDS = 0.25  # long beside the cost of sending a task to a worker
 WATCH_SECONDS = 0.2
 
 
@@ -39,8 +38,10 @@ class BlackBox:
         return with_gradient(table[:, 0], points, table[:, 1:]) if gradient else table[:, 0]
 
     def _on_pool(self, task: NumpyFunction, rows: np.ndarray) -> list[tuple[np.ndarray, float]]:
-        worthwhile = math.ceil(len(rows) * self._seconds_each / TASK_SECONDS)
-        parts = np.array_split(rows, min(len(rows), max(worthwhile, os.cpu_count() or 1)))
+        """As many tasks for each core, since one left over would keep all the others waiting."""
+        cores = os.cpu_count() or 1
+        turns = max(1, round(len(rows) * self._seconds_each / (TASK_SECONDS * cores)))
+        parts = np.array_split(rows, min(len(rows), turns * cores))
         if isinstance(self.pool, multiprocessing.pool.Pool):
             return _watched_map(self.pool, task, parts)
         # Some executors' map gives futures rather than results.

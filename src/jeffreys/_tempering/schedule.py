@@ -155,10 +155,12 @@ class Schedule:
 
     def _guide(self, last: Round, progress: Progress) -> Draft | None:
         """Train one if the next round will cost more than that does."""
+        if not self.teacher:
+            return None
         plan, spent = self._plan(progress)
         worthwhile = spent or plan.scans >= GUIDED_LENGTH // (4 if self.job.budget.thrifty else 1)
         points = last.points[-1].flatten(0, 1)
-        if not (self.teacher and worthwhile and points.std(0).all()):
+        if not (worthwhile and points.std(0).all()):
             return progress.guide
         seen = points, self.path.base.value(points) + last.gaps[-1].flatten()
         self.tick(0, "training a guide")

@@ -38,8 +38,7 @@ def teacher(
         draws, references = path.base.draw(random, BASE_DRAWS), Sample(*seen)
         sources = Sample(draws, path.base.value(draws))
         problem = Problem(path.target.chart, path.base, path.target, sources, references, True)
-        trained_on = references.split()[0]
-        start = starting_point(draft.flow if draft else None, problem, trained_on, options, random)
+        start = starting_point(draft.flow if draft else None, problem, options, random)
         spent = draft.steps if draft else 0
         steps = min(max(LEAST_STEPS, spent), most - spent)
 
@@ -47,7 +46,7 @@ def teacher(
         share, stored = MANY_DIM_SHARE * (potential.dim >= MANY_DIM), None
         if ledger := path.target.ledger:
             known, none = Sample(*ledger.evaluated()), references.rows(slice(0))
-            share, stored = REVERSE_SHARE, Stored.of(trained_on, known, none)
+            share, stored = REVERSE_SHARE, Stored.of(references.split()[0], known, none)
         flow, loss = copy.deepcopy(start), JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT)
         rate, loop = options.learning_rate or BOLD_RATE, Loop(options, job.team, random, tick)
         loop.run(flow, problem, loss, steps, rate, stored)

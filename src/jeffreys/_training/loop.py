@@ -33,9 +33,14 @@ class Stored(NamedTuple):
     @classmethod
     def of(cls, references: Sample, known: Sample, own: Sample) -> "Stored":
         """A flow's `own` draws all count. Other `known` points do if their energies are low."""
-        ceiling = references.energies.max() + NEAR
-        near = known.rows(known.energies <= ceiling)
+        near, ceiling = near_to(references, known)
         return cls(references, own.joined(near if len(near.points) else references), ceiling)
+
+
+def near_to(references: Sample, known: Sample) -> tuple[Sample, Tensor]:
+    """The known points whose energies are below the ceiling, and that ceiling."""
+    ceiling = references.energies.max() + NEAR
+    return known.rows(known.energies <= ceiling), ceiling
 
 
 @dataclass(frozen=True)

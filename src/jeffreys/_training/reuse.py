@@ -9,7 +9,7 @@ import torch
 from .._flows.flow import Draft, Flow
 from .._job import Job
 from .._random import Random
-from .loop import Loop, Stored
+from .loop import Loop, Stored, near_to
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Sample
 from .start import BOLD_RATE, GENTLE_RATE, Trained, starting_point
@@ -32,7 +32,7 @@ class _Store:
     def __init__(self, problem: Problem, known: Sample) -> None:
         self._problem, self._known = problem, known
         self._pool = problem.references.split()[0]
-        self._draws = self._pool.rows(slice(0))
+        self._first_draw = len(self._pool.points)
         self._flows: list[tuple[Flow, int]] = []
         self._log_visits = torch.full_like(self._pool.energies, -torch.inf)  # of mixture / target
 
@@ -45,7 +45,6 @@ class _Store:
         old = self._log_visits.logaddexp(log_visits(flow, count, self._pool))
         new = torch.stack([log_visits(*each, drawn) for each in self._flows]).logsumexp(0)
         self._log_visits, self._pool = torch.cat([old, new]), self._pool.joined(drawn)
-        self._draws = self._draws.joined(drawn)
 
     def cess(self, flow: Flow) -> float:
         shares, relative = (-self._log_visits).softmax(0), self._relative(flow, self._pool)
@@ -53,16 +52,22 @@ class _Store:
 
     def stored(self, flow: Flow | None, random: Random) -> Stored:
         """Known points that the flow neglects pass for references, until it draws there."""
+        draws = self._pool.rows(slice(self._first_draw, None))
         if not (flow and self._flows):
-            return Stored.of(self._pool, self._known, self._draws)
+            return Stored.of(self._pool, self._known, draws)
         references = self._pool.resampled(-self._log_visits, random)
-        stored = Stored.of(references, self._known, self._draws)
-        near = self._known.rows(self._known.energies <= stored.ceiling)
+        stored, near = (
+            Stored.of(references, self._known, draws),
+            near_to(references, self._known)[0],
+        )
         if len(near.points):
             neglected = near.rows(self._relative(flow, near) > NEGLECTED)
             rows = random.permutation(len(neglected.points))
             references = references.joined(neglected.rows(rows[: len(references.points) // GUESTS]))
-        return stored._replace(references=references)
+        # A new start holds out the last rows, which would be just the newest draws.
+        return stored._replace(
+            references=references.rows(random.permutation(len(references.points)))
+        )
 
     def _relative(self, flow: Flow, sample: Sample) -> torch.Tensor:
         """The weights that the flow would give these points, over their mean."""
@@ -93,7 +98,8 @@ def train_on_stored(
 
     def one_round(earlier: Flow | None, rate: float) -> tuple[Trained, Sample, Sample]:
         stored = store.stored(earlier, random)
-        flow = starting_point(earlier, problem, stored.references, options, random)
+        seen = replace(problem, references=stored.references)
+        flow = starting_point(earlier, seen, options, random)
         skipped = loop.run(flow, problem, loss, steps, rate, stored)
         own, wide = random.integers(len(problem.sources.points), 2, max(1, draws // 2))
         drawn, log_weights = problem.push(flow, problem.sources.rows(own))

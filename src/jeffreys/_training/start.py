@@ -1,7 +1,7 @@
 """A flow before training, and the record of one after it."""
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from .._flows.flow import Architecture, Flow
 from .._options import TrainingOptions
@@ -44,14 +44,17 @@ def first_flows(problem: Problem, options: TrainingOptions, random: Random) -> l
     return flows
 
 
+def outgrown(flow: Flow, references: Sample) -> bool:
+    """Whether enough distinct references lie beyond the flow's knots to be worth a new start."""
+    points = references.points
+    enough = DISTINCT_PER_DIM * points.shape[1]
+    return not flow.spans(points) and len(points.unique(dim=0)) >= enough
+
+
 def starting_point(
-    earlier: Flow | None, problem: Problem, points: Sample, options: TrainingOptions, random: Random
+    earlier: Flow | None, problem: Problem, options: TrainingOptions, random: Random
 ) -> Flow:
-    """A copy of the earlier flow, or a new one if enough of these points have outgrown it."""
-    n, dim = points.points.shape
-    if earlier and (
-        earlier.spans(points.points) or len(points.points.unique(dim=0)) < DISTINCT_PER_DIM * dim
-    ):
+    """A copy of the earlier flow, or a new one if the references have outgrown it."""
+    if earlier and not outgrown(earlier, problem.references):
         return copy.deepcopy(earlier).requires_grad_()
-    shuffled = replace(problem, references=points.rows(random.permutation(n)))
-    return first_flows(shuffled, options, random)[0]
+    return first_flows(problem, options, random)[0]

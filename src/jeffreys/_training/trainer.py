@@ -13,7 +13,7 @@ from .._weights import effective_fraction
 from .loop import Loop
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Score
-from .start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
+from .start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity, outgrown
 
 FIRST_ROUND, TRIAL, TRIALS_BELOW = 300, 120, 0.9
 SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is better
@@ -90,7 +90,7 @@ class _Trainer:
 
     def _start(self, draft: Draft | None) -> Trained:
         flows = first_flows(self.problem, self.options, self.random)
-        if draft and (not draft.steps or draft.flow.spans(self.problem.references.points)):
+        if draft and (not draft.steps or not outgrown(draft.flow, self.problem.references)):
             flows.append(copy.deepcopy(draft.flow).requires_grad_())
         starts = [Trained(flow, self.problem.score(flow)) for flow in flows]
         return min(starts, key=lambda start: start.score.cost)
