@@ -3,6 +3,7 @@
 It needs two idle cores, and the `benchmarks` extra for Dask.
 """
 
+import json
 import multiprocessing
 import os
 import socket
@@ -24,15 +25,31 @@ def energy(x):
     return 4 * (x[0] ** 2 - 1) ** 2 + x[1] ** 2
 
 
+class Timed(jf.Potential):
+    """Adds up the time from asking for energies to having them all, messages included."""
+
+    seconds, _within = 0.0, False
+
+    def _evaluate(self, points):
+        if self._within:  # this process's part of a shared call
+            return super()._evaluate(points)
+        self._within, started = True, time.perf_counter()
+        try:
+            return super()._evaluate(points)
+        finally:
+            self._within, self.seconds = False, self.seconds + time.perf_counter() - started
+
+
 def timed(pool=None):
-    """Seconds for a fit and a sample. Training is cut short, to time the calls."""
+    """Seconds on the calls, and in all, for a fit with next to no training and a sample."""
     warnings.simplefilter("ignore", jf.SamplingWarning)
-    potential = jf.Potential.from_numpy(energy, 2, pool=pool)
+    potential = Timed.from_numpy(energy, 2, pool=pool)
     potential(32 * [[0, 0]])  # the workers start
+    potential.seconds = 0.0
     options = {"max_calls": CALLS, "training": jf.TrainingOptions(max_steps=2), "progress": False}
     started = time.perf_counter()
     jf.fit(potential, seed=0, **options).sample(DRAWS, seed=0)
-    return time.perf_counter() - started
+    return potential.seconds, time.perf_counter() - started
 
 
 def on(pool):
@@ -51,18 +68,20 @@ def torchrun():
         port = server.getsockname()[1]
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     command = [sys.executable, "-m", "torch.distributed.run", *options, __file__]
-    return max(map(float, subprocess.check_output(command, text=True).split()))
+    lines = subprocess.check_output(command, text=True).splitlines()
+    return max(map(json.loads, lines))
 
 
 if __name__ == "__main__" and "RANK" in os.environ:
-    sys.stdout.write(f"{timed()}\n")
+    sys.stdout.write(f"{json.dumps(timed())}\n")
 elif __name__ == "__main__":
     one = on(nullcontext())
-    print(f"| workers | time | speed-up |\n|---|---|---|\n| one | {one:.1f} s | |", flush=True)
+    print("| workers | on the calls | in all |\n|---|---|---|")
+    print(f"| one | {one[0]:.1f} s | {one[1]:.1f} s |", flush=True)
     for name, run in (
         ("`multiprocessing.Pool(2)`", lambda: on(multiprocessing.get_context("spawn").Pool(2))),
         ("Dask, two workers", dask),
         ("`torchrun`, two processes", torchrun),
     ):
-        seconds = run()
-        print(f"| {name} | {seconds:.1f} s | {one / seconds:.2f} |", flush=True)
+        cells = (f"{two:.1f} s ({alone / two:.2f})" for alone, two in zip(one, run(), strict=True))
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)

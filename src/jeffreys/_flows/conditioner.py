@@ -19,7 +19,7 @@ class Conditioners(nn.Module):
     periodic, and let a short training run tell neighbouring modes apart.
     """
 
-    angles: Tensor
+    amplitudes: Tensor
     frequencies: Tensor
     visible: Tensor
 
@@ -29,7 +29,9 @@ class Conditioners(nn.Module):
         angles = torch.tensor(periodic)[:, None, None]
         frequencies = 2 ** torch.arange(octaves)[:, None] * torch.where(angles, 1, LINE_FREQUENCY)
         visible = torch.arange(dim * each) // each < torch.arange(dim)[:, None, None]
-        self.register_buffer("angles", angles, persistent=False)
+        waves = torch.arange(each)[:, None] > 0  # an angle has no other feature
+        amplitudes = torch.where(angles, waves, torch.where(waves, LINE_AMPLITUDE, 1))
+        self.register_buffer("amplitudes", amplitudes.float(), persistent=False)
         self.register_buffer("frequencies", frequencies.float(), persistent=False)
         self.register_buffer("visible", visible.float(), persistent=False)
 
@@ -53,14 +55,12 @@ class Conditioners(nn.Module):
 
     def features(self, values: Tensor, rows: slice) -> Tensor:
         """`(coordinates, batch)` to `(coordinates x features, batch)`."""
-        values, angles = values[:, None], self.angles[rows]
+        values = values[:, None]
         phases = values * self.frequencies[rows]
-        waves = torch.cat([phases.sin(), phases.cos()], 1)
         # Linear near 0 but slow far out, so that an outlier does not swamp a network.
-        level = values * (1 + values.abs() / 4).rsqrt() * ~angles
-        return torch.cat([level, torch.where(angles, waves, LINE_AMPLITUDE * waves)], 1).flatten(
-            0, 1
-        )
+        level = values * (1 + values.abs() / 4).rsqrt()
+        features = torch.cat([level, phases.sin(), phases.cos()], 1)
+        return (features * self.amplitudes[rows]).flatten(0, 1)
 
     def forward(self, features: Tensor, rows: slice) -> Tensor:
         """The outputs of the networks in `rows`. Features that none sees may be left off."""

@@ -98,7 +98,9 @@ class SplineCouplings(Transform):
         affine, parameters = self.conditioners(features, rows).split(sizes, dim=1)
         shift, stretch = (AFFINE_GAIN * affine).unbind(1)
         log_scale = MAX_LOG_SCALE * (stretch / MAX_LOG_SCALE).tanh()
-        return shift, log_scale * ~self.circular[rows], parameters
+        if self._has_angles:
+            log_scale = log_scale * ~self.circular[rows]
+        return shift, log_scale, parameters
 
     def _wrapped(self, values: Tensor, rows: slice) -> Tensor:
         return (

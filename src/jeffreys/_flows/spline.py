@@ -4,6 +4,7 @@ Inputs are `(coordinates, batch)` and parameters are `(coordinates, 3 bins + 1, 
 batch last, every reduction over bins is vectorised. Nothing indexes by mask, so shapes are static.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -55,6 +56,25 @@ def parameter_count(bins: int) -> int:
     return 3 * bins + 1
 
 
+def _tables(bins: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The matrix that turns shares into the bins' ends, and the places around each bin.
+
+    The second has a column for each bin of a line, and then of a circle. Its rows are the bin and
+    its two neighbours, in order; its two knots; and whether each of those is an open end.
+    """
+    up_to = torch.ones(bins, bins, dtype=dtype, device=device).tril()
+    up_to[-1] = 2  # no input passes the last bin
+    around = torch.arange(bins, device=device) + torch.arange(-1, 2, device=device)[:, None]
+    knots = around[1:]
+    line = torch.cat([around.clamp(0, bins - 1), knots, (knots % bins == 0).long()])
+    circle = torch.cat([around % bins, knots % bins, 0 * knots])
+    ends = (1 - bins * MIN_BIN) * up_to + MIN_BIN * up_to.sum(1, keepdim=True)
+    return ends, torch.cat([line, circle], 1)
+
+
+_kept_tables = cache(_tables)  # a compiler folds them by itself
+
+
 def find_bin(
     inputs: Tensor, parameters: Tensor, circular: Tensor, inverse: bool
 ) -> tuple[Bin, Lookup]:
@@ -70,22 +90,16 @@ def find_bin(
     shares, kept = logits.unflatten(1, (2, bins)).softmax(2), 1 - bins * MIN_BIN
 
     with torch.no_grad():
+        tables = _tables if torch.compiler.is_compiling() else _kept_tables
+        up_to, places = tables(bins, inputs.dtype, inputs.device)
         # A triangular product is several times quicker than cumsum along an inner axis.
-        up_to = torch.ones(bins, bins, dtype=inputs.dtype, device=inputs.device).tril()
-        up_to[-1] = 2  # no input passes the last bin
-        ends = (kept * up_to + MIN_BIN * up_to.sum(1, keepdim=True)) @ shares[:, int(inverse)]
+        ends = up_to @ shares[:, int(inverse)]
         passed = (inputs[:, None] - ends).sign_().clamp_(min=0)[:, None]
         count = passed.sum(2).nan_to_num_()
-        # Bins before and after the ends: the far end's on a circle, and else the end's own.
-        places, wraps = torch.arange(-1, bins + 1, device=inputs.device), circular[:, None]
-        neighbours = torch.where(circular, places % bins, places.clamp(0, bins - 1))
-        around = count.long() + places[1:4, None]  # in `places`, which starts one bin early
-        knots = around[:, :2]
-        last = knots == bins
-        least_slopes = (((knots == 0) | last) & ~wraps).to(inputs.dtype)
-        knots = knots.masked_fill(last & wraps, 0)
-        around = neighbours.gather(1, around.flatten(1)).view_as(around)
-        around = around[:, None].expand(-1, 2, -1, -1)
+        column = count.long().add_(circular[:, None], alpha=bins).expand(-1, len(places), -1)
+        found = places.expand(len(inputs), -1, -1).gather(2, column)
+        around, knots, open_ends = found.split([3, 2, 2], 1)
+        around, least_slopes = around[:, None].expand(-1, 2, -1, -1), open_ends.to(inputs.dtype)
 
     left, bottom = (MIN_BIN * count).add((shares * passed).sum(2), alpha=kept).unbind(1)
     sizes = shares.gather(2, around) * kept + MIN_BIN
