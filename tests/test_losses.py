@@ -86,3 +86,10 @@ def test_optimiser_skips_and_counts_a_bad_step():
     optimiser.step(torch.ones(4), 0.1)
     assert optimiser.skipped == 1
     assert (weights < before).all()
+
+
+def test_optimiser_slows_the_matrices_alone():
+    matrix, bias = torch.zeros(2, 3, 4), torch.zeros(2, 3, 1)
+    Soap([matrix, bias], matrix_pace=0.25).step(torch.ones(30), 0.1)
+    assert torch.allclose(matrix, torch.tensor(-0.025))
+    assert torch.allclose(bias, torch.tensor(-0.1))

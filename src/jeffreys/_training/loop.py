@@ -18,6 +18,8 @@ from .problem import Problem, Sample
 
 BLOCK = 8  # steps that share one pass of fresh draws
 CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8
+# Beyond this, a bold rate lets the gradient's noise couple all the coordinates, and then diverges.
+CROWDED_DIM = 64
 WARM_UP, COOL_SHARE = 20, 0.6
 STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
 NEAR = 5.0  # how far above the references' energies a point still says something
@@ -103,9 +105,11 @@ class Loop:
         usual = CPU_BATCH if self.random.device.type == "cpu" else DEVICE_BATCH
         size = max(LEAST_BATCH, (self.options.batch_size or usual) // team.size)
         drawn = loss.draws_in(size)
+        crowding = problem.chart.domain.dim / CROWDED_DIM
+        pace = crowding**-2 if crowding > 1 and problem.from_base and flow.architecture else 1.0
 
         def work(_: slice) -> int:
-            optimiser = Soap([each for each in flow.parameters() if each.requires_grad])
+            optimiser = Soap([each for each in flow.parameters() if each.requires_grad], pace)
             for step in range(steps):
                 if step % BLOCK == 0:
                     block = self._block(objective, size - drawn, drawn, stored)

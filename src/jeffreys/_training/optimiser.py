@@ -15,10 +15,12 @@ SPIKE = 3.0  # gradients are clipped at this multiple of their usual norm
 class _Frame:
     """The eigenbases of one parameter's gradients. It may be a stack of matrices."""
 
-    def __init__(self, parameter: Tensor) -> None:
+    def __init__(self, parameter: Tensor, matrix_pace: float) -> None:
+        is_matrix = parameter.ndim >= 2 and min(parameter.shape[-2:]) > 1
+        self.pace = matrix_pace if is_matrix else 1.0
         self.grams: dict[int, Tensor] = {}
         self.bases: dict[int, Tensor] = {}
-        if parameter.ndim >= 2 and min(parameter.shape[-2:]) > 1:
+        if is_matrix:
             for side in (-2, -1):
                 if (size := parameter.shape[side]) <= MAX_ROTATED:
                     identity = torch.eye(size, dtype=parameter.dtype, device=parameter.device)
@@ -53,11 +55,12 @@ class Soap:
     """Clips spikes, and skips and counts a step that is not finite, all without the host.
 
     The moments of all the parameters are one vector, so each part of Adam is one operation.
+    Matrices learn at `matrix_pace` times the rate of the biases.
     """
 
-    def __init__(self, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, parameters: Sequence[Tensor], matrix_pace: float = 1.0) -> None:
         self.parameters = list(parameters)
-        self._frames = [_Frame(parameter) for parameter in parameters]
+        self._frames = [_Frame(parameter, matrix_pace) for parameter in parameters]
         self._sizes = [parameter.numel() for parameter in parameters]
         self._mean, self._square = (parameters[0].new_zeros(sum(self._sizes)) for _ in range(2))
         self._usual_norm = parameters[0].new_zeros(())
@@ -83,7 +86,7 @@ class Soap:
         change = (self._mean / size).clamp_(-MAX_UPDATE, MAX_UPDATE)
         change *= finite * (-learning_rate / (1 - MOMENTUM**steps))
         for parameter, (frame, part) in zip(self.parameters, self._split(change), strict=True):
-            parameter.add_(frame.rotate_back(part))
+            parameter.add_(frame.rotate_back(part), alpha=frame.pace)
 
     def _clipped(self, gradient: Tensor) -> tuple[Tensor, Tensor]:
         norm = torch.linalg.vector_norm(gradient)
