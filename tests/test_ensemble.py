@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
+from jeffreys._outliers import Outliers
 from jeffreys._weights import conditional_fraction, effective_fraction, systematic_indices
 
 log_weight_lists = st.lists(st.floats(-30, 30) | st.just(-math.inf), max_size=30).map(
@@ -118,3 +119,12 @@ def test_cess_uses_the_earlier_weights():
 )
 def test_an_estimate_prints_to_the_digits_that_it_knows(value, error, text):
     assert str(jf.Estimate(value, error)) == text
+
+
+def test_an_unreached_reference_counts_for_no_more_than_the_draws_allow():
+    n, shares = 10_000, torch.full((4,), 0.02, dtype=torch.float64)
+    ensemble = jf.Ensemble(torch.zeros(n, 1), torch.full((n,), 7.0, dtype=torch.float64), ["x"])
+    outliers = Outliers(
+        torch.zeros(4, 1), 7 + shares.new_tensor([torch.inf, 4, 2, 0.5]).log(), shares
+    )
+    assert outliers.beyond(ensemble).shares.tolist() == pytest.approx([0.02, 3 * 4 / n, 0])

@@ -9,21 +9,28 @@ from torch import Tensor
 from ._ensemble import Ensemble, Unreached
 from ._potentials.path import Path
 from ._stages import Stage, flow_log_prob
+from ._weights import log_total
 
 KEPT, HELD_OUT_SHARE = 512, 1 / 8
+UNSEEN_DRAWS = 3  # a region that was owed more would have had one, 19 times in 20
 
 
 class Outliers(NamedTuple):
     points: Tensor  # in the user's coordinates
-    log_weights: Tensor  # that each would have as a flow-only draw
+    log_weights: Tensor  # that each would have as a flow-only draw, falling
     shares: Tensor  # of the target's mass
 
     def to(self, device: torch.device) -> "Outliers":
         return Outliers(*(field.to(device) for field in self))
 
     def beyond(self, ensemble: Ensemble) -> Unreached:
-        rows = self.log_weights > ensemble.log_weights.max()
-        return Unreached(self.points[rows], self.shares[rows])
+        """The heaviest count first, until the draws that they were owed could not all be absent."""
+        top = ensemble.log_weights.max()
+        rows = self.log_weights > top
+        log_sum = top + log_total(ensemble.log_weights, top)
+        owed = self.shares[rows] * (log_sum - self.log_weights[rows]).exp()
+        credible = (1 + (UNSEEN_DRAWS - owed.cumsum(0)) / owed).clamp(0, 1)
+        return Unreached(self.points[rows], credible * self.shares[rows])
 
 
 def find_outliers(
