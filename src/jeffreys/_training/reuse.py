@@ -56,18 +56,15 @@ class _Store:
         if not (flow and self._flows):
             return Stored.of(self._pool, self._known, draws)
         references = self._pool.resampled(-self._log_visits, random)
-        stored, near = (
-            Stored.of(references, self._known, draws),
-            near_to(references, self._known)[0],
-        )
+        stored = Stored.of(references, self._known, draws)
+        near = near_to(references, self._known)[0]
         if len(near.points):
             neglected = near.rows(self._relative(flow, near) > NEGLECTED)
             rows = random.permutation(len(neglected.points))
             references = references.joined(neglected.rows(rows[: len(references.points) // GUESTS]))
         # A new start holds out the last rows, which would be just the newest draws.
-        return stored._replace(
-            references=references.rows(random.permutation(len(references.points)))
-        )
+        shuffled = references.rows(random.permutation(len(references.points)))
+        return stored._replace(references=shuffled)
 
     def _relative(self, flow: Flow, sample: Sample) -> torch.Tensor:
         """The weights that the flow would give these points, over their mean."""
