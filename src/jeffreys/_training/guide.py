@@ -45,8 +45,8 @@ def teacher(
         # In many dimensions a flow can learn the references by heart, but not its own fresh draws.
         share, stored = MANY_DIM_SHARE * (potential.dim >= MANY_DIM), None
         if ledger := path.target.ledger:
-            known, none = Sample(*ledger.evaluated()), references.rows(slice(0))
-            share, stored = REVERSE_SHARE, Stored.of(references.split()[0], known, none)
+            known = Sample(*ledger.evaluated())
+            share, stored = REVERSE_SHARE, Stored.near(references.split()[0], known)
         flow, loss = copy.deepcopy(start), JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT)
         rate, loop = options.learning_rate or BOLD_RATE, Loop(options, job.team, random, tick)
         loop.run(flow, problem, loss, steps, rate, stored)

@@ -33,16 +33,11 @@ class Stored(NamedTuple):
     ceiling: Tensor  # the energy above which it matters only that a point is seldom drawn
 
     @classmethod
-    def of(cls, references: Sample, known: Sample, own: Sample) -> "Stored":
-        """A flow's `own` draws all count. Other `known` points do if their energies are low."""
-        near, ceiling = near_to(references, known)
-        return cls(references, own.joined(near if len(near.points) else references), ceiling)
-
-
-def near_to(references: Sample, known: Sample) -> tuple[Sample, Tensor]:
-    """The known points whose energies are below the ceiling, and that ceiling."""
-    ceiling = references.energies.max() + NEAR
-    return known.rows(known.energies <= ceiling), ceiling
+    def near(cls, references: Sample, known: Sample) -> "Stored":
+        """The `known` points serve as draws if their energies are low."""
+        ceiling = references.energies.max() + NEAR
+        low = known.rows(known.energies <= ceiling)
+        return cls(references, low if len(low.points) else references, ceiling)
 
 
 @dataclass(frozen=True)

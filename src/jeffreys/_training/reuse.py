@@ -9,7 +9,7 @@ import torch
 from .._flows.flow import Draft, Flow
 from .._job import Job
 from .._random import Random
-from .loop import Loop, Stored, near_to
+from .loop import Loop, Stored
 from .losses import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from .problem import Problem, Sample
 from .start import BOLD_RATE, GENTLE_RATE, Trained, starting_point
@@ -52,19 +52,17 @@ class _Store:
 
     def stored(self, flow: Flow | None, random: Random) -> Stored:
         """Known points that the flow neglects pass for references, until it draws there."""
-        draws = self._pool.rows(slice(self._first_draw, None))
-        if not (flow and self._flows):
-            return Stored.of(self._pool, self._known, draws)
-        references = self._pool.resampled(-self._log_visits, random)
-        stored = Stored.of(references, self._known, draws)
-        near = near_to(references, self._known)[0]
-        if len(near.points):
-            neglected = near.rows(self._relative(flow, near) > NEGLECTED)
+        judge = flow if self._flows else None
+        references = self._pool.resampled(-self._log_visits, random) if judge else self._pool
+        _, near, ceiling = Stored.near(references, self._known)
+        if judge:
+            neglected = near.rows(self._relative(judge, near) > NEGLECTED)
             rows = random.permutation(len(neglected.points))
             references = references.joined(neglected.rows(rows[: len(references.points) // GUESTS]))
-        # A new start holds out the last rows, which would be just the newest draws.
-        shuffled = references.rows(random.permutation(len(references.points)))
-        return stored._replace(references=shuffled)
+            # A new start holds out the last rows, which would be just the newest draws.
+            references = references.rows(random.permutation(len(references.points)))
+        own = self._pool.rows(slice(self._first_draw, None))  # all count, whatever their energies
+        return Stored(references, own.joined(near), ceiling)
 
     def _relative(self, flow: Flow, sample: Sample) -> torch.Tensor:
         """The weights that the flow would give these points, over their mean."""
