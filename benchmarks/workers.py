@@ -3,6 +3,7 @@
 It needs two idle cores, and the `benchmarks` extra for Dask.
 """
 
+import argparse
 import json
 import multiprocessing
 import os
@@ -15,7 +16,11 @@ from contextlib import nullcontext
 
 import jeffreys as jf
 
-SECONDS, CALLS, DRAWS = 0.01, 2500, 1000
+SECONDS = 0.01
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--calls", type=int, default=20_000, help="the fit's cap; a quarter more draws")
+CALLS = parser.parse_args().calls
 
 
 def energy(x):
@@ -48,7 +53,7 @@ def timed(pool=None):
     potential.seconds = 0.0
     options = {"max_calls": CALLS, "training": jf.TrainingOptions(max_steps=2), "progress": False}
     started = time.perf_counter()
-    jf.fit(potential, seed=0, **options).sample(DRAWS, seed=0)
+    jf.fit(potential, seed=0, **options).sample(CALLS // 4, seed=0)
     return potential.seconds, time.perf_counter() - started
 
 
@@ -67,7 +72,7 @@ def torchrun():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
     options = ["--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    command = [sys.executable, "-m", "torch.distributed.run", *options, __file__]
+    command = [sys.executable, "-m", "torch.distributed.run", *options, *sys.argv]
     lines = subprocess.check_output(command, text=True).splitlines()
     return max(map(json.loads, lines))
 
