@@ -8,15 +8,15 @@ import jeffreys as jf
 
 arguments = parse_arguments(__doc__)
 target, draws = jf.targets.ScreenedPoisson(0.003, "dirichlet"), 200_000
-options = {
-    "tempering": jf.TemperingOptions(references=16_384, max_scans=512),
-    "stages": jf.StageOptions(ladder=[1]),
-}
+# A mini-batch is a ninth of the sensors: too small a saving for the noise that it brings.
+bounds = dict.fromkeys(target.names, (0, 1))
+full, options = jf.Potential(target.energy, 8, names=target.names, bounds=bounds), {}
 if arguments.quick:
     draws = 1000
     options["tempering"] = jf.TemperingOptions(references=512, max_scans=32, ladder=[0.01, 1])
     options["training"] = jf.TrainingOptions(max_steps=2)
-generator = jf.fit(target, seed=arguments.seed, device=arguments.device, **options)
+    options["stages"] = jf.StageOptions(ladder=[1])
+generator = jf.fit(full, seed=arguments.seed, device=arguments.device, **options)
 ensemble = generator.sample(draws, seed=arguments.seed)
 masses = ensemble.expectation(target.modes)
 worst = float(((masses.value - target.mode_weights) / masses.error).abs().max())

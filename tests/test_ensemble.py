@@ -128,3 +128,14 @@ def test_an_unreached_reference_counts_for_no_more_than_the_draws_allow():
         torch.zeros(4, 1), 7 + shares.new_tensor([torch.inf, 4, 2, 0.5]).log(), shares
     )
     assert outliers.beyond(ensemble).shares.tolist() == pytest.approx([0.02, 3 * 4 / n, 0])
+
+
+def test_diagnostics_do_not_depend_on_how_the_weights_are_split(monkeypatch):
+    def diagnostics():
+        ensemble = jf.Ensemble(points, points[:, 0], ["x"])
+        return ensemble.ess, ensemble.pareto_k
+
+    points = rng().normal(5000, 1)
+    whole = diagnostics()
+    monkeypatch.setattr("jeffreys._weights.AT_ONCE", 37)
+    assert diagnostics() == pytest.approx(whole, rel=1e-12)

@@ -16,6 +16,7 @@ from jeffreys._potentials.noisy_energy import estimator
 from jeffreys._potentials.path import Path
 from jeffreys._team import SOLO
 from jeffreys._tempering.exchange import swap_chance
+from jeffreys._training import trainer
 from jeffreys._training.problem import Score
 from jeffreys._training.start import Trained
 from jeffreys._training.surrogate_fit import Audit
@@ -207,3 +208,17 @@ def test_rules_that_need_what_the_energy_lacks_are_refused():
         jf.fit(noisy, tempering=jf.TemperingOptions(swaps="exact"))
     with pytest.raises(ValueError, match="are for a NoisyPotential"):
         jf.fit(bowl, 1, stages=jf.StageOptions(weights="surrogate"))
+
+
+@pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")
+@pytest.mark.parametrize("noisy", [False, True])
+def test_a_hopeless_flow_tries_the_reverse_term_only_on_an_exact_energy(noisy, monkeypatch):
+    trials = []
+    for name, value in {"FIRST_ROUND": 2, "HOPELESS_CESS": 1, "TRIALS_BELOW": 1}.items():
+        monkeypatch.setattr(trainer, name, value)
+    monkeypatch.setattr(trainer._Trainer, "_choose_share", lambda _: trials.append(1) or 0.0)
+    target = finite_sum() if noisy else jf.Potential(finite_sum().energy, 2)
+    tempering = jf.TemperingOptions(references=512, max_scans=32)
+    stages = jf.StageOptions(ladder=[1])
+    quick_fit(target, steps=4, base=jf.Gaussian(0, 2), tempering=tempering, stages=stages)
+    assert bool(trials) != noisy

@@ -9,7 +9,7 @@ from torch import Tensor
 from ._random import Random
 
 SHORTEST_TAIL, PARETO_GRID = 20, 64
-AT_ONCE = 2**20
+AT_ONCE = 2**16
 TAIL, PADDING = 5e-4, 0.04
 
 
@@ -30,9 +30,14 @@ def log_mean_exp(values: Tensor, dim: int = -1) -> Tensor:
 
 
 def log_total(log_weights: Tensor, shift: Tensor, power: int = 1) -> Tensor:
-    """log sum (w / exp(shift))^power over a vector, with level working memory."""
-    parts = [(power * (part - shift)).logsumexp(0) for part in log_weights.split(AT_ONCE)]
-    return torch.stack(parts).logsumexp(0)
+    """log sum (w / exp(shift))^power over a vector, with level working memory.
+
+    The total is a running one, since results kept between the parts would fragment the heap.
+    """
+    total = torch.full_like(shift, -torch.inf)
+    for part in log_weights.split(AT_ONCE):
+        total = total.logaddexp((power * (part - shift)).logsumexp(0))
+    return total
 
 
 def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
@@ -49,8 +54,9 @@ def pareto_k(log_weights: Tensor) -> float:
     It is the Zhang-Stephens fit of a generalised Pareto distribution to the 3 sqrt(n) largest.
     """
     count = min(len(log_weights) // 5, round(3 * len(log_weights) ** 0.5))
-    tops = [part.topk(min(len(part), count + 1)).values for part in log_weights.split(AT_ONCE)]
-    top = torch.cat(tops).topk(count + 1).values
+    top = log_weights[: count + 1].sort(descending=True).values
+    for part in log_weights[count + 1 :].split(AT_ONCE):
+        top = torch.cat([top, part]).topk(count + 1).values
     excess = (top[:-1] - top[0]).exp() - (top[-1] - top[0]).exp()
     excess = excess[excess > 0]
     if len(excess) < SHORTEST_TAIL:

@@ -70,8 +70,7 @@ class _Trainer:
             before = self.best
             deepen = length > 2 * FIRST_ROUND and self._too_shallow()
             self._keep_better(self._round(before, share, length, deepen))
-            far = self.best.score.two_way_cess < TRIALS_BELOW
-            if options.theta is None and length == FIRST_ROUND and far:
+            if options.theta is None and length == FIRST_ROUND and self._worth_trials():
                 share = self._choose_share()
             gain = before.score.cost - self.best.score.cost
             usable = self.best.score.two_way_cess > USABLE
@@ -137,6 +136,11 @@ class _Trainer:
             self.options.layers is None and flow.kind == "spline" and len(flow.layers) < MAX_LAYERS
         )
         return free and self.best.score.two_way_cess < DEEPEN_BELOW
+
+    def _worth_trials(self) -> bool:
+        """Under noise, trials of a hopeless flow are won by luck, and the winner may drop modes."""
+        cess = self.best.score.two_way_cess
+        return cess < TRIALS_BELOW and not (self.problem.target.noisy and cess < HOPELESS_CESS)
 
     def _choose_share(self) -> float:
         """Short trials from the same weights, judged by held-out CESS."""
