@@ -17,11 +17,13 @@ from jeffreys.targets._grid import Grid
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = [
-    path for path in sorted(ROOT.glob("examples/*.py")) if "= parse_arguments(" in path.read_text()
+    pytest.param(path, id=path.stem, marks=() if path.stem == "demo" else pytest.mark.slow)
+    for path in sorted(ROOT.glob("examples/*.py"))
+    if "= parse_arguments(" in path.read_text()
 ]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_example_runs_quickly(script, tmp_path):
     command = [sys.executable, script, "--quick", "--device", "cpu", "--output", tmp_path]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg"}
