@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import time
+from types import SimpleNamespace
 
 import torch
 from isolated import Stopwatch
@@ -14,15 +15,15 @@ from nflows.transforms import (
 from torch import nn
 from torch.nn.functional import silu
 
-import jeffreys as jf
-from jeffreys._flows.flow import Architecture, Flow
-from jeffreys._potentials.bases import BaseEnergy
-from jeffreys._potentials.energy import TargetEnergy
-from jeffreys._random import Random
-from jeffreys._training.loop import Objective
-from jeffreys._training.losses import JeffreysLoss
-from jeffreys._training.optimiser import Soap
-from jeffreys._training.problem import Problem, Sample
+from jeffreys._run.random import Random
+from jeffreys.flows._transport import Transport
+from jeffreys.losses._terms import JeffreysLoss
+from jeffreys.potentials._base_energy import BaseEnergy
+from jeffreys.potentials._energy import TargetEnergy
+from jeffreys.potentials._potential import evaluator_of
+from jeffreys.training._loop import Objective
+from jeffreys.training._optimiser import Soap
+from jeffreys.training._problem import Problem, Sample
 
 BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 20, 15, 4.0
 
@@ -45,7 +46,8 @@ class Network(nn.Module):
         return self.last(hidden + silu(self.middle(hidden)))
 
 
-def stock_couplings(shape, dim):
+def stock_couplings(flow, dim):
+    shape = SimpleNamespace(**flow.layers[0].sizes)
     return CompositeTransform(
         PiecewiseRationalQuadraticCouplingTransform(
             torch.arange(dim) == index,
@@ -60,9 +62,9 @@ def stock_couplings(shape, dim):
 
 def stock(flow, points):
     """In our loop, with the quick direction as the one that is trained."""
-    custom = Flow([False] * points.shape[1], None).to(points.device)
-    custom.add_custom(
-        lambda dim: InverseTransform(stock_couplings(flow.architecture, dim)),
+    custom = Transport.custom(
+        [False] * points.shape[1],
+        lambda dim: InverseTransform(stock_couplings(flow, dim)),
         Random(0, "stock", points.device),
     )
     return ours(custom, points)
@@ -70,7 +72,7 @@ def stock(flow, points):
 
 def stock_with_adam(flow, points):
     """Plain forward KL with torch's fused Adam, which is less work than our loss and optimiser."""
-    couplings = stock_couplings(flow.architecture, points.shape[1]).to(points.device)
+    couplings = stock_couplings(flow, points.shape[1]).to(points.device)
     optimiser = torch.optim.Adam(couplings.parameters(), RATE, fused=True)
 
     def step():
@@ -98,10 +100,10 @@ def floor(flow, points):
 
 def ours(flow, points, compiled=False):
     dim, device = points.shape[1], points.device
-    potential, zeros = jf.Potential(lambda x: x.square().sum(1), dim), points.new_zeros(dim)
-    target = TargetEnergy(potential, potential._domain, device)
+    evaluator, zeros = evaluator_of(lambda x: x.square().sum(1), dim), points.new_zeros(dim)
+    target = TargetEnergy(evaluator, evaluator.space, device)
     batch = Sample(points, target.value(points))
-    problem = Problem(target.chart, BaseEnergy(zeros, zeros + 1, zeros > 0), target, batch, batch)
+    problem = Problem(target.space, BaseEnergy(zeros, zeros + 1, zeros > 0), target, batch, batch)
     objective = Objective(flow, problem, JeffreysLoss(0.3, 1, 3), compiled)
     optimiser = Soap(list(flow.parameters()))
 
@@ -128,8 +130,7 @@ def milliseconds(*steps):
 def row(dim, device, compiled):
     torch.compiler.reset()
     random = Random(0, "benchmark", device)
-    flow = Flow([False] * dim, Architecture.choose(dim, jf.TrainingOptions())).to(device)
-    flow.add_couplings(random)
+    flow = Transport.spline([False] * dim, random)
     points = random.normal(BATCH, dim)
     steps = [make(flow, points) for make in (ours, stock, stock_with_adam, floor)]
     if compiled:

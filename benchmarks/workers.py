@@ -15,6 +15,7 @@ import warnings
 from contextlib import nullcontext
 
 import jeffreys as jf
+from jeffreys.potentials._evaluator import Evaluator
 
 SECONDS = 0.01
 
@@ -30,19 +31,22 @@ def energy(x):
     return 4 * (x[0] ** 2 - 1) ** 2 + x[1] ** 2
 
 
-class Timed(jf.Potential):
+class TimedEvaluator(Evaluator):
     """Adds up the time from asking for energies to having them all, messages included."""
 
-    seconds, _within = 0.0, False
-
-    def _evaluate(self, points):
-        if self._within:  # this process's part of a shared call
-            return super()._evaluate(points)
-        self._within, started = True, time.perf_counter()
+    def __call__(self, points):
+        started = time.perf_counter()
         try:
-            return super()._evaluate(points)
+            return super().__call__(points)
         finally:
-            self._within, self.seconds = False, self.seconds + time.perf_counter() - started
+            self.potential.seconds += time.perf_counter() - started
+
+
+class Timed(jf.Potential):
+    seconds = 0.0
+
+    def _evaluator(self):
+        return TimedEvaluator(self, self._space, False, self._black_box)
 
 
 def timed(pool=None):

@@ -35,4 +35,5 @@ right.errorbar(range(1, 7), weights.value, 2 * weights.error, fmt="o", label="±
 right.set(xlabel="mode", ylabel="weight", title="Mode weights")
 right.margins(x=0.1, y=0.5)
 right.legend(frameon=False, loc="lower center", fontsize="small")
-save(figure, arguments, "demo")
+off = (weights.value - target.mode_weights).abs() / weights.error
+save(figure, arguments, "demo", {"worst weight, in errors": float(off.max())})

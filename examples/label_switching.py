@@ -38,4 +38,5 @@ middle.set_title("One of them, and its exact centre")
 right.errorbar(range(1, 7), masses.value, 2 * masses.error, fmt="o", markersize=4)
 right.axhline(1 / 6, color="k", linestyle="--", linewidth=1)
 right.set(xlabel="labelling", ylabel="mass", title="Two errors either way, and 1/6")
-save(figure, arguments, "label_switching")
+off = abs(ensemble.log_z.value - log_z) / ensemble.log_z.error
+save(figure, arguments, "label_switching", {"log evidence, off by, in errors": off})

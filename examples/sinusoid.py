@@ -69,4 +69,10 @@ right.hist(points[:, 0], edges, density=True, weights=weights, histtype="step", 
 right.set(xlabel="frequency", ylabel="density", title="Aliases", yscale="log", ylim=(1e-3, 300))
 right.legend(frameon=False, ncols=2)
 results = {"log Bayes factor": factor, "its error": error, "exact": exact[0] - exact[1]}
-save(figure, arguments, "sinusoid", results | {"calls": sinusoid.calls})
+save(
+    figure,
+    arguments,
+    "sinusoid",
+    results
+    | {"calls": sinusoid.calls, "off by, in errors": abs(factor - exact[0] + exact[1]) / error},
+)

@@ -3,9 +3,14 @@ import math
 import torch
 
 import jeffreys as jf
-from jeffreys._potentials.energy import TargetEnergy
-from jeffreys._potentials.path import Path
-from jeffreys._random import Random
+from jeffreys._run.random import Random
+from jeffreys.moves._move import Tuning
+from jeffreys.moves._tuned import TunedMove
+from jeffreys.potentials._bases import base_on
+from jeffreys.potentials._energy import pull_back
+from jeffreys.potentials._evaluator import Evaluator
+from jeffreys.potentials._path import Path
+from jeffreys.potentials._potential import evaluator_of
 
 CPU = torch.device("cpu")
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
@@ -42,8 +47,13 @@ def rng(seed=0, device=CPU):
 
 
 def make_path(potential, base, device=CPU):
-    domain, energy = base._on(potential._domain)
-    return Path(energy.to(device), TargetEnergy(potential, domain, device))
+    evaluator = potential if isinstance(potential, Evaluator) else evaluator_of(potential)
+    space, energy = base_on(base, evaluator.space)
+    return Path(energy.to(device), pull_back(evaluator, space, device, random=rng(device=device)))
+
+
+def tuned(move, step, factor):
+    return TunedMove(move, Tuning(step, factor))
 
 
 def bowl(x):

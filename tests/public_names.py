@@ -9,6 +9,8 @@ import json
 
 import jeffreys as jf
 
+MODULES = ["losses", "flows", "moves", "pimc", "plots", "targets"]
+
 
 def arguments(thing):
     """[name, kind, default] of each, or None for something that is not called."""
@@ -54,7 +56,7 @@ def results():
 
 def public_names():
     found = {}
-    for module in (jf, jf.pimc, jf.plots, jf.targets):
+    for module in (jf, *(getattr(jf, name) for name in MODULES if hasattr(jf, name))):
         for name in module.__all__:
             label, thing = f"{module.__name__}.{name}", getattr(module, name)
             found[label] = arguments(thing)

@@ -1,6 +1,8 @@
 """NumPy functions, pools, and fits under a cap on calls."""
 
 import math
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -8,7 +10,7 @@ import torch
 from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, make_path, quick_fit
 
 import jeffreys as jf
-from jeffreys._tempering.slide import slide
+from jeffreys.tempering._bfgs import bfgs
 
 CAPPED = pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")
 
@@ -94,22 +96,30 @@ def test_caps_that_cannot_be_met_are_refused():
     assert math.isfinite(potential([[0, 0]] * 6000).sum())
 
 
-@CAPPED
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["Mixture3D", "GMM40", "Rosenbrock"])
 def test_forty_thousand_calls_and_no_gradient_give_log_z(name):
     target = getattr(jf.targets, name)()
-    generator = jf.fit(
-        lambda x: target.energy(x.detach()), target.dim, seed=10, progress=False, max_calls=40_000
-    )
-    assert_agrees(generator.sample(10_000, seed=11, flow_only=True).log_z, target.log_z, 0.0066)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jf.SamplingWarning)
+        generator = jf.fit(
+            lambda x: target.energy(x.detach()),
+            target.dim,
+            seed=10,
+            progress=False,
+            max_calls=40_000,
+        )
+        ensemble = generator.sample(10_000, seed=11, flow_only=True)
+    assert all(re.search("round trips|chains disagree", str(each.message)) for each in caught)
+    assert_agrees(ensemble.log_z, target.log_z, 0.0066)
+    assert_agrees(ensemble.expectation(target.modes), target.mode_weights, 0.006)
 
 
-def test_sliding_reaches_the_end_of_a_curved_valley_within_its_calls():
+def test_bfgs_reaches_the_end_of_a_curved_valley_within_its_calls():
     valley = jf.targets.Rosenbrock()
     target = make_path(valley, jf.Gaussian(0, 1)).target
     starts = torch.tensor([[0.3, 0.1, 0, 0], [1.3, 1.7, 2.9, 8.4]], dtype=torch.float64)
-    ends, widths = slide(target, starts, target.value(starts), torch.full_like(starts, 0.02), 1000)
+    ends, widths = bfgs(target, starts, target.value(starts), torch.full_like(starts, 0.02), 1000)
     assert valley.calls <= 1002
     assert (valley(ends) < 0.1).all()
     assert (widths[:, 3] > 3 * widths[:, 0]).all()  # the last coordinate is the eighth power

@@ -1,7 +1,6 @@
 """An interrupted fit, resumed, is the unbroken one."""
 
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -10,7 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl
+from helpers import TWO_MODES, bowl
 from nflows.transforms import LULinear
 from scipy import stats
 
@@ -134,7 +133,7 @@ def test_another_fit_s_file_is_refused_and_left_whole(tmp_path):
 
 def test_a_file_can_name_only_our_records():
     with pytest.raises(ValueError, match="not a record"):
-        codec.decode({"record": ["pathlib", "Path"], "fields": {"dict": {}}}, {}, "cpu", None)
+        codec.decode({"record": "pathlib.Path", "fields": {}}, {}, "cpu", {})
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
@@ -160,21 +159,3 @@ def test_a_kill_during_a_write_and_a_full_disk_lose_nothing(tmp_path, monkeypatc
             stages(Fuse(), checkpoint=file)
     assert outcome(stages(Fuse(), checkpoint=file)) == outcome(stages(Fuse()))
     assert list(tmp_path.iterdir()) == [file]
-
-
-def kept_fit(fuse, file):
-    """The fit of the checkpoint in tests/data, which was interrupted in its second stage."""
-    options = {
-        "tempering": jf.TemperingOptions(references=256, chains=8, max_scans=32, ladder=[0.3, 1]),
-        "training": jf.TrainingOptions(max_steps=4, bins=4, hidden=2),
-        "base": jf.Gaussian(0, 2),
-        "max_calls": 10_000,
-    }
-    return jf.fit(lambda x: fuse(bowl(x)), 1, checkpoint=file, **TINY | TWO_STAGES | options)
-
-
-def test_checkpoint_version_1_still_resumes(tmp_path):
-    kept = shutil.copy(Path(__file__).parent / "data/checkpoint-1.safetensors", tmp_path)
-    generator = kept_fit(fuse := Fuse(), kept)
-    assert fuse.calls < generator.report.tempering.scans
-    assert_agrees(generator.sample(20_000, seed=0).log_z, LOG_SQRT_TAU, 0.01)

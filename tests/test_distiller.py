@@ -6,9 +6,9 @@ from helpers import LOG_SQRT_TAU, SHORT, THREE_STAGES, TWO_MODES, assert_agrees,
 from nflows.transforms import PointwiseAffineTransform
 
 import jeffreys as jf
-from jeffreys._distiller import stage_flows
-from jeffreys._training import trainer
-from jeffreys._training.problem import Score
+from jeffreys.diagnostics._score import Score
+from jeffreys.distiller import _stage_flows as stage_flows
+from jeffreys.training import _trainer as trainer
 
 
 @pytest.fixture(scope="module")

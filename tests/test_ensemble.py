@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys._outliers import Outliers
-from jeffreys._weights import conditional_fraction, effective_fraction, systematic_indices
+from jeffreys.diagnostics._outliers import Outliers
+from jeffreys.ensemble._weights import conditional_fraction, effective_fraction, systematic_indices
 
 log_weight_lists = st.lists(st.floats(-30, 30) | st.just(-math.inf), max_size=30).map(
     lambda values: torch.tensor([*values, 0.0], dtype=torch.float64).flip(0)
@@ -127,7 +127,9 @@ def test_an_unreached_reference_counts_for_no_more_than_the_draws_allow():
     outliers = Outliers(
         torch.zeros(4, 1), 7 + shares.new_tensor([torch.inf, 4, 2, 0.5]).log(), shares
     )
-    assert outliers.beyond(ensemble).shares.tolist() == pytest.approx([0.02, 3 * 4 / n, 0])
+    assert outliers.beyond(ensemble.log_weights).shares.tolist() == pytest.approx(
+        [0.02, 3 * 4 / n, 0]
+    )
 
 
 def test_diagnostics_do_not_depend_on_how_the_weights_are_split(monkeypatch):
@@ -137,5 +139,5 @@ def test_diagnostics_do_not_depend_on_how_the_weights_are_split(monkeypatch):
 
     points = rng().normal(5000, 1)
     whole = diagnostics()
-    monkeypatch.setattr("jeffreys._weights.AT_ONCE", 37)
+    monkeypatch.setattr("jeffreys.ensemble._weights.AT_ONCE", 37)
     assert diagnostics() == pytest.approx(whole, rel=1e-12)

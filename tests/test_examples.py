@@ -1,6 +1,7 @@
 """The examples and the README run as a user would run them."""
 
 import dataclasses
+import json
 import os
 import re
 import subprocess
@@ -23,13 +24,40 @@ SCRIPTS = [
 ]
 
 
+WITHIN_ERRORS = ("in errors", 0, 6)
+STAGED = ("one flow: log Z off by", 0, 6)
+# The figures of each example that even a quick run must get right, and their range. A bias may be
+# a few times the noise of a quick run's draws.
+HEADLINES = {
+    "demo": WITHIN_ERRORS,
+    "four_potentials": ("(ThreeWell|Himmelblau) .* bias", 0, 0.25),
+    "label_switching": WITHIN_ERRORS,
+    "mixture_3d": WITHIN_ERRORS,
+    "noisy_mixture": ("bias", 0, 0.3),
+    "periodic_well": ("bias", 0, 0.04),
+    "phi4": WITHIN_ERRORS,
+    "poisson": ("exact: log Z", -50.9, -49.5),  # a long run gives -50.21
+    "poisson_sources": ("largest error of a mass", 0, 0.9),  # one relabelling alone gives 23/24
+    "quantum_double_well": WITHIN_ERRORS,
+    "quantum_plane": WITHIN_ERRORS,
+    "rastrigin": STAGED,
+    "rosenbrock": STAGED,
+    "sinusoid": WITHIN_ERRORS,
+    "solvated_grid": STAGED,
+}
+
+
 @pytest.mark.parametrize("script", SCRIPTS)
-def test_example_runs_quickly(script, tmp_path):
+def test_a_quick_run_of_each_example_is_right(script, tmp_path):
     command = [sys.executable, script, "--quick", "--device", "cpu", "--output", tmp_path]
     environment = os.environ | {"OMP_NUM_THREADS": "1", "MPLBACKEND": "agg"}
     done = subprocess.run(command, capture_output=True, text=True, env=environment, check=False)
     assert done.returncode == 0, done.stderr
-    assert re.search("paper|exact", done.stdout)
+    figures = json.loads((tmp_path / f"{script.stem}.json").read_text())
+    pattern, low, high = HEADLINES[script.stem]
+    headline = {name: value for name, value in figures.items() if re.search(pattern, name)}
+    assert headline
+    assert all(low <= value <= high for value in headline.values()), headline
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
 
 
@@ -61,6 +89,24 @@ def test_the_other_pages_run_with_no_warning(page):
     assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
 
 
+def test_the_page_on_extending_runs_and_is_right():
+    names = run_code_blocks("docs/extending.md")
+    log_z = names["target"].log_z
+    assert sorted(names["history"][-20:])[10] < 0 < 5 < names["history"][0]
+    assert_agrees(names["by_hand"].log_z, log_z, 0.01)
+    for name in ("walked", "mixed", "plugged"):
+        assert_agrees(names[name].sample(50_000, seed=1).log_z, log_z, 0.005)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", sorted(ROOT.glob("tests/data/release-*/*.md")), ids=lambda page: page.stem
+)
+def test_a_release_s_documented_code_still_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_code_blocks(page)["ensemble"].ess > 0.9
+
+
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
@@ -72,7 +118,11 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
 
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs/api.md").read_text("utf-8")
-    names = [name for module in (jf, jf.pimc, jf.plots, jf.targets) for name in module.__all__]
+    names = [
+        name
+        for module in (jf, jf.losses, jf.flows, jf.moves, jf.pimc, jf.plots, jf.targets)
+        for name in module.__all__
+    ]
     for kind in (jf.TemperingOptions, jf.TrainingOptions, jf.StageOptions):
         names += [field.name for field in dataclasses.fields(kind)]
     for kind in (jf.pimc.PathGenerator, jf.pimc.PathEnsemble):

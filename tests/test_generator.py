@@ -125,9 +125,9 @@ def test_names_stay_text_and_bars_can_be_switched_off(capsys):
 def test_a_generator_moves_between_devices():
     generator = quick_fit(bowl, 1, steps=1).to("meta")
     stage = generator._stages[0]
-    held = [*stage.flow.buffers(), *stage.flow.parameters(), stage.move.factor]
+    held = [*stage.flow.buffers(), *stage.flow.parameters(), stage.move.tuning.factor]
     assert all(
-        x.is_meta for x in (*held, generator._path.base.mean, generator._path.target.chart.low)
+        x.is_meta for x in (*held, generator._path.base.mean, generator._path.target.space.low)
     )
 
 

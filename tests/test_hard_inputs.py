@@ -2,6 +2,7 @@
 
 import gc
 import math
+import re
 import warnings
 
 import numpy as np
@@ -10,8 +11,11 @@ import torch
 from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, quick_fit, rng
 
 import jeffreys as jf
-from jeffreys._cost import Budget, Meter
-from jeffreys._distiller.necks import neck_warnings
+from jeffreys._run.progress import no_tick
+from jeffreys._run.run import Run
+from jeffreys.diagnostics._funnels import funnel_warnings
+from jeffreys.distiller._stage import pulled_log_weights
+from jeffreys.tempering._walkers import Walking, settle
 
 
 def draws_and_warnings(energy, dim, seed=0):
@@ -52,8 +56,13 @@ def funnel(x):
 )
 def test_heavy_tails_are_right_or_warned_of(energy, dim, log_z):
     ensemble, said = draws_and_warnings(energy, dim)
-    right = abs(ensemble.log_z.value - log_z) < SIGMAS * ensemble.log_z.error < 0.1
-    assert right or "tail" in said
+    off = abs(ensemble.log_z.value - log_z)
+    assert ensemble.log_z.error < 0.02
+    assert off < (
+        0.05
+        if re.search("weights have a heavy tail|narrow tail", said)
+        else SIGMAS * ensemble.log_z.error
+    )
 
 
 def test_a_pole_at_each_declared_wall():
@@ -88,7 +97,7 @@ def test_sampling_again_and_again_holds_on_to_nothing():
 
 
 @pytest.mark.slow
-def test_scouts_find_a_neck_that_the_references_stop_short_of():
+def test_walkers_find_a_neck_that_the_references_stop_short_of():
     """The references lack the eighth of the mass whose scale is below exp(-2)."""
 
     def energy(x):
@@ -100,7 +109,15 @@ def test_scouts_find_a_neck_that_the_references_stop_short_of():
     training = jf.TrainingOptions(theta=0, max_steps=600)
     with pytest.warns(jf.SamplingWarning, match="tail"):
         generator = jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)
-    budget = Budget(Meter(generator.potential), generator.potential, None)
-    fitted = generator._path, generator._stages
-    (warning,) = neck_warnings(*fitted, points, 7 * LOG_SQRT_TAU, budget, random)
-    assert "scouts went on" in warning
+    (warning,) = funnel_warnings_of(generator, points, 7 * LOG_SQRT_TAU)
+    assert "went on from the stiffest" in warning
+
+
+def funnel_warnings_of(generator, points, log_z):
+    path, random = generator._path, rng()
+
+    def explore(starts):
+        ends = settle(path, starts, 288, Walking(), random, no_tick)
+        return pulled_log_weights(path, generator._stages, ends.points, ends.energies) - log_z
+
+    return funnel_warnings(path.target, points, explore, 288, Run(None).budget, random)

@@ -4,16 +4,20 @@ import math
 
 import pytest
 import torch
-from helpers import make_path, rng
+from helpers import make_path, rng, tuned
 from scipy import stats
 
 import jeffreys as jf
-from jeffreys._flows.flow import Architecture, Flow
-from jeffreys._moves import langevin
-from jeffreys._moves.mala import Mala, Pcn
-from jeffreys._moves.walk import Walk
-from jeffreys._potentials.path import State
-from jeffreys._tempering import exchange, jumps
+from jeffreys.flows._transport import Transport
+from jeffreys.moves import _hmc, _mala
+from jeffreys.moves._hmc import HMC
+from jeffreys.moves._mala import MALA
+from jeffreys.moves._move import metropolis
+from jeffreys.moves._random_walk import RandomWalk
+from jeffreys.pimc._pcn import PCN
+from jeffreys.potentials._path import State
+from jeffreys.tempering import _independence as jumps
+from jeffreys.tempering import _replica_exchange as exchange
 
 CHAINS = 20_000
 LADDER = torch.tensor([0.0, 0.2, 0.5, 1.0], dtype=torch.float64)
@@ -29,6 +33,9 @@ def energy(x):
 PATH = make_path(jf.Potential(energy, 3, periodic={1: (-math.pi, math.pi)}), jf.Gaussian(0, 1))
 
 
+RUNGS = PATH.rungs(LADDER[:, None])
+
+
 def marginals(t):
     return [
         stats.norm(scale=(1 - t + t * STIFFNESS) ** -0.5),
@@ -38,7 +45,7 @@ def marginals(t):
 
 
 def half_turn(points):
-    return PATH.target.chart.wrap_angles(points + torch.tensor([0, math.pi, 0]))
+    return PATH.target.space.wrap_angles(points + torch.tensor([0, math.pi, 0]))
 
 
 def exact_state():
@@ -67,77 +74,85 @@ def is_invariant(kernel, least_moved=0.3):
     return min(p_values) > 1e-4
 
 
-def mala(factor):
-    move = Mala(torch.full((4, 1), 1.5, dtype=torch.float64), torch.tensor(factor).double()[None])
-    return lambda state, step, random: move(state, LADDER[:, None], PATH, random)[0]
+def kernel_of(move, factor, size=1.5):
+    complete = (
+        (lambda state: PATH.state(state.points)) if move == RandomWalk() else (lambda state: state)
+    )
+    move = tuned(move, torch.full((4, 1), size).double(), torch.as_tensor(factor).double()[None])
+    return lambda state, step, random: complete(move(state, RUNGS, random)[0])
 
 
 def swap(state, step, random):
-    chance = exchange.swap_chance(state.gap, LADDER)
+    chance = exchange.PLAIN_SWAPS.chance(state.gap, LADDER)
     return exchange.reorder(state, exchange.swap_origins(chance, step % 2, random))
 
 
 def whole_scan(state, step, random):
-    move = Mala(torch.ones(3, 1, dtype=torch.float64), torch.ones(3, 1, 3, dtype=torch.float64))
+    move = tuned(
+        MALA(), torch.ones(3, 1, dtype=torch.float64), torch.ones(3, 1, 3, dtype=torch.float64)
+    )
     fresh = PATH.state(PATH.base.draw(random, CHAINS))
     replicas = exchange.Replicas.start(state)
     return exchange.scan(replicas, fresh, LADDER, move, step % 2, PATH, random)[0].state
 
 
-DIAGONAL = mala([[0.5, 1.0, 0.8]])
-DENSE = mala([[0.5, 0.3, 0.0], [-0.2, 1.0, 0.4], [0.1, 0.0, 0.7]])
+WIDTHS, TILTED = [[0.5, 1.0, 0.8]], [[0.5, 0.3, 0.0], [-0.2, 1.0, 0.4], [0.1, 0.0, 0.7]]
+DIAGONAL, DENSE = kernel_of(MALA(), WIDTHS), kernel_of(MALA(), TILTED)
+HAMILTONIAN = kernel_of(HMC(3), TILTED, 1.0)
+KERNELS = {
+    "diagonal MALA": DIAGONAL,
+    "dense MALA": DENSE,
+    "diagonal HMC": kernel_of(HMC(4), WIDTHS, 1.0),
+    "dense HMC": HAMILTONIAN,
+    "pCN": kernel_of(PCN(), WIDTHS, 1.0),
+    # Lopsided differences, so that a lost sign would show.
+    "random walk": kernel_of(RandomWalk(), 0.3 + rng(1).uniform(5, 3), 1.0),
+    "swap": swap,
+    "scan": whole_scan,
+}
 
 
-def crank_nicolson(state, step, random):
-    move = Pcn(torch.ones(4, 1).double(), torch.tensor([[[0.5, 1.0, 0.8]]]).double())
-    return move(state, LADDER[:, None], PATH, random)[0]
-
-
-def walk(state, step, random):
-    differences = 0.3 + rng(1).uniform(1, 5, 3)  # lopsided, so that a lost sign would show
-    moved = Walk(torch.ones(4, 1).double(), differences)(state, LADDER[:, None], PATH, random)[0]
-    return PATH.state(moved.points)
-
-
-@pytest.mark.parametrize("kernel", [DIAGONAL, DENSE, crank_nicolson, walk, swap, whole_scan])
+@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 def test_kernel_is_invariant(kernel):
     assert is_invariant(kernel)
 
 
-def test_a_move_without_its_metropolis_test_fails(monkeypatch):
+@pytest.mark.parametrize("kernel", [DENSE, HAMILTONIAN])
+def test_a_move_without_its_metropolis_test_fails(kernel, monkeypatch):
     replaced = State.replaced
     monkeypatch.setattr(
-        State, "replaced", lambda old, _, new: replaced(old, new.energy(LADDER[:, None]) < 1e9, new)
+        State, "replaced", lambda old, _, new: replaced(old, RUNGS.energy(new) < 1e9, new)
     )
-    assert not is_invariant(DENSE)
+    assert not is_invariant(kernel)
 
 
-def test_a_move_that_forgets_its_return_drift_fails(monkeypatch):
-    drift, signs = langevin._drift, iter([1, -1] * 12)
-    monkeypatch.setattr(langevin, "_drift", lambda *arguments: next(signs) * drift(*arguments))
-    assert not is_invariant(DIAGONAL)
+@pytest.mark.parametrize(("module", "kernel"), [(_mala, DIAGONAL), (_hmc, HAMILTONIAN)])
+def test_a_move_that_forgets_its_way_back_fails(module, kernel, monkeypatch):
+    monkeypatch.setattr(module, "metropolis", lambda *arguments: metropolis(*arguments[:4]))
+    assert not is_invariant(kernel)
 
 
 def test_a_swap_with_the_wrong_temperature_gap_fails(monkeypatch):
-    chance = exchange.swap_chance
-    monkeypatch.setattr(exchange, "swap_chance", lambda gap, ladder: chance(gap, 0.7 * ladder))
+    chance = exchange.SwapRule.chance
+    monkeypatch.setattr(
+        exchange.SwapRule, "chance", lambda rule, gap, t: chance(rule, gap, 0.7 * t)
+    )
     assert not is_invariant(swap)
 
 
-def guided(log_q_factor):
+def jumping(log_q_factor):
     """Jumps by a flow that is a fair but wrong fit. Only the last of the four rungs moves."""
-    guide = Flow(PATH.target.chart.domain.periodic, Architecture(6, 4, 1))
-    guide.add_couplings(rng())
-    guide.match(PATH.base.draw(rng(), CHAINS), exact_state().points[2], flared=True)
-    guide.requires_grad_(False).layers[0].conditioners.last_weight += 0.1
+    proposal = Transport.spline(PATH.target.space.circles, rng(), bins=6, hidden=4, octaves=1)
+    proposal.match(PATH.base.draw(rng(), CHAINS), exact_state().points[2], flared=True)
+    proposal.requires_grad_(False).layers[0].conditioners.last_weight += 0.1
 
     def kernel(state, step, random):
-        offer, log_q = jumps.offers(guide, PATH, random, CHAINS)
-        return jumps.jump(state, offer, log_q_factor * log_q, guide, PATH, random)[0]
+        offer, log_q = jumps.offers(proposal, PATH, random, CHAINS)
+        return jumps.jump(state, offer, log_q_factor * log_q, proposal, PATH, random)[0]
 
     return kernel
 
 
 def test_jumps_are_invariant_only_with_the_flow_s_true_density():
-    assert is_invariant(guided(1.0), least_moved=0.15)
-    assert not is_invariant(guided(0.7), least_moved=0.15)
+    assert is_invariant(jumping(1.0), least_moved=0.15)
+    assert not is_invariant(jumping(0.7), least_moved=0.15)

@@ -1,60 +1,171 @@
-import math
+"""The public losses, against closed forms for two normals, through a transform that is not ours."""
 
+import math
+from functools import partial
+
+import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, rng
+from helpers import TWO_MODES, bowl
 from hypothesis import given
 from hypothesis import strategies as st
+from nflows.transforms import ActNorm
+from scipy import special
 
-from jeffreys._training.losses import (
+import jeffreys as jf
+from jeffreys.losses._terms import (
     JeffreysLoss,
-    forward_kl,
     half_variance,
-    reverse_kl,
     reverse_share,
+    score_function_reverse,
 )
-from jeffreys._training.optimiser import Soap
 
-N, SHIFT = 400_000, 0.5
-NOISE = rng().normal(N)
-TOLERANCE = 10 / math.sqrt(N)  # every summand below has a standard deviation under 2
-
-
-def normal_energy(x):
-    return 0.5 * x**2 + LOG_SQRT_TAU
+N = 4000
+# Evenly spaced quantiles, so that a mean over them is a quadrature, good to about 1 / N.
+NORMAL = torch.from_numpy(special.ndtri((np.arange(N) + 0.5) / N))[:, None]
+TOLERANCE = {"atol": 3e-3, "rtol": 3e-3}
+SOURCE, TARGET = jf.Gaussian(0, 1), jf.Gaussian(0.3, 0.9)
+REFERENCES = 0.3 + 0.9 * NORMAL
 
 
-def slope(loss, points, shift=SHIFT):
-    """For p = N(0, 1) and q = N(shift, 1), the loss's slope in the shift."""
-    return float(loss(normal_energy(points - shift) - normal_energy(points)) @ (points - shift))
+def affine(shift=-0.1, log_scale=0.1):
+    flow = ActNorm(1).eval()
+    flow.shift.data += shift
+    flow.log_scale.data += log_scale
+    return flow
+
+
+def renyi(first, second, alpha):
+    """D_alpha between two normals, each given as (mean, variance)."""
+    (m0, v0), (m1, v1) = first, second
+    if alpha == 1:
+        return 0.5 * (v0 / v1 + (m0 - m1) ** 2 / v1 - 1 - torch.log(v0 / v1))
+    mixed = alpha * v1 + (1 - alpha) * v0
+    logs = torch.log(mixed / (v0 ** (1 - alpha) * v1**alpha))
+    return alpha * (m0 - m1) ** 2 / (2 * mixed) - logs / (2 * (alpha - 1))
+
+
+def exact(flow, alpha):
+    q, p = (flow.shift[0], (2 * flow.log_scale[0]).exp()), (0.3, 0.81)
+    return renyi(q, p, alpha), renyi(p, q, alpha)
+
+
+def assert_same(flow, loss, truth):
+    found, wanted = (
+        torch.cat([x[None].double(), *torch.autograd.grad(x, [flow.shift, flow.log_scale])])
+        for x in (loss, truth)
+    )
+    torch.testing.assert_close(found, wanted, **TOLERANCE)
+
+
+@pytest.mark.parametrize("alpha", [0.5, 1.0, 1.2])
+@pytest.mark.parametrize("score_function", [False, True])
+def test_the_reverse_term(alpha, score_function):
+    flow, points = affine(), torch.from_numpy(special.ndtri((np.arange(100 * N) + 0.5) / (100 * N)))
+    options = {"alpha": alpha, "score_function": score_function}
+    loss = jf.losses.reverse_kl(flow, points[:, None], SOURCE, TARGET, **options)
+    assert_same(flow, loss, exact(flow, alpha)[0])
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 1.5])
-@pytest.mark.parametrize(("loss", "centre"), [(forward_kl, 0), (reverse_kl, SHIFT)])
-def test_divergences_of_two_normals(loss, centre, alpha):
-    found = slope(lambda log_weights: loss(log_weights, alpha), NOISE + centre)
-    assert found == pytest.approx(alpha * SHIFT, abs=TOLERANCE)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_forward_term(alpha, weighted):
+    flow, points, log_weights = affine(), REFERENCES, None
+    if weighted:
+        points = 2 * NORMAL
+        log_weights = 7 + TARGET.log_prob(points) + bowl(NORMAL)
+    loss = jf.losses.forward_kl(flow, points, SOURCE, TARGET, alpha=alpha, log_weights=log_weights)
+    assert_same(flow, loss, exact(flow, alpha)[1])
 
 
-def test_half_variance_of_two_normals():
-    assert slope(half_variance, NOISE) == pytest.approx(SHIFT, abs=TOLERANCE)
+@pytest.mark.parametrize("theta", [0, 0.3, 1])
+def test_jeffreys_has_the_paper_s_weights(theta):
+    flow = affine()
+    reverse, forward = exact(flow, 1)
+    loss = jf.losses.jeffreys(flow, NORMAL, REFERENCES, SOURCE, TARGET, theta=theta)
+    assert_same(flow, loss, theta * reverse + (1 - theta) * 0.81 * forward)
 
 
-@pytest.mark.parametrize("loss", [reverse_kl, half_variance])
-def test_gradient_has_no_noise_at_the_optimum(loss):
-    assert slope(loss, 3 + NOISE[:10], shift=0.0) == 0
+def normalised(x):
+    return -TARGET.log_prob(x)
 
 
-def test_jeffreys_is_the_weighted_sum():
-    references, draws = NOISE[:500], NOISE[500:900] + SHIFT
-    both = slope(lambda x: JeffreysLoss(0.2).slopes(x, 500), torch.cat([references, draws]))
-    parts = slope(forward_kl, references), slope(reverse_kl, draws)
-    assert both == pytest.approx(0.8 * parts[0] + 0.2 * parts[1])
+@pytest.mark.parametrize(
+    "target",
+    [
+        normalised,
+        jf.Potential(normalised, 1),
+        jf.Potential.from_numpy(lambda x: normalised(x).numpy(), 1, vectorized=True),
+        torch.distributions.Normal(0.3, 0.9),
+    ],
+    ids=["function", "potential", "no gradient", "distribution"],
+)
+def test_any_kind_of_energy_gives_the_same_loss(target):
+    flow = affine()
+    loss = jf.losses.reverse_kl(flow, NORMAL.numpy(), torch.distributions.Normal(0, 1), target)
+    torch.testing.assert_close(loss.float(), exact(flow, 1)[0], **TOLERANCE)
+    torch.testing.assert_close(
+        torch.autograd.grad(loss, flow.shift)[0], (flow.shift - 0.3) / 0.81, **TOLERANCE
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"theta": 2}, "theta must be between"),
+        ({"alpha": 0}, "alpha must be positive"),
+        ({"log_weights": [0, 1]}, r"log_weights must have shape \(4000,\)"),
+        ({"references": NORMAL[:, 0]}, r"references must have shape \(n, dim\)"),
+        ({"target": torch.sum}, "target must return shape"),
+        ({"source": lambda x: bowl(x.detach())}, "source's energy has no gradient"),
+    ],
+)
+def test_bad_arguments_are_named(changes, message):
+    good = {"source_points": NORMAL, "references": REFERENCES, "source": SOURCE, "target": TARGET}
+    with pytest.raises(ValueError, match=message):
+        jf.losses.jeffreys(affine(), **good | changes)
+
+
+def test_fit_s_form_of_the_loss_has_the_same_value_and_gradient():
+    flow = affine(0.2, 0.0)
+    points = torch.cat([REFERENCES, flow(NORMAL.float())[0].detach()])
+    origins, log_det = flow.inverse(points.float())
+    log_w = TARGET.log_prob(points) - SOURCE.log_prob(origins) - log_det
+    reverse, forward = exact(flow, 1)
+    assert_same(flow, JeffreysLoss(0.2)(log_w, N), 0.2 * reverse + 0.8 * forward)
+
+
+def slopes(term, log_w):
+    return torch.autograd.grad(term(log_w.requires_grad_()), log_w)[0]
+
+
+@pytest.mark.parametrize("term", [score_function_reverse, half_variance])
+def test_the_gradient_has_no_noise_at_the_optimum(term):
+    assert not slopes(term, torch.full((10,), 3.0).double()).any()
+
+
+def test_the_variance_term_is_half_the_variance():
+    log_w = 0.1 * NORMAL[:, 0]
+    assert half_variance(log_w) == pytest.approx(0.005, rel=3e-3)
+    torch.testing.assert_close(N * slopes(half_variance, log_w), log_w, **TOLERANCE)
 
 
 def test_a_draw_beyond_a_wall_is_pushed_down_by_a_finite_gradient():
-    slopes = reverse_kl(torch.tensor([0, 0, 0, -math.inf]))
-    assert slopes[0] < 0 < slopes[3] < 10
+    found = slopes(partial(score_function_reverse, robust=True), torch.tensor([0, 0, 0, -math.inf]))
+    assert -10 < found[3] < 0 < found[0]
+
+
+def test_the_spline_flow_trains_with_a_plain_optimiser():
+    state = torch.get_rng_state()
+    flow, source = jf.flows.SplineFlow(2), jf.Gaussian([0, 0], 2)
+    optimiser = torch.optim.Adam(flow.parameters(), lr=3e-3)
+    for step in range(150):
+        samples = source.sample(256, seed=step), TWO_MODES.sample(256, seed=step)
+        optimiser.zero_grad()
+        jf.losses.jeffreys(flow, *samples, source, TWO_MODES, theta=0.2).backward()
+        optimiser.step()
+    assert 0 < jf.losses.forward_kl(flow, TWO_MODES.sample(5000, seed=999), source, TWO_MODES) < 0.2
+    assert torch.equal(state, torch.get_rng_state())
 
 
 @given(st.floats(0, 1), st.floats(0.01, 100), st.floats(0.01, 100))
@@ -62,34 +173,3 @@ def test_weights_scale_with_the_variances(theta, source, target):
     share = reverse_share(theta, source, target)
     assert share * (1 - theta) * target == pytest.approx((1 - share) * theta * source, abs=1e-9)
     assert reverse_share(share, target, source) == pytest.approx(theta, abs=1e-9)
-
-
-def test_optimiser_solves_an_ill_conditioned_regression():
-    random = rng()
-    inputs = (torch.logspace(-1, 0, 6) * random.normal(200, 6)) @ torch.linalg.qr(
-        random.normal(6, 6)
-    ).Q
-    truth, weights = random.normal(6, 3), torch.zeros(6, 3, dtype=torch.float64)
-    optimiser = Soap([weights])
-    for step in range(500):
-        optimiser.step((inputs.T @ inputs @ (weights - truth)).flatten(), 0.05 * (1 - step / 500))
-    torch.testing.assert_close(weights, truth, atol=0.01, rtol=0)
-
-
-def test_optimiser_skips_and_counts_a_bad_step():
-    weights = torch.zeros(2, 2)
-    optimiser = Soap([weights])
-    optimiser.step(torch.ones(4), 0.1)
-    before = weights.clone()
-    optimiser.step(torch.tensor([1, math.inf, math.nan, 1]), 0.1)
-    assert torch.equal(weights, before)
-    optimiser.step(torch.ones(4), 0.1)
-    assert optimiser.skipped == 1
-    assert (weights < before).all()
-
-
-def test_optimiser_slows_the_matrices_alone():
-    matrix, bias = torch.zeros(2, 3, 4), torch.zeros(2, 3, 1)
-    Soap([matrix, bias], matrix_pace=0.25).step(torch.ones(30), 0.1)
-    assert torch.allclose(matrix, torch.tensor(-0.025))
-    assert torch.allclose(bias, torch.tensor(-0.1))

@@ -5,26 +5,30 @@ Each inner loop must run on it, and must compile into one graph.
 
 import pytest
 import torch
-from helpers import bowl, make_path, rng
+from helpers import bowl, make_path, rng, tuned
 
 import jeffreys as jf
-from jeffreys._flows.flow import Architecture, Flow
-from jeffreys._flows.surrogate import Surrogate
-from jeffreys._moves.mala import Mala, Pcn
-from jeffreys._moves.sgld import Sgld, SgldLeg
-from jeffreys._moves.walk import Walk
-from jeffreys._potentials.noisy_energy import estimator
-from jeffreys._potentials.path import Path
-from jeffreys._runtime import compiled
-from jeffreys._stages import Particles, Stage, advance
-from jeffreys._tempering.exchange import Replicas, SwapRule, scan
-from jeffreys._tempering.jumps import jump, offers
-from jeffreys._training.loop import Objective
-from jeffreys._training.losses import JeffreysLoss
-from jeffreys._training.optimiser import Soap
-from jeffreys._training.problem import Problem, Sample
+from jeffreys._run.runtime import compiled
+from jeffreys.distiller._stage import Particles, Stage, advance
+from jeffreys.flows._transport import Transport
+from jeffreys.losses._terms import JeffreysLoss
+from jeffreys.moves._hmc import HMC
+from jeffreys.moves._mala import MALA
+from jeffreys.moves._move import Info
+from jeffreys.moves._random_walk import RandomWalk
+from jeffreys.noisy._estimates import anchored
+from jeffreys.noisy._resgld import CorrectedSwaps, ExactSwaps
+from jeffreys.noisy._sgld import SGLD, SGLDLeg
+from jeffreys.noisy._surrogate import Surrogate
 from jeffreys.pimc._lifting import lift
+from jeffreys.pimc._pcn import PCN
 from jeffreys.pimc._polymer import RingPolymer, System
+from jeffreys.potentials._potential import evaluator_of
+from jeffreys.tempering._independence import jump, offers
+from jeffreys.tempering._replica_exchange import Replicas, scan
+from jeffreys.training._loop import Objective
+from jeffreys.training._optimiser import Soap
+from jeffreys.training._problem import Problem, Sample
 
 META = torch.device("meta")
 
@@ -49,21 +53,20 @@ def path():
 
 @pytest.fixture
 def flow(path):
-    flow = Flow(path.target.chart.domain.periodic, Architecture(8, 8, 2)).to(META)
-    for _ in range(2):
-        flow.add_couplings(rng(device=META))
-    return flow
+    return Transport.spline(
+        path.target.space.circles, rng(device=META), layers=2, bins=8, hidden=8, octaves=2
+    )
 
 
-@pytest.mark.parametrize(("kind", "factor_rows"), [(Mala, 1), (Mala, 4), (Walk, 9)])
+@pytest.mark.parametrize(("kind", "factor_rows"), [(MALA, 1), (MALA, 4), (HMC, 4), (RandomWalk, 9)])
 def test_tempering_scan(run, path, kind, factor_rows):
     random = rng(device=META)
     replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
     fresh = path.state(path.base.draw(random, 16))
-    move = kind(random.uniform(4, 1), random.uniform(4, factor_rows, 4))
+    move = tuned(kind(), random.uniform(4, 1), random.uniform(4, factor_rows, 4))
     replicas, info = run(scan, replicas, fresh, random.uniform(5), move, 1, path, random)
     assert replicas.state.points.shape == (5, 16, 4)
-    assert move.adapted(info.acceptance).step.is_meta
+    assert move.adapted(Info(info.acceptance)).tuning.step.is_meta
 
 
 def test_jump(run, path, flow):
@@ -76,7 +79,7 @@ def test_jump(run, path, flow):
 def test_training_step(run, path, flow, alpha, ceiling):
     random = rng(device=META)
     batch = Sample(random.normal(32, 4), random.normal(32))
-    problem = Problem(path.target.chart, path.at(0.3), path.at(1), batch, batch)
+    problem = Problem(path.target.space, path.at(0.3), path.at(1), batch, batch)
     optimiser = Soap(list(flow.parameters()))
     objective = Objective(flow, problem, JeffreysLoss(0.5, alpha, 1.0), ceiling=ceiling)
     gradient = run(objective.gradient, batch, 16, optimiser.parameters)
@@ -87,7 +90,7 @@ def test_training_step(run, path, flow, alpha, ceiling):
 
 def test_push_reweight_resample_and_rejuvenate(run, path, flow):
     random = rng(device=META)
-    stage = Stage(0.5, flow, Mala(random.uniform(1, 1), random.uniform(1, 4, 4)), 2, 0.5)
+    stage = Stage(0.5, flow, tuned(MALA(), random.uniform(1, 1), random.uniform(1, 4, 4)), 2, 0.5)
     particles, info = run(advance, Particles.from_base(path, 3, 16, random), stage, path, random)
     assert particles.points.shape == (3, 16, 4)
     assert all(field.is_meta for field in (*particles, *info))
@@ -95,50 +98,49 @@ def test_push_reweight_resample_and_rejuvenate(run, path, flow):
 
 @pytest.fixture
 def noisy_path(path):
-    domain = path.target.potential._domain
+    domain = path.target.space
     potential = jf.FiniteSum(
         lambda x, index: bowl(x)[:, None] * index, 4, size=50, batch_size=5, bounds=domain.bounds
     )
-    path = make_path(potential, jf.Gaussian(0.5, 1), META)
-    return Path(path.base, estimator(path.target, rng(device=META)))
+    return make_path(potential, jf.Gaussian(0.5, 1), META)
 
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_resgld_scan(run, noisy_path, exact):
     random = rng(device=META)
-    path = noisy_path.anchored(random.normal(3, 4))
+    path = anchored(noisy_path, random.normal(3, 4))
     replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
     fresh = path.state(path.base.draw(random, 16))
-    move = Sgld(random.uniform(4, 1), random.uniform(4, 4, 4))
-    swaps = SwapRule(exact, random.uniform(4, 1))
+    move = tuned(SGLD(), random.uniform(4, 1), random.uniform(4, 4, 4))
+    swaps = ExactSwaps(noisy_path.target) if exact else CorrectedSwaps(random.uniform(4, 1))
     _, info = run(scan, replicas, fresh, random.uniform(5), move, 1, path, random, swaps)
-    assert move.adapted(info.acceptance).step.is_meta
+    assert move.adapted(Info(info.acceptance)).tuning.step.is_meta
 
 
 @pytest.mark.parametrize("exact", [False, True])
 def test_a_stage_on_mini_batches(run, noisy_path, flow, exact):
     random = rng(device=META)
-    leg = SgldLeg(random.uniform(1, 1), random.uniform(1, 4, 4), anchors=2, tested=exact)
+    leg = tuned(SGLDLeg(2, exact), random.uniform(1, 1), random.uniform(1, 4, 4))
     stage = Stage(0.5, flow, leg, 1, 0.5, None if exact else Surrogate(4).to(META))
     start = Particles.from_base(noisy_path, 3, 16, random)
     assert run(advance, start, stage, noisy_path, random)[0].log_weights.is_meta
 
 
 def test_a_lifted_stage(run, flow):
-    random, polymer = rng(device=META), RingPolymer(System.declare(jf.Potential(bowl, 2), 1, 1), 2)
-    stage = Stage(0.5, flow, Pcn(random.uniform(1, 1), random.uniform(1, 1, 4)), 2, 0.5)
+    random, polymer = rng(device=META), RingPolymer(System.declare(evaluator_of(bowl, 2), 1, 1), 2)
+    stage = Stage(0.5, flow, tuned(PCN(), random.uniform(1, 1), random.uniform(1, 1, 4)), 2, 0.5)
     path, (stage,) = lift(make_path(polymer, jf.Gaussian(0, 1), META), [stage], 7)
     particles = run(advance, Particles.from_base(path, 3, 16, random), stage, path, random)[0]
     assert particles.points.shape == (3, 16, 14)
 
 
 def test_a_scan_of_polymers(run):
-    random, polymer = rng(device=META), RingPolymer(System.declare(jf.Potential(bowl, 2), 1, 1), 3)
+    random, polymer = rng(device=META), RingPolymer(System.declare(evaluator_of(bowl, 2), 1, 1), 3)
     path = make_path(polymer, jf.Gaussian(0, 1), META)
     replicas = Replicas.start(path.state(path.base.draw(random, 5, 16)))
     fresh, move = (
         path.state(path.base.draw(random, 16)),
-        Mala(random.uniform(4, 1), random.uniform(4, 1, 6)),
+        tuned(MALA(), random.uniform(4, 1), random.uniform(4, 1, 6)),
     )
     replicas, _ = run(scan, replicas, fresh, random.uniform(5), move, 0, path, random)
     assert replicas.state.points.shape == (5, 16, 6)

@@ -4,22 +4,26 @@ import math
 
 import pytest
 import torch
-from helpers import CPU, LOG_SQRT_TAU, assert_agrees, bowl, make_path, mean_of, quick_fit, rng
+from helpers import (
+    CPU,
+    LOG_SQRT_TAU,
+    assert_agrees,
+    bowl,
+    make_path,
+    mean_of,
+    quick_fit,
+    rng,
+    tuned,
+)
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys._distiller.trial import run_trial
-from jeffreys._moves import sgld
-from jeffreys._moves.langevin import tuned
-from jeffreys._potentials.noisy_energy import estimator
-from jeffreys._potentials.path import Path
-from jeffreys._team import SOLO
-from jeffreys._tempering.exchange import swap_chance
-from jeffreys._training import trainer
-from jeffreys._training.problem import Score
-from jeffreys._training.start import Trained
-from jeffreys._training.surrogate_fit import Audit
+from jeffreys.noisy import _sgld as sgld
+from jeffreys.noisy._distillation import audit_warnings
+from jeffreys.noisy._estimates import anchored, estimated
+from jeffreys.noisy._resgld import CorrectedSwaps
+from jeffreys.noisy._surrogate import Audit
 from jeffreys.targets._grid import Grid
 
 DATA = torch.randn(400, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
@@ -42,8 +46,7 @@ def finite_sum(terms=two_wells, **options):
 
 
 def noisy_path(potential):
-    path = make_path(potential, jf.Gaussian(0, 1))
-    return Path(path.base, estimator(path.target, rng()))
+    return make_path(potential, jf.Gaussian(0, 1))
 
 
 def noisy_bowl(level):
@@ -61,18 +64,21 @@ def test_the_full_energy_is_the_mean_of_the_terms(size, n):
 def test_estimates_are_unbiased_and_anchors_shrink_their_noise():
     plain = noisy_path(finite_sum())
     points = 1 + 0.05 * rng().normal(4, 2)
-    truth = torch.column_stack(plain.exact.target.value_and_gradient(points))
-    for path, max_error in ((plain, 2.0), (plain.anchored(points.mean(0, keepdim=True)), 0.2)):
+    truth = torch.column_stack(plain.target.value_and_gradient(points))
+    for path, max_error in (
+        (estimated(plain), 2.0),
+        (anchored(plain, points.mean(0, keepdim=True)), 0.2),
+    ):
         draws = [torch.column_stack(path.target.value_and_gradient(points)) for _ in range(400)]
         assert_agrees(mean_of(torch.stack(draws)), truth, max_error)
 
 
 def variance_after_legs(tested, anchors=0):
     path, random = noisy_path(finite_sum(shifted_bowls, batch_size=4)), rng()
-    leg = sgld.SgldLeg(1.2 * ONE, torch.ones(1, 1, 2).double(), anchors, tested)
-    start = state = leg.start(random.normal(1, 20_000, 2), path)
+    leg = tuned(sgld.SGLDLeg(anchors, tested), 1.2 * ONE, torch.ones(1, 1, 2).double())
+    start = state = leg.move.init(random.normal(1, 20_000, 2), path.rungs(1))
     for _ in range(4):
-        state = leg(state, ONE, path, random)[0]
+        state = leg(state, path.rungs(1), random)[0]
     assert (state.points != start.points).double().mean() > 0.5
     return mean_of(state.points[0].square().mean(1))
 
@@ -89,12 +95,10 @@ def test_the_same_leg_without_its_test_heats_them():
 @pytest.mark.parametrize("level", [0.0, 3.0, 10.0])
 def test_the_tuned_step_keeps_the_heat_small(level):
     path, random = noisy_path(jf.NoisyPotential(noisy_bowl(level), 1)), rng()
-    move = sgld.Sgld(5 * ONE, ONE[None])
-    move, _ = tuned(move, path.state(random.normal(1, 1000, 1)), ONE, path, random, 100)
+    move, density = tuned(sgld.SGLD(), 5 * ONE, ONE[None]), path.rungs(1)
+    tuning = move.warmed_up(path.state(random.normal(1, 1000, 1)), density, random, 100)[0].tuning
     state = path.state(random.normal(1, 20_000, 1))
-    state = sgld.Sgld(move.step, move.factor, round(3 / float(move.step) ** 2))(
-        state, ONE, path, random
-    )[0]
+    state = sgld.SGLD(round(3 / float(tuning.step) ** 2)).step(state, density, tuning, random)[0]
     assert 1 < state.points.var() < 1 + 2 * sgld.TOLERATED_HEAT
 
 
@@ -103,7 +107,7 @@ def test_corrected_swaps_keep_detailed_balance_under_normal_noise():
 
     def log_ratio(variance):
         up, down = (
-            swap_chance(torch.stack([0 * noise, noise + gap]), ladder, variance).mean()
+            CorrectedSwaps(variance).chance(torch.stack([0 * noise, noise + gap]), ladder).mean()
             for gap in (0.8, -0.8)
         )
         return float((up / down).log())
@@ -153,14 +157,10 @@ def test_a_noisy_potential_gets_a_surrogate_and_says_so(tmp_path):
     assert "true CESS" in str(generator.report)
 
 
-def test_surrogate_errors_that_add_up_are_warned_of(three_stages):
-    trained = 3 * [Trained(None, Score(1, 1, 0, 0))]
-    for shift, warned in ((0.01, False), (0.019, True)):  # each is too small for its own warning
-        audits = 3 * [Audit(0.9, 0.05, shift)]
-        trial = run_trial(
-            three_stages._path, three_stages._stages, trained, audits, 4096, SOLO, rng()
-        )
-        assert any("+0.057 in all" in text for text in trial.warnings) == warned
+def test_surrogate_errors_that_add_up_are_warned_of():
+    assert not audit_warnings(3 * [Audit(0.9, 0.05, 0.01)])
+    (warning,) = audit_warnings(3 * [Audit(0.9, 0.05, 0.019)])  # each is too small for its own
+    assert "+0.057 in all" in warning
 
 
 @pytest.mark.slow
@@ -171,7 +171,7 @@ def test_a_pooled_sample_keeps_the_surrogate_s_caveat():
 
 
 def test_the_audit_catches_a_surrogate_that_its_ess_flatters(monkeypatch):
-    monkeypatch.setattr("jeffreys._training.surrogate_fit.RATE", 0.0)
+    monkeypatch.setattr("jeffreys.noisy._surrogate_fit.RATE", 0.0)
     stages = jf.StageOptions(ladder=[1], weights="surrogate")
     with pytest.warns(jf.SamplingWarning) as caught:
         report = quick_fit(jf.targets.NoisyMixture(), steps=5, stages=stages).report
@@ -210,15 +210,10 @@ def test_rules_that_need_what_the_energy_lacks_are_refused():
         jf.fit(bowl, 1, stages=jf.StageOptions(weights="surrogate"))
 
 
-@pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")
-@pytest.mark.parametrize("noisy", [False, True])
-def test_a_hopeless_flow_tries_the_reverse_term_only_on_an_exact_energy(noisy, monkeypatch):
-    trials = []
-    for name, value in {"FIRST_ROUND": 2, "HOPELESS_CESS": 1, "TRIALS_BELOW": 1}.items():
-        monkeypatch.setattr(trainer, name, value)
-    monkeypatch.setattr(trainer._Trainer, "_choose_share", lambda _: trials.append(1) or 0.0)
-    target = finite_sum() if noisy else jf.Potential(finite_sum().energy, 2)
-    tempering = jf.TemperingOptions(references=512, max_scans=32)
-    stages = jf.StageOptions(ladder=[1])
-    quick_fit(target, steps=4, base=jf.Gaussian(0, 2), tempering=tempering, stages=stages)
-    assert bool(trials) != noisy
+@pytest.mark.slow
+def test_heavy_noise_leaves_every_mode_its_weight():
+    """A mini-batch's noise is many kT here, so luck must not decide between poor flows."""
+    target = jf.targets.NoisyMixture()
+    ensemble = jf.fit(target, seed=0, progress=False).sample(50_000, seed=1)
+    assert_agrees(ensemble.log_z, 0, 0.004)
+    assert_agrees(ensemble.expectation(target.mixture.modes), target.mixture.mode_weights, 0.004)

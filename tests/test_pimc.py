@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import SHORT, assert_agrees, bowl, mean_of, rng
+from helpers import SHORT, assert_agrees, bowl, mean_of, rng, tuned
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys._moves.mala import Pcn
-from jeffreys._potentials.bases import BaseEnergy
-from jeffreys._potentials.energy import TargetEnergy
-from jeffreys._potentials.path import Path
 from jeffreys.pimc._modes import to_beads, to_modes
+from jeffreys.pimc._pcn import PCN
 from jeffreys.pimc._polymer import RingPolymer, System
+from jeffreys.potentials._base_energy import BaseEnergy
+from jeffreys.potentials._energy import TargetEnergy
+from jeffreys.potentials._path import Path
+from jeffreys.potentials._potential import evaluator_of
 from jeffreys.targets import QuantumLine
 
 BETA, MASS = 1.7, 2.5
@@ -48,13 +49,13 @@ def two_stages():
 
 @given(st.integers(1, 33), st.integers(1, 3))
 def test_modes_diagonalise_the_action(beads, dim):
-    system = System.declare(jf.Potential(bowl, dim), BETA, MASS * (1 + torch.arange(dim)))
+    system = System.declare(evaluator_of(bowl, dim), BETA, MASS * (1 + torch.arange(dim)))
     x = rng().normal(3, beads, dim)
     torch.testing.assert_close(to_beads(to_modes(x)), x)
     springs = (system.mass * beads / (2 * BETA) * (x - x.roll(1, 1)) ** 2).sum((1, 2))
     action = springs + BETA * 0.5 * x.square().sum(2).mean(1)
     polymer = RingPolymer(system, beads)
-    torch.testing.assert_close(polymer(to_modes(x).flatten(1)), action - polymer._log_measure)
+    torch.testing.assert_close(polymer(to_modes(x).flatten(1)), action - polymer.log_measure)
 
 
 @given(st.integers(2, 6), st.integers(7, 40))
@@ -86,12 +87,11 @@ def test_diagonalisation_is_the_limit_of_many_beads():
 def test_pcn_keeps_its_gaussian_at_no_cost():
     scale = 0.1 + rng().uniform(300)
     base = BaseEnergy(0 * scale, scale, scale < 0)
-    potential = jf.Potential(lambda x: bowl(x / scale), 300)
-    path = Path(base, TargetEnergy(potential, potential._domain, scale.device))
-    one, random = scale.new_ones(1, 1), rng(1)
-    move = Pcn(one, scale[None, None])
-    state, chance = move(path.state(base.draw(random, 1, 4000)), one, path, random)
-    assert chance.mean() > 0.999
+    evaluator = evaluator_of(lambda x: bowl(x / scale), 300)
+    path, random = Path(base, TargetEnergy(evaluator, evaluator.space, scale.device)), rng(1)
+    move = tuned(PCN(), scale.new_ones(1, 1), scale[None, None])
+    state, info = move(path.state(base.draw(random, 1, 4000)), path.rungs(1), random)
+    assert info.acceptance.mean() > 0.999
     assert_agrees(mean_of((state.points[0] / scale).square().mean(1)), 1, 0.002)
 
 

@@ -10,7 +10,7 @@ from scipy import special, stats
 from torch import distributions as D
 
 import jeffreys as jf
-from jeffreys._potentials.bases import BaseEnergy
+from jeffreys.potentials._base_energy import BaseEnergy
 
 HOLED = stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3]), density=True)()
 PRIORS = {

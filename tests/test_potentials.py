@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jeffreys as jf
-from jeffreys._potentials.chart import Chart
-from jeffreys._potentials.domain import Domain
+from jeffreys.spaces._declaration import declare_box
 
 
 def test_a_subclass_is_checked_and_counted_like_a_function():
@@ -110,11 +109,11 @@ def test_bounds_may_be_arrays_or_tensors():
     st.floats(-1e4, 1e4),
     st.sampled_from([torch.float32, torch.float64]),
 )
-def test_charted_points_lie_strictly_inside(low, width, z, dtype):
+def test_free_points_lie_strictly_inside(low, width, z, dtype):
     ends = low, low + width
-    chart = Chart(Domain.declare(4, {0: ends, 1: (low, None), 2: (None, low)}, {3: ends}))
-    points = chart.round_inside(chart(torch.full((1, 4), z, dtype=torch.float64))[0], dtype)
-    assert ((points.double() > chart.low) & (points.double() < chart.high)).all()
+    space = declare_box(4, {0: ends, 1: (low, None), 2: (None, low)}, {3: ends})
+    points = space.round_inside(space(torch.full((1, 4), z, dtype=torch.float64))[0], dtype)
+    assert ((points.double() > space.low) & (points.double() < space.high)).all()
 
 
 def test_bases_match_scipy():
@@ -134,7 +133,7 @@ def test_the_path_blends_its_ends_and_the_base_feels_no_wall():
     potential = jf.Potential(lambda x: torch.where(x[:, 0] > 0, 3 * x[:, 0], math.inf), 1)
     path, points = make_path(potential, jf.Gaussian(0, 1)), torch.tensor([[2.0], [-2.0]]).double()
     base = -stats.norm.logpdf(2)
-    assert path.state(points).energy(torch.tensor(0.0)).tolist() == pytest.approx([base, base])
+    assert path.rungs(0).energy(path.state(points))[0].tolist() == pytest.approx([base, base])
     energy, gradient = path.at(0.25).value_and_gradient(points)
     assert energy.tolist() == pytest.approx([0.75 * base + 1.5, math.inf])
     assert gradient[0].item() == pytest.approx(0.75 * 2 + 0.25 * 3)

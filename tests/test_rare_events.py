@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jeffreys as jf
-from jeffreys._ensemble import Unreached
-from jeffreys._replay import heavy_tail_warnings
+from jeffreys.diagnostics._weights import heavy_tail_warnings
+from jeffreys.ensemble._draws import Unreached
 
 
 def rare_basin(dim):
@@ -87,7 +87,8 @@ def test_a_profile_along_a_function():
 
 def test_mass_that_the_draws_never_reach_enters_the_errors():
     ensemble = normal_ensemble()
-    ensemble._unreached = Unreached(torch.full((2, 2), 30.0), torch.full((2,), 0.01).double())
+    unreached = Unreached(torch.full((2, 2), 30.0), torch.full((2,), 0.01).double())
+    ensemble = jf.Ensemble(ensemble.points, ensemble.log_weights, "ab", _unreached=unreached)
     assert ensemble.log_z.error == pytest.approx(0.02, rel=0.02)
     assert ensemble.expectation(lambda x: x[:, 0]).error == pytest.approx(0.6, rel=0.02)
 

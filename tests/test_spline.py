@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from nflows.transforms.splines import rational_quadratic_spline
 
-from jeffreys._flows.spline import MIN_BIN, parameter_count, spline
-from jeffreys._flows.spline_gradient import quick_inverse
+from jeffreys.flows._spline import MIN_BIN, parameter_count, spline
+from jeffreys.flows._spline_gradient import quick_inverse
 
 
 def nflows_spline(inputs, parameters, circular, inverse):

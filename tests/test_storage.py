@@ -1,20 +1,15 @@
-import math
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 import safetensors.torch
 import torch
-from helpers import TWO_MODES, assert_agrees, bowl, quick_fit
+from helpers import TWO_MODES, bowl, quick_fit
 from nflows.transforms import LULinear
-from scipy import special
 
 import jeffreys as jf
 from jeffreys._storage import container
-
-DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture
@@ -42,23 +37,6 @@ def test_an_unpicklable_energy_loads_in_a_new_process(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "bowl"])
     assert float(printed) == pytest.approx(generator.sample(99, seed=0).log_z.value, abs=1e-5)
-
-
-def kept_energy(x):
-    """The potential of the files in tests/data."""
-    return 2 * (x[:, 0] - x[:, 2]) ** 2 + x[:, 1] - 2 * (math.pi * x[:, 3]).cos()
-
-
-def test_format_version_1_still_opens():
-    generator = jf.load(DATA / "version-1.safetensors", kept_energy)
-    assert generator.potential.names == ("line", "rate", "share", "angle")
-    assert [stage.flow for stage in generator.report.stages] == ["spline", "spline"]
-    probes = [[0.3, 1.2, 0.6, 0.4], [-1.0, 0.1, 0.05, 1.9], [3.5, 9.0, 0.99, 1.0]]
-    assert generator.log_prob(probes).tolist() == pytest.approx(
-        [-2.5439, -2.0879, -20.6984], abs=1e-3
-    )
-    log_z = math.log(math.sqrt(math.pi / 2) * 2 * special.i0(2))
-    assert_agrees(generator.sample(20_000, seed=0).log_z, log_z, 0.01)
 
 
 def test_a_custom_flow_needs_its_factory_again(tmp_path):
@@ -94,7 +72,7 @@ def test_another_potential_is_refused(saved, potential, message):
         (lambda data: b"", "truncated"),
         (lambda data: (2**42).to_bytes(8, "little") + data[8:], "truncated, damaged"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
-        (lambda data: data.replace(b'"version":"1"', b'"version":"9"'), "version 9, newer"),
+        (lambda data: data.replace(b'"version":"2"', b'"version":"9"'), "version 9, newer"),
         (lambda data: safetensors.torch.save({"x": torch.ones(1)}), "not a saved jeffreys"),
     ],
 )
@@ -105,8 +83,9 @@ def test_a_wrong_file_is_refused(saved, spoil, message):
 
 
 def test_settings_that_claim_terabytes_are_refused(saved):
-    tensors, settings = container.unpack(saved)
-    settings["stages"][0]["flow"]["architecture"]["hidden"] = 10**7
+    tensors, settings, _ = container.unpack(saved)
+    stage = settings["generator"]["fields"]["stages"]["list"][0]["fields"]
+    stage["flow"]["fields"]["flow"]["dict"]["hidden"] = 10**7
     container.pack(saved, tensors, settings)
     with pytest.raises(ValueError, match="settings claim"):
         jf.load(saved, TWO_MODES)

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys._moves.preconditioner import fit_factor
-from jeffreys._tempering.ladder import TARGET_REJECTION, respace
+from jeffreys.moves._preconditioner import fit_factor
+from jeffreys.tempering._ladder import TARGET_REJECTION, respace
 
 
 def temper(potential, dim=None, seed=0, options=SHORT, **keywords):
@@ -49,7 +49,7 @@ def test_every_rung_of_a_fixed_ladder_is_right():
         assert_agrees(ensemble.expectation(lambda x: x[:, 0] ** 2), 1 / precision, 0.02)
         assert_agrees(ensemble.log_z, t * LOG_SQRT_TAU - 0.5 * math.log(precision), 0.01)
 
-    between = references._at(0.7, rng())[0]
+    between = references._found.at(0.7, rng())[0]
     assert between.var() == pytest.approx(1 / 6.6, rel=0.06)
 
 
@@ -70,7 +70,7 @@ def test_the_search_finds_a_hidden_mode(means, scales):
     with pytest.warns(jf.SamplingWarning):  # far too short a run to mix
         references = temper(target, options=jf.TemperingOptions(references=1024, max_scans=32))
     assert (references.ensemble().expectation(target.modes).value > 0).all()
-    base = references._path.base
+    base = references._found.path.base
     assert ((torch.tensor(means) - base.mean).abs() <= 1.1 * base.scale).all()
 
 
@@ -110,7 +110,7 @@ def test_tempering_errors_are_true():
 
 
 @pytest.mark.slow
-def test_a_guide_s_jumps_end_tempering_early():
+def test_a_flow_s_jumps_end_tempering_early():
     target = jf.targets.ManyWell(8)
     alone = jf.ParallelTempering(target).run(seed=0, progress=False).report
     generator = jf.fit(target, seed=0, progress=False)

@@ -7,31 +7,30 @@ import torch
 from helpers import rng
 from nflows.transforms import CompositeTransform, InverseTransform, Transform
 
-from jeffreys._flows.couplings import SplineCouplings
-from jeffreys._flows.flow import Architecture, Flow
-from jeffreys._flows.standardise import Standardise
-from jeffreys._potentials.chart import Chart
-from jeffreys._potentials.domain import Domain
+from jeffreys.flows._autoregressive import AutoregressiveSpline
+from jeffreys.flows._standardise import Standardise
+from jeffreys.flows._transport import Transport
+from jeffreys.spaces._declaration import declare_box
 
 LINE, HALF, BELOW, INTERVAL, CIRCLE = "line", "half", "below", "interval", "circle"
 BOUNDS = {HALF: (1, None), BELOW: (None, 2), INTERVAL: (-1, 3)}
 
 
-def chart_of(kinds, period=(0, 10)):
+def box_of(kinds, period=(0, 10)):
     bounds = {i: BOUNDS[kind] for i, kind in enumerate(kinds) if kind in BOUNDS}
     periodic = {i: period for i, kind in enumerate(kinds) if kind == CIRCLE}
-    return Chart(Domain.declare(len(kinds), bounds, periodic))
+    return declare_box(len(kinds), bounds, periodic)
 
 
-def plain_chart(kinds):
+def plain_box(kinds):
     """Lines and angles, left as they are."""
-    return chart_of([kind if kind == CIRCLE else LINE for kind in kinds], (-math.pi, math.pi))
+    return box_of([kind if kind == CIRCLE else LINE for kind in kinds], (-math.pi, math.pi))
 
 
-def draws(chart, n, seed=0):
-    random, dim = rng(seed), chart.domain.dim
+def draws(space, n, seed=0):
+    random, dim = rng(seed), space.dim
     angles = math.tau * (random.uniform(n, dim) - 0.5)
-    return chart(torch.where(chart.periodic, angles, random.normal(n, dim)))[0]
+    return space(torch.where(space.periodic, angles, random.normal(n, dim)))[0]
 
 
 def shaken(transform):
@@ -43,46 +42,45 @@ def shaken(transform):
 
 
 def new_flow(kinds, layers=2):
-    flow = Flow([kind == CIRCLE for kind in kinds], Architecture(bins=6, hidden=8, octaves=2))
-    for _ in range(layers):
-        flow.add_couplings(rng(2))
-    return flow
+    return Transport.spline(
+        [kind == CIRCLE for kind in kinds], rng(2), layers=layers, bins=6, hidden=8, octaves=2
+    )
 
 
-def couplings(*kinds):
-    return shaken(new_flow(kinds).layers[1]).double(), plain_chart(kinds), plain_chart(kinds)
+def layer_of(*kinds):
+    return shaken(new_flow(kinds).layers[1]).double(), plain_box(kinds), plain_box(kinds)
 
 
 def flow(*kinds):
-    transform, chart = new_flow(kinds), chart_of(kinds)
-    source = draws(plain_chart(kinds), 2000)
+    transform, space = new_flow(kinds), box_of(kinds)
+    source = draws(plain_box(kinds), 2000)
     transform.match(source, 0.7 * source + 0.3 * source[:, :1].sin(), flared=True)
-    return CompositeTransform([InverseTransform(chart), shaken(transform), chart]), chart, chart
+    return CompositeTransform([InverseTransform(space), shaken(transform), space]), space, space
 
 
 def through_base(*kinds):
-    source, earlier, later = draws(plain_chart(kinds), 2000), new_flow(kinds), new_flow(kinds, 1)
+    source, earlier, later = draws(plain_box(kinds), 2000), new_flow(kinds), new_flow(kinds, 1)
     earlier.match(source, 0.8 * source)
-    return shaken(later.after_undoing(earlier)), plain_chart(kinds), plain_chart(kinds)
+    return shaken(later.after_undoing(earlier)), plain_box(kinds), plain_box(kinds)
 
 
-def chart(*kinds):
-    return chart_of(kinds), plain_chart(kinds), chart_of(kinds)
+def box(*kinds):
+    return box_of(kinds), plain_box(kinds), box_of(kinds)
 
 
 def standardise(*kinds):
-    transform, plain = Standardise(len(kinds)), plain_chart(kinds)
+    transform, plain = Standardise(len(kinds)), plain_box(kinds)
     points = draws(plain, 500)
     transform.fit(0.5 + points + 0.8 * points[:, :1], plain.periodic)
     return transform, plain, plain
 
 
 CASES = [
-    *[(couplings, kinds) for kinds in ([LINE], [CIRCLE], [LINE, LINE], [LINE, CIRCLE])],
-    (couplings, [CIRCLE, CIRCLE]),
+    *[(layer_of, kinds) for kinds in ([LINE], [CIRCLE], [LINE, LINE], [LINE, CIRCLE])],
+    (layer_of, [CIRCLE, CIRCLE]),
     *[(flow, [kind]) for kind in (LINE, HALF, INTERVAL, CIRCLE)],
     *[(flow, kinds) for kinds in ([INTERVAL, CIRCLE], [BELOW, LINE])],
-    *[(chart, kinds) for kinds in ([HALF, CIRCLE], [INTERVAL, BELOW])],
+    *[(box, kinds) for kinds in ([HALF, CIRCLE], [INTERVAL, BELOW])],
     (through_base, [LINE, CIRCLE]),
     (standardise, [LINE, LINE]),
 ]
@@ -124,30 +122,30 @@ def test_contract(build, kinds):
 
 @torch.no_grad()
 def total_mass(transform, source, target):
-    """The integral of the pushed density, on a grid laid over the target's chart."""
-    dim = target.domain.dim
+    """The integral of the pushed density, on a grid laid over the target's space."""
+    dim = target.dim
     cells = 20_000 if dim == 1 else 500
     half = torch.where(target.periodic, math.pi, 7.5).double()
     axes = half * ((torch.arange(cells)[:, None] + 0.5) * 2 / cells - 1)
     points, log_volume = target(torch.cartesian_prod(*axes.T).reshape(-1, dim))
     origins, log_det = transform.inverse(points)
-    latent, chart_log_det = source.inverse(origins)
+    latent, box_log_det = source.inverse(origins)
     base = torch.where(source.periodic, 1 / math.tau, (-0.5 * latent**2).exp() / math.tau**0.5)
-    density = base.prod(1) * (log_det + chart_log_det + log_volume).exp()
+    density = base.prod(1) * (log_det + box_log_det + log_volume).exp()
     return float(density.sum() * (2 * half / cells).prod())
 
 
 @pytest.mark.parametrize("kinds", [[LINE], [CIRCLE], [LINE, CIRCLE, LINE]])
 def test_a_new_flow_is_the_identity(kinds):
-    inputs = draws(plain_chart(kinds), 200)
-    inputs = inputs * torch.where(plain_chart(kinds).periodic, 1, 5)  # into the tails
+    inputs = draws(plain_box(kinds), 200)
+    inputs = inputs * torch.where(plain_box(kinds).periodic, 1, 5)  # into the tails
     outputs, log_det = new_flow(kinds)(inputs)
     torch.testing.assert_close(outputs, inputs, atol=1e-4, rtol=0)
     assert log_det.abs().max() < 1e-4
 
 
 def test_density_is_continuous_at_the_seam_and_mass_crosses_it():
-    layer = SplineCouplings([True], [0], bins=6, hidden=4, octaves=1)
+    layer = AutoregressiveSpline([True], [0], bins=6, hidden=4, octaves=1)
     layer = shaken(layer).double()
     with torch.no_grad():
         layer.conditioners.last_bias[0, 0] = 2.0
@@ -162,8 +160,7 @@ def test_density_is_continuous_at_the_seam_and_mass_crosses_it():
 def test_matching_quantiles_carries_a_normal_to_two_modes():
     source = rng().normal(50_000, 1)
     target = 0.2 * rng(1).normal(50_000, 1) + torch.where(rng(2).uniform(50_000, 1) < 0.3, -5, 5)
-    transform = Flow([False], Architecture(bins=32, hidden=4, octaves=1))
-    transform.add_couplings(rng())
+    transform = Transport.spline([False], rng(), bins=32, hidden=4, octaves=1)
     transform.match(source, target)
     pushed = transform(source)[0]
     assert ((pushed + 5).abs() < 1).double().mean() == pytest.approx(0.3, abs=0.02)

@@ -1,27 +1,30 @@
 """Rare-event sampling: parallel tempering, distilled into spline flows by the Jeffreys divergence.
 
-The public API is what `__all__` lists here and in the modules `pimc`, `targets` and `plots`.
+The public API is what `__all__` lists here and in `losses`, `flows`, `moves`, `pimc`, `targets`
+and `plots`.
 """
 
 import importlib
 from types import ModuleType
 
-from . import pimc
-from ._distiller.algorithm import Distiller
-from ._ensemble import Ensemble
-from ._estimate import Estimate
+from . import flows, losses, moves, pimc
 from ._fit import fit
-from ._generator import BoltzmannGenerator
 from ._load import load
-from ._options import StageOptions, TemperingOptions, TrainingOptions
-from ._potentials.bases import Gaussian, Uniform
-from ._potentials.noisy import FiniteSum, NoisyPotential
-from ._potentials.posterior import Posterior
-from ._potentials.potential import Potential
-from ._printing import SamplingWarning
-from ._team import alone
-from ._tempering.sampler import ParallelTempering
-from ._training.single_step import train_flow
+from ._run.printing import SamplingWarning
+from ._run.processes import alone
+from .distiller._distiller import Distiller
+from .distiller._generator import BoltzmannGenerator
+from .distiller._options import StageOptions
+from .ensemble._ensemble import Ensemble
+from .ensemble._estimate import Estimate
+from .noisy._potentials import FiniteSum, NoisyPotential
+from .potentials._bases import Gaussian, Uniform
+from .potentials._posterior import Posterior
+from .potentials._potential import Potential
+from .tempering._options import TemperingOptions
+from .tempering._parallel_tempering import ParallelTempering
+from .training._options import TrainingOptions
+from .training._train_flow import train_flow
 
 __version__ = "0.1.0"
 
@@ -43,7 +46,10 @@ __all__ = [
     "Uniform",
     "alone",
     "fit",
+    "flows",
     "load",
+    "losses",
+    "moves",
     "pimc",
     "train_flow",
 ]

@@ -4,20 +4,23 @@ import os
 from typing import Any
 
 import torch
+from torch.distributions import Distribution
 
-from ._arguments import Device, check_instance
-from ._distiller.algorithm import Distiller
-from ._distiller.rules import Rules
-from ._generator import BoltzmannGenerator
-from ._job import Job
-from ._options import StageOptions, TemperingOptions, TrainingOptions
-from ._potentials.bases import Base
-from ._potentials.potential import EnergyFunction, Potential, as_potential
-from ._printing import announce
-from ._runtime import plain_autograd
-from ._tempering.given import adopt, fingerprint, read_samples
-from ._tempering.sampler import ParallelTempering
-from ._training.guide import teacher
+from ._run.arguments import Device, check_instance
+from ._run.printing import announce
+from ._run.runtime import plain_autograd
+from .distiller._algorithm import distil, distillation_for
+from .distiller._generator import BoltzmannGenerator
+from .distiller._options import StageOptions
+from .potentials._bases import Base
+from .potentials._evaluator import EnergyFunction
+from .potentials._potential import Potential, evaluator_of
+from .potentials._setting import Setting
+from .tempering._given import adopt, fingerprint, read_samples
+from .tempering._options import TemperingOptions
+from .tempering._parallel_tempering import temper
+from .training._options import TrainingOptions
+from .training._proposal import proposal_trainer
 
 
 @plain_autograd()
@@ -25,7 +28,7 @@ def fit(
     potential: Potential | EnergyFunction,
     dim: int | None = None,
     *,
-    base: Base | None = None,
+    base: Base | Distribution | None = None,
     seed: int | None = None,
     device: Device = None,
     dtype: torch.dtype | None = None,
@@ -45,8 +48,8 @@ def fit(
         potential: a `Potential`, or a function from torch points `(n, dim)` to energies `(n,)`.
             A `FiniteSum` or a `NoisyPotential` is fitted with reSGLD and noisy estimates.
         dim: the number of coordinates; needed only with a bare function.
-        base: a `Gaussian` or a `Uniform` that covers every mode. By default it is the prior of
-            a `Posterior`, or else a search finds one.
+        base: a `Gaussian`, a `Uniform` or any torch distribution that covers every mode. By
+            default it is the prior of a `Posterior`, or else a search finds one.
         seed: makes the fit repeatable on the same machine and number of threads.
         device: where to run. The default is the CPU.
         dtype: what the energy receives and ensembles hold; by default float64 if the energy
@@ -61,24 +64,33 @@ def fit(
     # All is checked now, so that a slip does not cost a tempering run.
     check_instance("training", training := training or TrainingOptions(), TrainingOptions)
     check_instance("stages", stages := stages or StageOptions(), StageOptions)
-    potential = as_potential(potential, dim)
-    Rules.choose(potential, stages)
-    sampler = ParallelTempering(potential, base=base, options=tempering, device=device, dtype=dtype)
-    samples = None if references is None else read_samples(references, potential.dim)
+    check_instance("the tempering options", tempering or TemperingOptions(), TemperingOptions)
+    evaluator = evaluator_of(potential, dim)
+    distillation_for(evaluator).check(evaluator, stages)
+    setting = Setting.checked(evaluator, base, device, dtype)
+    samples = None if references is None else read_samples(references, evaluator.space.dim)
     if samples and tempering:
         raise ValueError("references take the place of tempering, so its options have no use")
 
-    job = Job(potential, sampler._device, seed, progress, max_calls)
+    run = setting.new_run(seed, progress, max_calls)
     options = {"tempering": tempering, "training": training, "stages": stages}
-    given = samples and fingerprint(samples)
-    with job.running(
-        checkpoint, training.flow, base=base, dtype=dtype, references=given, **options
+    call = (
+        setting.facts()
+        | options
+        | {"max_calls": max_calls, "references": samples and fingerprint(samples)}
+    )
+    tempering = tempering or TemperingOptions()
+    with run.running(
+        call, checkpoint, {"flow": training.flow, "move": stages.move or tempering.move}
     ):
         if samples:
-            random = job.random("references")
-            found = adopt(samples, *sampler._ends(job, random), job, random)
+            random = run.random("references")
+            found = adopt(samples, *setting.ends(run, random), run, random)
         else:
-            found = sampler._run(job, teacher(potential, training, stages, job))
-        generator = Distiller(found, training=training, stages=stages)._run(job)
-    announce(generator.report.warnings)
-    return generator
+            one_stage = stages.ladder in (None, (0, 1))
+            found = temper(
+                setting, tempering, run, proposal_trainer(training, run) if one_stage else None
+            )
+        distilled = distil(found, training, stages, run)
+    announce(distilled.report.warnings)
+    return BoltzmannGenerator(*distilled)

@@ -1,15 +1,26 @@
 """Open a saved generator of any kind."""
 
 import os
+from dataclasses import dataclass
+from typing import cast
 
-from . import _storage
-from ._arguments import Device, as_device
-from ._generator import BoltzmannGenerator
-from ._options import FlowFactory
-from ._potentials.potential import EnergyFunction, Potential
-from ._printing import announce
-from ._runtime import plain_autograd
-from .pimc._generator import PathGenerator
+from torch.distributions import Distribution
+
+from ._run.arguments import Device, as_device
+from ._run.printing import announce
+from ._run.random import Random
+from ._run.runtime import plain_autograd
+from ._storage.generator import read_generator
+from .distiller._algorithm import Distilled
+from .distiller._generator import BoltzmannGenerator
+from .distiller._saved import SavedGenerator
+from .flows._transport import FlowFactory
+from .moves._move import Density, Info, Move, Tuning, check_move
+from .noisy._potentials import NoisyPotential
+from .potentials._bases import Base
+from .potentials._evaluator import EnergyFunction
+from .potentials._path import State
+from .potentials._potential import Potential, evaluator_of
 
 
 @plain_autograd()
@@ -19,16 +30,54 @@ def load(
     *,
     device: Device = None,
     flow: FlowFactory | None = None,
+    base: Base | Distribution | None = None,
+    move: Move | None = None,
 ) -> BoltzmannGenerator:
     """Open a saved generator, and repeat its warnings.
 
     Args:
         potential: the one that it was fitted to; for a path integral, the classical one. A bare
             function gets the saved domain.
-        flow: the factory that it was fitted with, if any.
+        flow, base, move: your own code is not saved. If the fit had a flow factory, a torch
+            distribution as its base, or your own move between stages, pass it again.
     """
-    saved, where = _storage.Saved(path), as_device(device)
-    kind = PathGenerator if "path_integral" in saved.settings else BoltzmannGenerator
-    generator = kind._restore(saved, potential, where, flow)
-    announce(generator.report.warnings)
-    return generator
+    where, absent = (
+        as_device(device),
+        _AbsentMove(f"{path} was fitted with your own move; pass it to load as move="),
+    )
+    saved = read_generator(path, where, {"flow": flow, "move": check_move("move", move or absent)})
+    if not isinstance(potential, Potential):
+        potential = _on_saved_space(potential, saved)
+    generator = saved.restored(path, evaluator_of(potential), base, where)
+    if any(stage.moves and stage.move.move is absent for stage in saved.stages):
+        raise ValueError(absent.message)
+    announce(saved.report.warnings)
+    return (
+        BoltzmannGenerator(*generator)
+        if isinstance(generator, Distilled)
+        else cast(BoltzmannGenerator, generator)
+    )
+
+
+def _on_saved_space(energy: EnergyFunction, saved: SavedGenerator) -> Potential:
+    space = saved.declared_space
+    return (NoisyPotential if saved.kind == "NoisyPotential" else Potential)(
+        energy,
+        space.dim,
+        bounds=space.bounds,
+        periodic=space.periods,
+        names=space.names,
+        nan_is_wall=saved.nan_is_wall,
+    )
+
+
+@dataclass(frozen=True)
+class _AbsentMove(Move):
+    """A generator that makes no moves opens without its own kind, until it is asked for some."""
+
+    message: str
+
+    def step(
+        self, state: State, density: Density, tuning: Tuning, random: Random
+    ) -> tuple[State, Info]:
+        raise ValueError(self.message)

@@ -1,5 +1,1 @@
-"""Saved generators. docs/file-format.md describes the format."""
-
-from .layout import Saved, restore_report, write
-
-__all__ = ["Saved", "restore_report", "write"]
+"""Files: the container, the one codec, checkpoints and migrations. See docs/file-format.md."""

@@ -2,46 +2,42 @@
 
 import os
 import pathlib
-from dataclasses import fields, is_dataclass
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._cost import Cost
-from .._options import FlowFactory
-from .._potentials.energy import TargetEnergy
-from .._potentials.noisy import FiniteSum
-from .._potentials.potential import Potential
+from .checkpoint_1 import migrate_checkpoint
 from .codec import decode, encode
 from .container import pack, remove_partials, unpack
-from .identity import check_energies, noise_kind, probe
 
-KIND, PROBES = "checkpoint", 16
-
-
-class Finished(NamedTuple):
-    result: Any
-    random_state: Tensor
-    spent: Cost
-    evaluated: Tensor | None = None  # its page of the ledger
+KIND = "checkpoint"
 
 
 class Checkpoint:
+    """A list of named results. A resumed fit asks for them in the order in which they were kept.
+
+    Args:
+        arguments: the fit's, as text. Only the same ones may resume it.
+        supplied: the user's own code, by argument name, for the results that refer to it.
+    """
+
     def __init__(
         self,
         file: str | os.PathLike[str],
         arguments: dict[str, str],
         seed: int,
-        factory: FlowFactory | None,
+        supplied: Mapping[str, Any],
     ) -> None:
-        self._file, self._factory, self._next = pathlib.Path(file), factory, 0
+        self.file, self._supplied = pathlib.Path(file), supplied
+        self.position = 0  # of the next step
         self._tensors: dict[str, Tensor] = {}
         self._settings: dict[str, Any] = {"arguments": arguments, "seed": seed, "steps": []}
-        if not self._file.exists() or not self._file.stat().st_size:
+        if not self.file.exists() or not self.file.stat().st_size:
             self._write()  # so that a bad path shows now
             return
-        self._tensors, self._settings = unpack(self._file, KIND)
+        self._tensors, self._settings, version = unpack(self.file, KIND)
         saved = self._settings["arguments"]
         for name in saved | arguments:
             if saved.get(name) != arguments.get(name):
@@ -49,57 +45,38 @@ class Checkpoint:
                     f"{file} is the checkpoint of another fit, whose {name} was "
                     f"{saved.get(name)}, not {arguments.get(name)}. Give this fit its own path."
                 )
-        remove_partials(self._file)
+        if version == 1:
+            self._tensors, self._settings = migrate_checkpoint(self._tensors, self._settings)
+        remove_partials(self.file)
 
     @property
     def seed(self) -> int:
         return int(self._settings["seed"])
 
-    def recall(self, name: str, device: torch.device) -> Finished | None:
+    def recall(self, name: str, device: torch.device) -> Any:
+        """The next result, or `None` if it is not that of this step."""
         steps = self._settings["steps"]
-        if self._next == len(steps) or steps[self._next][0] != name:
+        if self.position == len(steps) or steps[self.position][0] != name:
             return None
-        self._next += 1
-        finished = decode(steps[self._next - 1][1], self._tensors, device, self._factory)
-        assert isinstance(finished, Finished)
-        return finished
+        self.position += 1
+        return decode(steps[self.position - 1][1], self._tensors, device, self._supplied)
 
-    def keep(self, name: str, finished: Finished, again: bool) -> None:
-        """Steps beyond this one go: they are from a run that took another course."""
-        steps, index = self._settings["steps"], self._next - again
-        dropped = tuple(f"steps.{later}." for later in range(index, len(steps)))
+    def keep(self, name: str, result: Any, position: int) -> None:
+        """It takes the place of every step from `position` on."""
+        steps = self._settings["steps"]
+        dropped = tuple(f"steps.{later}." for later in range(position, len(steps)))
         self._tensors = {key: x for key, x in self._tensors.items() if not key.startswith(dropped)}
-        steps[index:] = [[name, encode(finished, f"steps.{index}", self._tensors)]]
-        self._next = index + 1
+        steps[position:] = [[name, encode(result, f"steps.{position}", self._tensors)]]
+        self.position = position + 1
         self._write()
 
-    def recognise(self, name: str, target: TargetEnergy, points: Tensor) -> None:
+    def probes(self, name: str, measure: Callable[[], Sequence[Tensor]]) -> list[Tensor] | None:
+        """The points, energies and errors kept under this name. The first call only keeps them."""
         keys = [f"probes.{name}.{part}" for part in ("points", "energies", "errors")]
         if keys[0] in self._tensors:
-            check_energies(self._file, target, *(self._tensors[k].to(target.device) for k in keys))
-        else:
-            points = points[:: max(1, len(points) // PROBES)][:PROBES]
-            self._tensors |= dict(zip(keys, (points, *probe(target, points)), strict=True))
+            return [self._tensors[key] for key in keys]
+        self._tensors |= dict(zip(keys, measure(), strict=True))
+        return None
 
     def _write(self) -> None:
-        pack(self._file, self._tensors, self._settings, KIND)
-
-
-def described(potential: Potential, arguments: dict[str, object]) -> dict[str, str]:
-    """Each argument and option as text. An option at its default is left out."""
-    found: dict[str, object] = {
-        "potential's dimension": potential.dim,
-        "potential's bounds": potential.bounds,
-        "potential's periods": potential.periodic,
-        "potential's noise": noise_kind(potential),
-    }
-    if isinstance(potential, FiniteSum):
-        found["potential's sizes"] = (potential.size, potential.batch_size)
-    for name, value in arguments.items():
-        if is_dataclass(value) and not isinstance(value, type):
-            for option in (field.name for field in fields(value)):
-                if (given := getattr(value, option)) != getattr(type(value), option):
-                    found[f"{name}.{option}"] = "custom" if callable(given) else given
-        else:
-            found[name] = value
-    return {name: repr(value) for name, value in found.items() if value is not None}
+        pack(self.file, self._tensors, self._settings, KIND)

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSION = 1
+VERSION = 2
 
 
 def pack(
@@ -48,7 +48,8 @@ def _partial_prefix(file: Path) -> str:
     return f".{hashlib.sha256(os.fsencode(file.name)).hexdigest()[:12]}."
 
 
-def unpack(file: Path, kind: str = "generator") -> tuple[dict[str, Tensor], dict[str, Any]]:
+def unpack(file: Path, kind: str = "generator") -> tuple[dict[str, Tensor], dict[str, Any], int]:
+    """The tensors, the settings and the format version."""
     file.open("rb").close()  # Python's own errors for a missing file or a folder are the clearest
     try:
         with safetensors.safe_open(file, "pt") as stream:
@@ -63,7 +64,7 @@ def unpack(file: Path, kind: str = "generator") -> tuple[dict[str, Tensor], dict
     text = header.get("settings", "")
     if header.get("sha256") != _digest(tensors, text):
         raise ValueError(f"{file} is damaged: its contents do not match its checksum")
-    return tensors, json.loads(text)
+    return tensors, json.loads(text), int(header["version"])
 
 
 def _check_format(file: Path, header: dict[str, str], kind: str) -> None:
@@ -76,7 +77,7 @@ def _check_format(file: Path, header: dict[str, str], kind: str) -> None:
             f"{file} has format version {version}, newer than this jeffreys reads ({VERSION}); "
             "upgrade jeffreys"
         )
-    if version != str(VERSION):
+    if not version.isdecimal() or not int(version):
         raise ValueError(f"{file} is damaged: its format version is {version!r}")
 
 

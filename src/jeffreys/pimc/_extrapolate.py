@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from scipy import special
 
-from .._arguments import check_instance, whole_number
-from .._estimate import Estimate, estimate_from
-from .._printing import announce
+from .._run.arguments import check_instance, whole_number
+from .._run.printing import announce
+from ..ensemble._estimate import Estimate, estimate_from
 
 MISFIT_CHANCE = 1e-4
 

@@ -1,22 +1,31 @@
 """From a classical potential to a generator of ring polymers."""
 
+import math
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 
 import torch
 
-from .._arguments import Device, Numbers, check_instance, whole_number
-from .._distiller.algorithm import Distiller
-from .._job import Job
-from .._options import StageOptions, TemperingOptions, TrainingOptions
-from .._potentials.bases import Gaussian
-from .._potentials.potential import EnergyFunction, Potential, as_potential
-from .._printing import announce
-from .._runtime import plain_autograd
-from .._tempering.sampler import ParallelTempering
+from .._run.arguments import Device, Numbers, check_instance, whole_number
+from .._run.printing import announce
+from .._run.runtime import plain_autograd
+from ..distiller._algorithm import Distillation, Distilled, distil
+from ..distiller._options import StageOptions
+from ..potentials._bases import Gaussian
+from ..potentials._evaluator import EnergyFunction
+from ..potentials._potential import Potential, evaluator_of
+from ..potentials._setting import Setting
+from ..tempering._options import TemperingOptions
+from ..tempering._parallel_tempering import temper
+from ..training._options import TrainingOptions
 from ._generator import PathGenerator
+from ._lifting import lifted_report, quanta, stiffness
 from ._polymer import Classical, RingPolymer, System
 from ._references import from_classical, from_generator
+
+LACKING_ENERGY, SEVERAL_WELLS = 5.0, 7.0  # kT; the width of the base over that of a well
+LIFTING_LOSS = 0.1  # the share of the ESS below which the modes are too few
 
 
 @plain_autograd()
@@ -50,36 +59,65 @@ def fit(
         dim, seed, device, dtype, progress, checkpoint, tempering, training, stages: as in
             `jeffreys.fit`.
     """
-    system = System.declare(as_potential(potential, dim), beta, mass)
+    system = System.declare(evaluator_of(potential, dim), beta, mass)
     modes, stages = whole_number("modes", modes), stages or StageOptions()
     check_instance("base", base or Gaussian(0, 1), Gaussian)
     check_instance("training", training := training or TrainingOptions(), TrainingOptions)
     check_instance("stages", stages, StageOptions)
-    sampler = ParallelTempering(
-        Classical(system), base=base, options=tempering, device=device, dtype=dtype
-    )
-    job = Job(system.potential, sampler._device, seed, progress)
+    check_instance("the tempering options", tempering or TemperingOptions(), TemperingOptions)
+    Distillation.check(system.evaluator, stages)
+    if stages.move:
+        raise ValueError(
+            "path integrals have their own move between stages, which suits any number of beads"
+        )
+    setting = Setting.checked(Classical(system), base, device, dtype)
+    run = setting.new_run(seed, progress)
     options = {"tempering": tempering, "training": training, "stages": stages}
     physics = {"beta": system.beta, "mass": system.mass.tolist(), "modes": modes}
-    with job.running(checkpoint, training.flow, base=base, dtype=dtype, **physics, **options):
-        classical = sampler._run(job)
-        system = replace(system, differentiable=classical._path.target.differentiable)
-        references = from_classical(classical, RingPolymer(system, modes), sampler._options, job)
-        first = Distiller(references, training=training, stages=stages)._run(job)
-        second = Distiller(
-            from_generator(first, system, job),
-            training=training,
-            stages=replace(stages, ladder=first.ladder),
-        )._run(job, first._stages)
-
-    generator = PathGenerator(second._path, second._stages, second.report, first.report)
+    tempering = tempering or TemperingOptions()
+    with run.running(
+        setting.facts() | physics | options,
+        checkpoint,
+        {"flow": training.flow, "move": tempering.move},
+    ):
+        classical = temper(setting, tempering, run)
+        system = replace(system, differentiable=classical.path.target.differentiable)
+        references = from_classical(classical, RingPolymer(system, modes), tempering, run)
+        first = distil(references, training, stages, run)
+        same_stages = replace(stages, ladder=[stage.t for stage in first.stages])
+        second = distil(
+            from_generator(first, system, run), training, same_stages, run, first.stages
+        )
+    generator = PathGenerator(second.path, second.stages, second.report, first.report)
     # What the first run misses, the second cannot see.
     inherited = (text for text in first.report.warnings if text not in second.report.warnings)
     warnings = (
         *second.report.warnings,
         *(f"In the first run: {text}" for text in inherited),
-        *generator._mode_warnings(),
+        *_mode_warnings(generator, second, system),
     )
-    generator.report = replace(second.report, warnings=warnings, **job.meter.read()._asdict())
+    generator.report = replace(second.report, warnings=warnings, **run.meter.read()._asdict())
     announce(warnings)
     return generator
+
+
+def _mode_warnings(generator: PathGenerator, fitted: Distilled, system: System) -> Iterator[str]:
+    half = quanta(fitted.stages[-1], system) / 2
+    lacking = float((half - generator.modes * (half / generator.modes).asinh()).sum())
+    spans = fitted.path.base.scale[: len(half)] * stiffness(fitted.stages[-1], system).sqrt()
+    if lacking > LACKING_ENERGY and spans.max() > SEVERAL_WELLS:
+        yield (
+            f"{generator.modes} modes are too few for this temperature: they leave out "
+            f"{lacking:.0f} kT of zero-point energy, so a softer well that holds the mass may "
+            f"be missed. Refit with modes={math.ceil(2 * half.max())}."
+        )
+    trained, lifted = (
+        math.prod(stage.cess for stage in report.stages)
+        for report in (generator.report, lifted_report(*fitted[:3], generator.beads, seed=0))
+    )
+    if lifted < LIFTING_LOSS * trained:
+        yield (
+            f"{generator.modes} modes are too few for this temperature: with {generator.beads} "
+            f"beads, only {lifted / trained:.1%} of the ESS is left, and errors may be too "
+            f"small. Refit with modes={max(2 * generator.modes, math.ceil(half.max()))}."
+        )

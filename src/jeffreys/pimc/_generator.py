@@ -3,35 +3,33 @@
 import math
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from .. import _storage
-from .._arguments import Points, as_float64, whole_number
-from .._generator import BoltzmannGenerator
-from .._options import FlowFactory
-from .._potentials.domain import Domain
-from .._potentials.path import Path
-from .._potentials.potential import EnergyFunction, Potential
-from .._printing import announce
-from .._random import Random
-from .._replay import replay
-from .._report import Report
-from .._runtime import chunk_size, plain_autograd
-from .._stages import Stage
-from .._storage.identity import on_domain
-from ._lifting import lift, stiffness
+from .._run.arguments import Points, as_float64, as_points, whole_number
+from .._run.printing import announce
+from .._run.runtime import chunk_size, plain_autograd
+from .._storage.codec import record
+from .._storage.generator import write_generator
+from ..diagnostics._report import Report
+from ..distiller._distribution import FlowDistribution
+from ..distiller._generator import BoltzmannGenerator
+from ..distiller._sampling import Sampling, first_stages
+from ..distiller._saved import SavedGenerator, check_space
+from ..distiller._stage import Stage
+from ..potentials._evaluator import Evaluator
+from ..potentials._path import Path
+from ..spaces._box import Box
+from ..spaces._declaration import declare_box
+from ._lifting import lift, lifted_report, quanta
 from ._modes import to_beads, to_modes
 from ._paths import PathEnsemble
 from ._polymer import RingPolymer, System
 
 BEADS_PER_QUANTUM = 8  # a harmonic variance is then within 0.2% of its limit
-TRIAL_DRAWS = 2**14
-LACKING_ENERGY, SEVERAL_WELLS = 5.0, 7.0  # kT; the width of the base over that of a well
-LIFTING_LOSS = 0.1  # the share of the ESS below which the modes are too few
 
 
 class PathGenerator(BoltzmannGenerator):
@@ -47,14 +45,9 @@ class PathGenerator(BoltzmannGenerator):
     ) -> None:
         super().__init__(path, stages, report)
         self.first_report = first_report
-        polymer = path.target.potential
+        polymer = self._path.target.evaluator
         assert isinstance(polymer, RingPolymer)
         self._system, self._modes = polymer.system, polymer.beads
-
-    @property
-    def potential(self) -> Potential:
-        """The classical V."""
-        return self._system.potential
 
     @property
     def beta(self) -> float:
@@ -78,12 +71,14 @@ class PathGenerator(BoltzmannGenerator):
             options: `seed` and the others of `BoltzmannGenerator.sample`.
         """
         beads = self._checked(beads)
-        ensemble = self._lifted(beads).sample(n, **options)
-        announce(self._bead_warnings(beads))
-        paths = ensemble.points.view(len(ensemble), beads, -1)
+        choices, (path, stages) = Sampling(**options), lift(self._path, self._stages, beads)
+        draws = choices.draws(n, path, stages, self.report)
+        paths = draws.points.view(len(draws.points), beads, -1)
         for chunk in paths.split(chunk_size(self.device, paths[0].numel())):
             chunk.copy_(to_beads(chunk))
-        return PathEnsemble(paths, ensemble, self._system)
+        ensemble = PathEnsemble(paths, draws, cast(RingPolymer, path.target.evaluator).system)
+        announce([*choices.warnings(ensemble, draws, stages), *self._bead_warnings(beads)])
+        return ensemble
 
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:
@@ -92,7 +87,8 @@ class PathGenerator(BoltzmannGenerator):
         if paths.ndim != 3 or paths.shape[2] != dim:
             raise ValueError(f"x must have shape (n, beads, {dim}), got {tuple(paths.shape)}")
         beads = self._checked(paths.shape[1])
-        in_modes = self._lifted(beads).log_prob(to_modes(paths).flatten(1), stage=stage)
+        lifted = FlowDistribution(*lift(self._path, first_stages(self._stages, stage), beads))
+        in_modes = lifted.log_prob(as_points("x", to_modes(paths).flatten(1), beads * dim))
         return in_modes - 0.5 * beads * dim * math.log(beads)
 
     def distribution(self) -> torch.distributions.Distribution:
@@ -101,55 +97,22 @@ class PathGenerator(BoltzmannGenerator):
 
     @plain_autograd()
     def report_at(self, beads: int, *, seed: int | None = None) -> Report:
-        """The report, with CESS, ESS, acceptance and log Z from a trial with this many beads."""
-        beads, random = self._checked(beads), Random(seed, "trial", self.device)
-        path, stages = lift(self._path, self._stages, beads)
-        ensemble, measured = replay(path, stages, TRIAL_DRAWS, False, random)
-        rows = tuple(
-            replace(row, cess=cess, ess=ess, resampled=share, acceptance=row.acceptance and rate)
-            for row, (cess, ess, share, rate) in zip(
-                self.report.stages, measured.tolist(), strict=True
-            )
-        )
-        return replace(
-            self.report,
-            stages=rows,
-            log_z=ensemble.log_z,
-            flow_only_ess=replay(path, stages, TRIAL_DRAWS, True, random)[0].ess,
-            warnings=(*self.report.warnings, *self._bead_warnings(beads)),
-        )
+        """The report, with its CESS, ESS, acceptance and log Z measured with this many beads."""
+        beads = self._checked(beads)
+        report = lifted_report(self._path, self._stages, self.report, beads, seed)
+        return replace(report, warnings=(*report.warnings, *self._bead_warnings(beads)))
 
     @plain_autograd()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but V to one safetensors file, atomically. `jeffreys.load` opens it."""
-        system = self._system
-        settings = {
-            "beta": system.beta,
-            "mass": system.mass.tolist(),
-            "modes": self.modes,
-            "names": system.potential.names,
-            "differentiable": system.differentiable,
-            "first_report": asdict(self.first_report),
-        }
-        _storage.write(path, self._path, self._stages, self.report, None, path_integral=settings)
-
-    @classmethod
-    def _restore(
-        cls,
-        saved: _storage.Saved,
-        potential: Potential | EnergyFunction,
-        device: torch.device,
-        flow: FlowFactory | None,
-    ) -> "PathGenerator":
-        with saved.blaming():
-            settings, nan_is_wall = saved.settings["path_integral"], saved.settings["nan_is_wall"]
-            domain = Domain.declare(len(settings["names"]), names=settings["names"])
-            beta, mass, modes = settings["beta"], settings["mass"], settings["modes"]
-            first_report = _storage.restore_report(settings["first_report"])
-            differentiable = settings["differentiable"]
-        potential = on_domain(saved.file, potential, domain, nan_is_wall, None)
-        system = replace(System.declare(potential, beta, mass), differentiable=differentiable)
-        return cls(*saved.read(RingPolymer(system, modes), device, flow)[:3], first_report)
+        system, polymer = (
+            self._system,
+            SavedGenerator.of(self._path, self._stages, self.report, None),
+        )
+        physics = system.beta, system.mass.tolist(), self.modes, self.potential.names
+        write_generator(
+            path, SavedPathGenerator(polymer, *physics, system.differentiable, self.first_report)
+        )
 
     def _checked(self, beads: int | None) -> int:
         beads = self.beads if beads is None else whole_number("beads", beads)
@@ -160,18 +123,8 @@ class PathGenerator(BoltzmannGenerator):
             )
         return beads
 
-    def _lifted(self, beads: int) -> BoltzmannGenerator:
-        lifted = BoltzmannGenerator(*lift(self._path, self._stages, beads), self.report)
-        lifted._called = self.potential
-        return lifted
-
-    def _each_quanta(self) -> Tensor:
-        """beta omega, for each coordinate."""
-        curvature = stiffness(self._stages[-1], self._system).cpu()
-        return (self.beta * curvature / self._system.mass).sqrt()
-
     def _quanta(self) -> float:
-        return float(self._each_quanta().max())
+        return float(quanta(self._stages[-1], self._system).max())
 
     def _bead_warnings(self, beads: int) -> Iterator[str]:
         if beads < self._quanta():
@@ -181,25 +134,35 @@ class PathGenerator(BoltzmannGenerator):
                 f"from the quantum answer. Use {self.beads} beads."
             )
 
-    def _mode_warnings(self) -> Iterator[str]:
-        half = self._each_quanta() / 2
-        lacking = float((half - self.modes * (half / self.modes).asinh()).sum())
-        spans = (
-            self._path.base.scale[: len(half)] * stiffness(self._stages[-1], self._system).sqrt()
+
+@record("path generator")
+@dataclass(frozen=True)
+class SavedPathGenerator:
+    """To `load` it looks like a saved generator of the classical V."""
+
+    polymer: SavedGenerator
+    beta: float
+    mass: Sequence[float]
+    modes: int
+    names: Sequence[str]
+    differentiable: bool
+    first_report: Report
+
+    @property
+    def declared_space(self) -> Box:
+        return declare_box(len(self.names), names=self.names)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.polymer, name)
+
+    def restored(
+        self, file: object, evaluator: Evaluator, base: Any, device: torch.device
+    ) -> PathGenerator:
+        check_space(file, evaluator, self.declared_space, None)
+        system = replace(
+            System.declare(evaluator, self.beta, self.mass), differentiable=self.differentiable
         )
-        if lacking > LACKING_ENERGY and spans.max() > SEVERAL_WELLS:
-            yield (
-                f"{self.modes} modes are too few for this temperature: they leave out "
-                f"{lacking:.0f} kT of zero-point energy, so a softer well that holds the mass may "
-                f"be missed. Refit with modes={math.ceil(self._quanta())}."
-            )
-        trained, lifted = (
-            math.prod(stage.cess for stage in report.stages)
-            for report in (self.report, self.report_at(self.beads, seed=0))
+        path, stages, report, _ = self.polymer.restored(
+            file, RingPolymer(system, self.modes), base, device
         )
-        if lifted < LIFTING_LOSS * trained:
-            yield (
-                f"{self.modes} modes are too few for this temperature: with {self.beads} beads, "
-                f"only {lifted / trained:.1%} of the ESS is left, and errors may be too small. "
-                f"Refit with modes={max(2 * self.modes, math.ceil(self._quanta() / 2))}."
-            )
+        return PathGenerator(path, stages, report, self.first_report)

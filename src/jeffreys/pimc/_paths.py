@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._ensemble import Ensemble
-from .._estimate import Estimate
-from .._printing import Table, announce
+from .._run.printing import Table, announce
+from ..ensemble._draws import Draws
+from ..ensemble._ensemble import Ensemble, summary_rows
+from ..ensemble._estimate import Estimate
 from ._polymer import System
 
 
@@ -19,9 +20,9 @@ class PathEnsemble(Ensemble):
     `log_z` is the N-bead log Tr exp(-beta H), and the `f` of `expectation` receives whole paths.
     """
 
-    def __init__(self, paths: Tensor, weighted: Ensemble, system: System) -> None:
-        names = system.potential.names
-        super().__init__(paths, weighted.log_weights, names, batches=weighted._batches)
+    def __init__(self, paths: Tensor, weighted: Draws, system: System) -> None:
+        names = system.evaluator.space.names
+        super().__init__(paths, weighted.log_weights, names, batches=weighted.batches)
         self._system = system
 
     def __repr__(self) -> str:
@@ -36,12 +37,16 @@ class PathEnsemble(Ensemble):
     def positions(self) -> Ensemble:
         """Every bead as a point of the quantum density, `(n x beads, dim)`, for plots."""
         log_weights = self.log_weights.repeat_interleave(self.beads)
-        return Ensemble(self.points.flatten(0, 1), log_weights, self.names, batches=self._batches)
+        return Ensemble(
+            self.points.flatten(0, 1), log_weights, self.names, batches=self._draws.batches
+        )
 
     def summary(self) -> Table:
         """The same table as an ensemble's, for the position of a bead."""
-        first = Ensemble(self.points[:, 0], self.log_weights, self.names, batches=self._batches)
-        return Table(first.summary()._rows, [repr(self)])
+        first = Ensemble(
+            self.points[:, 0], self.log_weights, self.names, batches=self._draws.batches
+        )
+        return Table(summary_rows(first), [repr(self)])
 
     def bead_average(self, f: Callable[[Tensor], Any]) -> Estimate:
         """The thermal average of a function of position, from `(m, dim)` to `(m,)` or `(m, k)`."""
@@ -68,7 +73,7 @@ class PathEnsemble(Ensemble):
         """The mean of H, by the centroid-virial estimator. It calls V twice for each bead."""
         if self.log_weights.isneginf().any():
             announce(["V has a wall, whose force the virial cannot see, so the energy is too low."])
-        system, dtypes = self._system, (self.points.dtype, self._system.potential._result_dtype)
+        system, dtypes = self._system, (self.points.dtype, self._system.evaluator.result_dtype)
         stretch = max(torch.finfo(dtype).eps for dtype in dtypes) ** (1 / 3)
 
         def virial(paths: Tensor) -> Tensor:

@@ -1,15 +1,18 @@
 """A quantum system, and the classical potentials that stand for it."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from .._arguments import Numbers, as_vector, positive_number
-from .._potentials.bases import BaseEnergy
-from .._potentials.potential import Potential
+from .._run.arguments import CPU, Numbers, as_vector, positive_number
+from .._run.run import Run
+from ..potentials._base_energy import BaseEnergy
+from ..potentials._evaluator import Evaluator
+from ..spaces._declaration import declare_box
 from ._modes import springs, to_beads
 
 
@@ -17,29 +20,33 @@ from ._modes import springs, to_beads
 class System:
     """H = sum_i p_i^2 / (2 m_i) + V(x) at inverse temperature beta."""
 
-    potential: Potential
+    evaluator: Evaluator  # of V
     beta: float
     mass: Tensor  # (dim,), on the CPU
     differentiable: bool = True  # whether V can be called on points that autograd watches
 
     @classmethod
-    def declare(cls, potential: Potential, beta: float, mass: Numbers) -> Self:
-        for kind, ranges in (("bounded", potential.bounds), ("periodic", potential.periodic)):
+    def declare(cls, evaluator: Evaluator, beta: float, mass: Numbers) -> Self:
+        space = evaluator.space
+        for kind, ranges in (("bounded", space.bounds), ("periodic", space.periods)):
             if ranges:
                 raise ValueError(
                     f"path integrals here need unbounded coordinates, but "
-                    f"{potential.names[min(ranges)]!r} is {kind}. The springs would need images "
+                    f"{space.names[min(ranges)]!r} is {kind}. The springs would need images "
                     "at a wall, and winding numbers on a circle."
                 )
-        if potential._noisy:
-            raise ValueError("path integrals here need an exact V, not a noisy or mini-batch one")
+        evaluator.check_supports("path integrals")
         masses = as_vector("mass", mass)
-        if len(masses) not in (1, potential.dim) or (masses <= 0).any():
+        if len(masses) not in (1, space.dim) or (masses <= 0).any():
             raise ValueError(
-                f"mass must be positive: one number, or one for each of the {potential.dim} "
+                f"mass must be positive: one number, or one for each of the {space.dim} "
                 f"coordinates; got {masses.tolist()}"
             )
-        return cls(potential, positive_number("beta", beta), masses.expand(potential.dim).clone())
+        return cls(evaluator, positive_number("beta", beta), masses.expand(space.dim).clone())
+
+    @property
+    def dim(self) -> int:
+        return self.evaluator.space.dim
 
     def springs(self, beads: int, device: torch.device) -> Tensor:
         return springs(beads, self.beta, self.mass.to(device))
@@ -53,7 +60,7 @@ class System:
 
         It has the target's springs, so tempering leaves them as they are.
         """
-        dim = self.potential.dim
+        dim = self.dim
         scale = self.widths(beads, classical.scale[:dim] ** -2)
         mean = torch.cat([classical.mean[:dim], torch.zeros_like(scale[dim:])])
         return BaseEnergy(mean, scale, torch.zeros_like(scale, dtype=torch.bool))
@@ -61,60 +68,66 @@ class System:
     def bead_energies(self, beads: Tensor) -> Tensor:
         """V on `(..., dim)` points."""
         points = beads.reshape(-1, beads.shape[-1])
-        energies = self.potential._evaluate(points if self.differentiable else points.detach())
+        energies = self.evaluator(points if self.differentiable else points.detach())
         return energies.view(beads.shape[:-1])
 
 
-class RingPolymer(Potential):
+class _MadeOfV(Evaluator):
+    """An energy that is built from calls of V. Only those count, and only those are shared out."""
+
+    def __init__(self, system: System, names: Sequence[str]) -> None:
+        inner = system.evaluator
+        super().__init__(inner.potential, declare_box(len(names), names=names), inner.nan_is_wall)
+        self.system = system
+
+    def within(self, run: Run) -> Self:
+        other = super().within(run)
+        other.system = replace(self.system, evaluator=self.system.evaluator.within(run))
+        return other
+
+    @property
+    def slow(self) -> bool:
+        return self.system.evaluator.slow
+
+    def __call__(self, points: Tensor) -> Tensor:
+        energies = self.energies(points)
+        self.result_dtype = self.system.evaluator.result_dtype
+        return energies
+
+
+class RingPolymer(_MadeOfV):
     """The action of `beads` beads, in normal modes. Its Z is the N-bead Tr exp(-beta H).
 
     The coordinates are mode 0's, then mode 1's, and so on.
     """
 
     def __init__(self, system: System, beads: int) -> None:
-        names = system.potential.names
+        names = system.evaluator.space.names
         waves = [f"{name} (mode {mode})" for mode in range(1, beads) for name in names]
-        super().__init__(
-            dim=beads * len(names),
-            names=[*names, *waves],
-            nan_is_wall=system.potential._nan_is_wall,
-        )
-        self.system, self.beads = system, beads
-        self._springs = system.springs(beads, torch.device("cpu"))
+        super().__init__(system, [*names, *waves])
+        self.beads, self._springs = beads, system.springs(beads, CPU)
         # The prefactor (m N / (2 pi beta))^(N/2) of each coordinate, and the modes' Jacobian.
-        self._log_measure = float(
+        self.log_measure = float(
             0.5 * beads * (system.mass * beads**2 / (math.tau * system.beta)).log().sum()
         )
 
-    def energy(self, x: Tensor) -> Tensor:
+    def energies(self, x: Tensor) -> Tensor:
         modes, self._springs = x.unflatten(1, (self.beads, -1)), self._springs.to(x.device)
         action = self.system.beta * self.system.bead_energies(to_beads(modes)).mean(1)
-        self._result_dtype = self.system.potential._result_dtype
-        return action + 0.5 * (self._springs * modes.square()).sum((1, 2)) - self._log_measure
+        return action + 0.5 * (self._springs * modes.square()).sum((1, 2)) - self.log_measure
 
-    def _fault_error(self, point: Tensor, energy: Tensor) -> ValueError:
-        beads, potential = to_beads(point.view(self.beads, -1)), self.system.potential
+    def fault_error(self, point: Tensor, energy: Tensor) -> ValueError:
+        beads = to_beads(point.view(self.beads, -1))
         energies = self.system.bead_energies(beads)
-        bead = potential._faults(energies).int().argmax()
-        return potential._fault_error(beads[bead], energies[bead])
+        bead = self.is_fault(energies).int().argmax()
+        return self.system.evaluator.fault_error(beads[bead], energies[bead])
 
 
-class Classical(Potential):
-    """beta V, with a search that keeps higher basins too.
-
-    Zero-point energy can lift the deepest well above one that is classically empty.
-    """
+class Classical(_MadeOfV):
+    """beta V."""
 
     def __init__(self, system: System) -> None:
-        potential = system.potential
-        super().__init__(
-            dim=potential.dim, names=potential.names, nan_is_wall=potential._nan_is_wall
-        )
-        self.system = system
+        super().__init__(system, system.evaluator.space.names)
 
-    def energy(self, x: Tensor) -> Tensor:
+    def energies(self, x: Tensor) -> Tensor:
         return self.system.beta * self.system.bead_energies(x)
-
-    def _zero_point_energy(self, widths: Tensor) -> float:
-        quanta = (self.system.beta / self.system.mass.to(widths)).sqrt() / widths  # beta omega
-        return float(quanta.nan_to_num(0, 0).sum()) / 2

@@ -1,24 +1,27 @@
 """References for the polymer: first from the classical ones, then from a generator."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._estimate import Estimate
-from .._generator import BoltzmannGenerator
-from .._job import Job
-from .._moves.langevin import tuned
-from .._moves.mala import Pcn
-from .._options import TemperingOptions
-from .._potentials.energy import TargetEnergy
-from .._random import Random
-from .._stages import Particles, advance, rejuvenate, resample
-from .._tempering.references import References, Rungs
-from .._tempering.sampler import temper
-from .._tempering.search import SCOUTS, Search
-from .._weights import log_mean_exp
-from ._polymer import RingPolymer, System
+from .._run.random import Random
+from .._run.run import Run
+from ..distiller._algorithm import Distilled
+from ..distiller._stage import Particles, advance, rejuvenate, resample
+from ..ensemble._estimate import Estimate
+from ..ensemble._weights import log_mean_exp
+from ..moves._move import Tuning
+from ..moves._tuned import TunedMove
+from ..potentials._energy import TargetEnergy
+from ..tempering._options import TemperingOptions
+from ..tempering._references import ReferenceSet, Rungs
+from ..tempering._search import WALKERS, Basins
+from ..tempering._tempering import Tempering, tempering_for
+from ..tempering._walkers import Walking
+from ._pcn import PCN
+from ._polymer import Classical, RingPolymer, System
 
 BATCHES, BATCH_SIZE = 16, 4096
 LEAST_MOVES = 8  # to part the copies that resampling makes
@@ -26,47 +29,62 @@ TUNED_POINTS, TUNING_MOVES = 1024, 32
 DOUBT = 0.05  # of a variance; several standard errors
 
 
+@dataclass(frozen=True)
+class QuantumWalking(Walking):
+    """Zero-point energy can lift the deepest well above one that is classically empty."""
+
+    system: System
+
+    def lift(self, widths: Tensor) -> float:
+        quanta = (self.system.beta / self.system.mass.to(widths)).sqrt() / widths  # beta omega
+        return float(quanta.nan_to_num(0, 0).sum()) / 2
+
+
+@tempering_for.register
+def _(evaluator: Classical, *arguments: Any) -> Tempering:
+    tempering = Tempering(*arguments)
+    tempering.walking = QuantumWalking(evaluator.system)
+    return tempering
+
+
 def from_classical(
-    classical: References,
-    polymer: RingPolymer,
-    options: TemperingOptions,
-    job: Job,
-) -> References:
+    classical: ReferenceSet, polymer: RingPolymer, options: TemperingOptions, run: Run
+) -> ReferenceSet:
     """Classical references become centroids, and replica exchange lets the paths spread.
 
     Left as they are, they would hold no path that tunnels, and no well that only zero-point
     energy makes likely.
     """
-    system, start = polymer.system, classical._path
+    system, start = polymer.system, classical.path
     device = start.target.device
-    random, base = job.random("polymer"), system.base(polymer.beads, start.base)
-    pool = torch.cat(classical._points[1:]).flatten(0, 1)
-    centroids = pool[random.integers(len(pool), SCOUTS)]
-    seeds = torch.cat([centroids, centroids.new_zeros(SCOUTS, polymer.dim - pool.shape[1])], 1)
-    target = TargetEnergy(polymer, polymer._domain, device, start.target.dtype)
-    found = Search(base, seeds, torch.stack(seeds.aminmax(dim=0)), settled=True)
-    references = temper(target, found, options, job, random)
-    before, after = classical.report, references.report
-    references.report = replace(
-        after,
-        searched=before.searched,
-        warnings=tuple(dict.fromkeys(before.warnings + after.warnings)),
+    random, base = run.random("polymer"), system.base(polymer.beads, start.base)
+    pool = torch.cat(classical.rungs.points[1:]).flatten(0, 1)
+    centroids = pool[random.integers(len(pool), WALKERS)]
+    seeds = torch.cat(
+        [centroids, centroids.new_zeros(WALKERS, polymer.space.dim - pool.shape[1])], 1
     )
-    return references
+    target = TargetEnergy(polymer.within(run), polymer.space, device, start.target.dtype)
+    basins = Basins(None, seeds, torch.stack(seeds.aminmax(dim=0)), settled=True)
+    found = Tempering(target, options, run, random).references(base, basins)
+    before, after = classical.report, found.report
+    warnings = tuple(dict.fromkeys(before.warnings + after.warnings))
+    return replace(
+        found, report=replace(after, searched=before.searched, warnings=warnings), evaluated=None
+    )
 
 
-def from_generator(generator: BoltzmannGenerator, system: System, job: Job) -> References:
+def from_generator(generator: Distilled, system: System, run: Run) -> ReferenceSet:
     """Each stage's output, resampled and moved, with the pCN moves that lifting needs."""
-    random = job.random("output")
-    rungs, move = job.step("output", lambda: _output(generator, system, random), random)
-    return References(generator._path, rungs, move, generator.report.tempering)
+    random = run.random("output")
+    rungs, tuning = run.step("output", lambda: _output(generator, system, random), random)
+    return ReferenceSet(generator.path, rungs, TunedMove(PCN(), tuning), generator.report.tempering)
 
 
-def _output(generator: BoltzmannGenerator, system: System, random: Random) -> tuple[Rungs, Pcn]:
-    path = generator._path
+def _output(generator: Distilled, system: System, random: Random) -> tuple[Rungs, Tuning]:
+    path = generator.path
     particles = Particles.from_base(path, BATCHES, BATCH_SIZE, random)
-    outputs, moves = [particles], []
-    for stage in generator._stages:
+    outputs, tunings = [particles], []
+    for stage in generator.stages:
         particles = advance(particles, replace(stage, moves=0, resample_below=0), path, random)[0]
         particles = resample(particles, torch.inf, random)[0]
         mixing = replace(stage, moves=max(stage.moves, LEAST_MOVES))
@@ -75,21 +93,25 @@ def _output(generator: BoltzmannGenerator, system: System, random: Random) -> tu
         outputs.append(particles)
 
         points = particles.points.flatten(0, 1)
-        beads, t = points.shape[1] // system.potential.dim, points.new_full((1, 1), stage.t)
+        beads, density = points.shape[1] // system.dim, path.rungs(stage.t)
         widths = system.widths(beads, _stiffness(points, system, beads))
         few = path.state(points[random.integers(len(points), 1, TUNED_POINTS)])
-        move = Pcn(torch.ones_like(t), widths[None, None])
-        moves.append(tuned(move, few, t, path, random, TUNING_MOVES)[0])
+        move = TunedMove(PCN(), Tuning(torch.ones_like(density.t), widths[None, None]))
+        tunings.append(move.warmed_up(few, density, random, TUNING_MOVES)[0].tuning)
 
-    ladder, points = generator.ladder, torch.stack([output.points for output in outputs])
+    ladder, points = (
+        (0.0, *(stage.t for stage in generator.stages)),
+        torch.stack([output.points for output in outputs]),
+    )
     gaps = [
         (output.energies - path.base.value(output.points)) / t if t else path.state(points[0]).gap
         for t, output in zip(ladder, outputs, strict=True)
     ]
     totals = [output.log_weights[:, 0] for output in outputs]
     log_z = [Estimate(float(log_mean_exp(x)), float(x.std()) / BATCHES**0.5) for x in totals]
-    move = Pcn(torch.cat([m.step for m in moves]), torch.cat([m.factor for m in moves]))
-    return Rungs(ladder, list(points), gaps, log_z), move
+    return Rungs(ladder, list(points), gaps, log_z), Tuning(
+        *map(torch.cat, zip(*tunings, strict=True))
+    )
 
 
 def _stiffness(points: Tensor, system: System, beads: int) -> Tensor:

@@ -11,10 +11,11 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._arguments import Points, as_points, coordinate_index, whole_number
-from .._ensemble import Ensemble
-from .._potentials.potential import EnergyFunction, Potential, as_potential
-from .._weights import bulk_range
+from .._run.arguments import Points, as_points, coordinate_index, whole_number
+from ..ensemble._ensemble import Ensemble
+from ..ensemble._weights import bulk_range
+from ..potentials._evaluator import EnergyFunction
+from ..potentials._potential import Potential, as_potential
 from ._axes import grid, label, single
 
 Coordinate = int | str

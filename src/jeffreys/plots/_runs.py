@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from .._arguments import check_instance
-from .._report import Report, TemperingReport
+from .._run.arguments import check_instance
+from ..diagnostics._report import Report, TemperingReport
 from ._axes import grid, single
 
 VISIBLE_SHARE = 0.01

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from .._random import Random
+from .._run.random import Random
 
 Function = Callable[[Tensor], Tensor]
 

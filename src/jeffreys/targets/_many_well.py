@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from .._arguments import whole_number
-from .._potentials.chart import LOG_SQRT_TAU
-from .._random import Random
+from .._run.arguments import whole_number
+from .._run.random import Random
+from ..spaces._space import LOG_SQRT_TAU
 from ._grid import Grid
 from ._target import Target
 

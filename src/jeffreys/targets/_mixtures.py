@@ -5,9 +5,9 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
-from .._arguments import Numbers, Points, as_float64, as_vector
-from .._potentials.chart import LOG_SQRT_TAU
-from .._random import Random
+from .._run.arguments import Numbers, Points, as_float64, as_vector
+from .._run.random import Random
+from ..spaces._space import LOG_SQRT_TAU
 from ._grid import choose
 from ._target import Target, sines_and_cosines
 

@@ -5,7 +5,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._potentials.noisy import FiniteSum
+from ..noisy._potentials import FiniteSum
 from ._mixtures import GaussianMixture
 
 AMPLITUDE = 4.0

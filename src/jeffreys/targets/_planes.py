@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from .._random import Random
+from .._run.random import Random
 from ._grid import Grid
 from ._target import Target, quarter_turn_squares, sines_and_cosines
 

@@ -6,9 +6,9 @@ import math
 import torch
 from torch import Tensor
 
-from .._arguments import Points, as_points, positive_number
-from .._potentials.noisy import FiniteSum
-from .._random import Random
+from .._run.arguments import Points, as_points, positive_number
+from .._run.random import Random
+from ..noisy._potentials import FiniteSum
 
 CELLS, SENSOR_STRIDE, SOURCE_WIDTH = 40, 4, 0.1
 TRUE_SOURCES = (0.22, 0.28, 0.28, 0.72, 0.72, 0.22, 0.78, 0.78)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._arguments import positive_number, real_number, whole_number
+from .._run.arguments import positive_number, real_number, whole_number
 
 Function = Callable[[Tensor], Tensor]
 EDGE_MASS, RESOLVED = 1e-9, 1.0  # of the outermost cells; cells in a spring's width

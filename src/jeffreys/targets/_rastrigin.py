@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._random import Random
+from .._run.random import Random
 from ._grid import Grid, choose
 from ._target import Target, sines_and_cosines
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arguments import positive_number
-from .._random import Random
+from .._run.arguments import positive_number
+from .._run.random import Random
 from ._grid import choose
 from ._target import Target
 

@@ -6,7 +6,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from .._random import Random
+from .._run.random import Random
 from ._grid import Grid
 from ._target import Target, quarter_turn_squares
 

@@ -6,9 +6,9 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from .._arguments import whole_number
-from .._potentials.potential import Potential
-from .._random import Random
+from .._run.arguments import whole_number
+from .._run.random import Random
+from ..potentials._potential import Potential
 
 
 class Target(Potential, ABC):

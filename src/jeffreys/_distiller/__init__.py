@@ -1,1 +1,0 @@
-"""From tempering's references to a generator."""

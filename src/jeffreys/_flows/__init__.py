@@ -1,1 +1,0 @@
-"""nflows transforms. `forward` goes from a stage's source to its target."""

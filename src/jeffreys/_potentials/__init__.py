@@ -1,1 +1,0 @@
-"""Energies, their domains, the bases and the path between the two."""

@@ -1,0 +1,1 @@
+"""All that changes during a call: seeds, budgets, evaluations, progress and processes."""

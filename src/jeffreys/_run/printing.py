@@ -1,0 +1,52 @@
+"""How the library speaks: Python warnings, and tables for a terminal or a notebook."""
+
+import html
+import inspect
+import textwrap
+import traceback
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import takewhile
+
+WIDTH = 100
+
+
+class SamplingWarning(UserWarning):
+    """A run finished, but its result may be wrong or poor."""
+
+
+def announce(messages: Iterable[str]) -> None:
+    """Warn at the user's line, which is the first outside this package and its decorators."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "").partition(".")[0] for frame, _ in frames)
+    inside = sum(1 for _ in takewhile({"jeffreys", "contextlib"}.__contains__, modules))
+    for message in messages:
+        warnings.warn(message, SamplingWarning, stacklevel=inside + 1)
+
+
+class Table:
+    """A header and rows, then some paragraphs. All of it stays text in HTML."""
+
+    def __init__(self, rows: Sequence[Sequence[str]], paragraphs: Sequence[str]) -> None:
+        self._rows, self._paragraphs = rows, paragraphs
+
+    def __repr__(self) -> str:
+        table = self._rows
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        rows = ["  ".join(map(str.rjust, row, widths)) for row in table]
+        text = [textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in self._paragraphs]
+        return "\n".join([*rows, "", *text])
+
+    def _repr_html_(self) -> str:
+        return self.html()
+
+    def html(self) -> str:
+        def tagged(tag: str, texts: Iterable[str]) -> str:
+            # Dollars in spans of their own are not taken for TeX by a notebook.
+            escaped = (html.escape(text).replace("$", "<span>$</span>") for text in texts)
+            return "".join(f"<{tag}>{text}</{tag}>" for text in escaped)
+
+        header, *rows = self._rows
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
+        table = f"<table><tr>{tagged('th', header)}</tr>{body}</table>"
+        return table + tagged("p", self._paragraphs)

@@ -1,0 +1,161 @@
+"""A run owns all that changes during one call, so that a potential only describes its problem."""
+
+import os
+import secrets
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial, wraps
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from .._storage.checkpoint import Checkpoint
+from .._storage.codec import record
+from .arguments import CPU, whole_number
+from .budget import Budget, Cost, Meter
+from .evaluations import Evaluations
+from .options import described
+from .processes import ONE_PROCESS, joined_processes
+from .progress import Tick, progress_bar
+from .random import Random
+
+Result = TypeVar("Result")
+Arguments = ParamSpec("Arguments")
+
+PROBES = 16  # points whose energies a checkpoint knows its potential by
+
+
+class Recognisable(Protocol):
+    """An energy that can show that it is the one which gave some earlier values."""
+
+    def measure(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def check_same(
+        self, owner: object, points: Tensor, energies: Tensor, errors: Tensor
+    ) -> None: ...
+
+
+@record("finished step")
+class Finished(NamedTuple):
+    result: Any
+    random_state: Tensor
+    spent: Cost
+    evaluated: list[Tensor]
+
+
+class Run:
+    """The seed, the count of calls, the budget, the evaluated points and the checkpoint.
+
+    Args:
+        potential: the one whose public counters the calls are added to.
+    """
+
+    def __init__(
+        self,
+        potential: object,
+        device: torch.device = CPU,
+        seed: int | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.device, self._progress = device, progress
+        self.meter = Meter(potential)
+        self.budget = Budget(self.meter)
+        self.evaluations = Evaluations()
+        self.processes = ONE_PROCESS
+        self._given_seed = seed if seed is None else whole_number("seed", seed, low=0)
+        self._seed = secrets.randbits(63) if self._given_seed is None else self._given_seed
+        self._checkpoint: Checkpoint | None = None
+        self._last_start = (0, 0)
+
+    @contextmanager
+    def running(
+        self,
+        arguments: Mapping[str, object],
+        file: str | os.PathLike[str] | None = None,
+        supplied: Mapping[str, Any] | None = None,
+    ) -> Iterator[None]:
+        """Join any other processes, and keep a checkpoint that only these arguments resume."""
+        call, supplied = described({**arguments, "seed": self._given_seed}), supplied or {}
+        try:
+            with joined_processes(self.meter, self.device, repr(call), supplied) as self.processes:
+                if file is not None and self.processes.leads:
+                    self._checkpoint = Checkpoint(file, call, self._seed, supplied)
+                    self._seed = self._checkpoint.seed
+                self._seed = self.processes.agree(self._seed)
+                yield
+        finally:
+            self.processes, self._checkpoint = ONE_PROCESS, None
+
+    def random(self, purpose: str) -> Random:
+        return Random(self._seed, purpose, self.device)
+
+    def bar(self, title: str, unit: str) -> AbstractContextManager[Tick]:
+        shown = self._progress and self.processes.leads
+        return progress_bar(title, unit, lambda: self.meter.calls, shown)
+
+    @contextmanager
+    def recording(self, on: bool) -> Iterator[None]:
+        """Whether the points that are evaluated within this are kept."""
+        before, self.evaluations.recording = self.evaluations.recording, on
+        try:
+            yield
+        finally:
+            self.evaluations.recording = before
+
+    def step(
+        self, name: str, work: Callable[[], Result], random: Random, again: bool = False
+    ) -> Result:
+        """Do some work, or recall it from the checkpoint. Its result must be its only effect.
+
+        A resumed fit runs the same code from the start, and so meets the same steps in the same
+        order. A finished step takes the place of any steps within it and, with `again`, of the
+        one before it.
+        """
+        checkpoint, agree = self._checkpoint, self.processes.agree
+        if not again:
+            self._last_start = (
+                checkpoint.position if checkpoint else 0,
+                self.evaluations.turn_page(),
+            )
+        position, page = self._last_start
+        finished = agree(checkpoint.recall(name, self.device) if checkpoint else None)
+        if finished is None:
+            result, evaluated = work(), self.evaluations.pages_from(page)
+            finished = agree(Finished(result, random.state, self.meter.read(), evaluated))
+            if checkpoint:
+                checkpoint.keep(name, finished, position)
+        self._last_start = position, page
+        self.evaluations.restore(page, finished.evaluated)
+        random.state = finished.random_state
+        self.meter.set(finished.spent)
+        return cast(Result, finished.result)
+
+    def recognise(self, name: str, energy: Recognisable, points: Tensor) -> None:
+        """Refuse a checkpoint or a process whose potential has other energies at these points."""
+        with self.recording(False):
+            self.processes.check_agreement(points, energy.measure, energy.check_same)
+            if not self._checkpoint:
+                return
+            points, spent = points[:: max(1, len(points) // PROBES)][:PROBES], self.meter.read()
+            with self.processes.apart():
+                if kept := self._checkpoint.probes(name, lambda: (points, *energy.measure(points))):
+                    energy.check_same(self._checkpoint.file, *(x.to(self.device) for x in kept))
+            self.meter.set(spent)  # so that the plan is the same with or without a checkpoint
+
+
+def checkpointed(
+    name: str, again: bool = False
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
+    """Make a method a `Run.step`. Its object must have a `run` and a `random`."""
+
+    def decorate(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+        @wraps(method)
+        def as_step(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+            owner: Any = arguments[0]
+            work = partial(method, *arguments, **keywords)
+            return cast(Result, owner.run.step(name, work, owner.random, again))
+
+        return as_step
+
+    return decorate

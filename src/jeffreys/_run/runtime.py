@@ -1,0 +1,54 @@
+"""How torch is run: autograd, the size of chunks, and compilation."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+WIDE = 16  # coordinates; wider points come fewer at a time
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@contextmanager
+def plain_autograd() -> Iterator[None]:
+    """Leave any inference mode and record no graph; code that needs gradients asks for them."""
+    with torch.inference_mode(False), torch.no_grad():
+        yield
+
+
+def chunk_size(device: torch.device, dim: int = 1) -> int:
+    """How many points to work on at once: enough to fill the device, few enough to stay level."""
+    rows = 2**14 if device.type == "cpu" else 2**18
+    return max(1, rows * WIDE // max(WIDE, dim))
+
+
+@cache
+def compiled(function: Function, **options: Any) -> Function:
+    """`torch.compile`, with an energy's gradient in the same graph where torch can do that."""
+    from torch._dynamo import config  # here, since it takes seconds to import
+
+    graph = torch.compile(function, **options)
+    traced = {"trace_autograd_ops": True} if hasattr(config, "trace_autograd_ops") else {}
+    return cast(Function, config.patch(traced)(graph))
+
+
+def with_gradient(values: Tensor, points: Tensor, gradient: Tensor) -> Tensor:
+    """`values` `(n,)`, which autograd takes to have this gradient with respect to the points."""
+    return cast(Tensor, _WithGradient.apply(points, values.detach(), gradient))
+
+
+class _WithGradient(torch.autograd.Function):
+    """Adding gradient x (points - points.detach()) would let a NaN gradient into the value."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, values: Tensor, gradient: Tensor) -> Tensor:
+        ctx.save_for_backward(gradient)
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
+        (gradient,) = ctx.saved_tensors
+        return (upstream[0][:, None] * gradient).to(gradient.dtype), None, None

@@ -1,1 +1,0 @@
-"""The search for basins, replica exchange, and the references that they produce."""

@@ -1,0 +1,54 @@
+"""A probe for mass that tempering and the flow have both failed to reach.
+
+In a funnel's neck a step of the usual length is always refused, so the references stop short.
+The flow learns that edge, and its weights look healthy. Walkers find their own scales, and go on.
+"""
+
+import math
+from collections.abc import Callable
+
+from torch import Tensor
+
+from .._run.budget import Budget
+from .._run.random import Random
+from ..potentials._energy import TargetEnergy
+from ._score import MISSED_WEIGHT
+
+SCREENED, SCREEN_SHARE = 8192, 0.005  # references; of a budget
+STIFFEST = 0.02
+# Squared force at the 2% point over the median, and at 0.1% over 2%. A normal stays below both.
+SPREAD, STEEP = 15.0, 3.0
+LOST_WALKERS = 3
+
+
+def funnel_warnings(
+    target: TargetEnergy,
+    references: Tensor,
+    explore: Callable[[Tensor], Tensor],
+    moves: int,
+    budget: Budget,
+    random: Random,
+) -> list[str]:
+    """`explore` takes `moves` local moves from each point, and gives log(w / Z) where they end."""
+    count = min(len(references), budget.count(SCREENED, SCREEN_SHARE))
+    walkers = math.ceil(STIFFEST * count)
+    if (
+        not target.differentiable
+        or walkers < 4 * LOST_WALKERS
+        or budget.left() < count + walkers * (moves + 1)
+    ):
+        return []
+    points = references[random.permutation(len(references))[:count]]
+    forces = target.value_and_gradient(points)[1].abs()
+    stiffness = (forces / forces.median(0).values).nan_to_num(0, 0).square().sum(1)
+    top, rows = stiffness.topk(walkers)
+    if top[-1] <= SPREAD * stiffness.median() and top[walkers // 20] <= STEEP * top[-1]:
+        return []
+    if (lost := int((explore(points[rows]) > math.log(MISSED_WEIGHT)).sum())) < LOST_WALKERS:
+        return []
+    return [
+        f"The target has a narrow tail, such as a funnel's neck: {lost} of {walkers} walkers "
+        "went on from the stiffest references to where the flow all but never draws. Estimates "
+        "may lack a percent or two of the mass, which their errors will not show. Change "
+        "coordinates to remove it: write a hierarchical model in its non-centred form."
+    ]

@@ -1,0 +1,47 @@
+"""The references that the flows draw most rarely. They show what a sample's errors leave out."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._storage.codec import record
+from ..ensemble._draws import Unreached
+from ..ensemble._weights import log_total
+from ..potentials._energy import TargetEnergy
+
+KEPT, HELD_OUT_SHARE = 512, 1 / 8
+UNSEEN_DRAWS = 3  # a region that was owed more would have had one, 19 times in 20
+
+
+@record("outliers")
+class Outliers(NamedTuple):
+    points: Tensor  # in the user's coordinates
+    log_weights: Tensor  # that each would have as a flow-only draw, falling
+    shares: Tensor  # of the target's mass
+
+    def to(self, device: torch.device) -> "Outliers":
+        return Outliers(*(field.to(device) for field in self))
+
+    def beyond(self, drawn: Tensor) -> Unreached:
+        """Those that outweigh the log-weights `drawn`.
+
+        The heaviest count first, until the draws that they were owed could not all be absent.
+        """
+        top = drawn.max()
+        rows = self.log_weights > top
+        log_sum = top + log_total(drawn, top)
+        owed = self.shares[rows] * (log_sum - self.log_weights[rows]).exp()
+        credible = (1 + (UNSEEN_DRAWS - owed.cumsum(0)) / owed).clamp(0, 1)
+        return Unreached(self.points[rows], credible * self.shares[rows])
+
+
+def find_outliers(target: TargetEnergy, points: Tensor, log_weights: Tensor) -> Outliers:
+    """Held-out references are few, and the rest flatter the flows, so each kind counts for half."""
+    n = len(points)
+    top = log_weights.nan_to_num(torch.inf, torch.inf).topk(min(KEPT, n))
+    held_out = top.indices >= (1 - HELD_OUT_SHARE) * n
+    shares = torch.where(held_out, HELD_OUT_SHARE, 1 - HELD_OUT_SHARE).double().reciprocal() / (
+        2 * n
+    )
+    return Outliers(target.user_points(points[top.indices]), top.values, shares)

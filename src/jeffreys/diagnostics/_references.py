@@ -1,0 +1,89 @@
+"""What can be wrong with a tempering run, in plain words."""
+
+import math
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from ..potentials._energy import TargetEnergy
+from ._report import TemperingReport
+
+FEW_EFFECTIVE, FEW_PER_CHAIN = 500, 4
+REPEATED = 8
+LITTLE_RENEWAL = 0.1
+COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
+FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
+
+
+def energy_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> tuple[str, ...]:
+    """What references of the target, and their energies, show to be wrong with the energy."""
+    return (*_faults(target), *_precision(target, energies), *_walls(target, points))
+
+
+def repeatability_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> Iterator[str]:
+    rows = slice(None, None, math.ceil(len(points) / REPEATED))
+    change = float((target.value(points[rows]) - energies[rows]).abs().median())
+    if change > max(COARSE_ENERGY, 100 * target.resolution * float(energies.abs().median())):
+        yield (
+            f"The energy changes by about {change:.2g} between calls at the same point, which "
+            "biases every result. Declare it as a NoisyPotential or a FiniteSum, which are "
+            "sampled by stochastic gradients."
+        )
+
+
+def mixing_warnings(
+    report: TemperingReport, settled: bool, renewal: float, records: int, limit: str
+) -> Iterator[str]:
+    """`limit` is the argument that would let the run go on."""
+    if not settled:
+        yield (
+            "The search still found mass farther out when it stopped. The target may have heavy "
+            "tails or remote modes. Pass a base or bounds that cover it."
+        )
+    chains, size = report.chains, report.effective_size
+    if renewal < LITTLE_RENEWAL and report.round_trips < chains / 2:
+        yield (
+            "Tempering made too few round trips between the base and the target "
+            f"({report.round_trips:,}), so it may have missed a mode that the search did not find. "
+            f"Raise {limit}, or pass a base that is closer to the target."
+        )
+    elif size < min(FEW_EFFECTIVE, chains * min(FEW_PER_CHAIN, records / 8)):
+        yield (
+            f"The chains disagree: the references are worth only about {size:,.0f} independent "
+            f"points. Raise {limit}."
+        )
+
+
+def _faults(target: TargetEnergy) -> Iterator[str]:
+    if count := int(target.faults.nan_energies):
+        yield f"The energy was NaN at {count:,} points, which counted as walls."
+    counts = zip(target.space.names, target.faults.nan_gradients.tolist(), strict=True)
+    if names := [repr(name) for name, count in counts if count]:
+        yield (
+            f"The gradient along {', '.join(names)} was NaN at some points, where moves went on "
+            "without it. Results stay right but may come slowly. A torch.where whose unused "
+            "branch is not finite is a common cause."
+        )
+
+
+def _precision(target: TargetEnergy, energies: Tensor) -> Iterator[str]:
+    size = float(energies.abs().median())
+    if (rounding := size * target.resolution) > COARSE_ENERGY:
+        yield (
+            f"The energy is about {size:.3g}, where its floating-point precision is only "
+            f"{rounding:.2g}, so the weights are rounded. Subtract a constant, or use float64."
+        )
+
+
+def _walls(target: TargetEnergy, points: Tensor) -> Iterator[str]:
+    points, declared = target.space(points)[0], target.evaluator.space
+    for x, name, (low, high), (own_low, own_high) in zip(
+        points.T, declared.names, target.space.ends, declared.ends, strict=True
+    ):
+        layer = FACE_LAYER * (high - low if high - low < math.inf else float(x.std()))
+        for wall in [low] * (low > own_low) + [high] * (high < own_high):
+            if ((x - wall).abs() < layer).double().mean() > FACE_SHARE:
+                yield (
+                    f"The base cuts the target off at {name!r} = {wall:g}, so results hold for its "
+                    "support alone. Widen the base, or declare that wall as a bound."
+                )

@@ -1,0 +1,192 @@
+"""What a run measured, as plain values that print well."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from .._run.printing import Table
+from .._storage.codec import record
+from ..ensemble._estimate import Estimate
+
+LISTED_COORDINATES = 6
+
+
+class _Printable:
+    """A table, some lines of text and the warnings."""
+
+    warnings: tuple[str, ...]
+
+    def _table(self) -> list[Sequence[str]]:
+        raise NotImplementedError
+
+    def _summary(self) -> list[str]:
+        raise NotImplementedError
+
+    def _shown(self) -> Table:
+        warnings = [f"Warning: {text}" for text in self.warnings] or ["No warnings."]
+        return Table(self._table(), self._summary() + warnings)
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str:
+        return self._shown().html()
+
+
+def _percent(share: float | None) -> str:
+    return "-" if share is None else f"{share:.1%}"
+
+
+@record("tempering report")
+@dataclass(frozen=True, repr=False)
+class TemperingReport(_Printable):
+    """The last round of a tempering run. The scans and the costs count the whole run.
+
+    With the user's own references there is no run: `chains` is 0, and `log_z` is unknown.
+
+    Attributes:
+        ladder: t at each rung.
+        acceptance: of the moves at each rung. Rung 0 is drawn exactly. SGLD has no test, so for it
+            this is a score of the steps' smallness, which is tuned in the same way.
+        swap_rates: between each rung and the next.
+        round_trips: journeys from the base to the target and back, over all chains.
+        effective_size: how many independent points the target's references are worth.
+        searched: for each coordinate, the range in which the search for basins started.
+        terms: of a `FiniteSum` that were evaluated; else 0.
+        jump_rate: the acceptance of a flow's proposals to the last rung; `None` if it made none.
+    """
+
+    ladder: tuple[float, ...]
+    acceptance: tuple[float, ...]
+    swap_rates: tuple[float, ...]
+    round_trips: int
+    effective_size: float
+    log_z: Estimate
+    chains: int
+    scans: int
+    calls: int
+    seconds: float
+    searched: dict[str, tuple[float, float]]
+    warnings: tuple[str, ...]
+    terms: int = 0
+    jump_rate: float | None = None
+
+    def _table(self) -> list[Sequence[str]]:
+        rows = enumerate(zip_longest(self.ladder, self.acceptance, self.swap_rates))
+        return [
+            ("rung", "t", "acceptance", "swap rate"),
+            *(
+                (str(k), f"{t:.4g}", _percent(moves), _percent(swaps))
+                for k, (t, moves, swaps) in rows
+            ),
+        ]
+
+    def _summary(self) -> list[str]:
+        return _tempering_lines(self)
+
+
+@record("stage report")
+@dataclass(frozen=True)
+class StageReport:
+    """One stage, measured on fresh draws through the frozen flows.
+
+    Attributes:
+        t: where the stage ends.
+        flow: "spline", "custom" or "identity".
+        theta: the balance of the loss that gave the best weights; `None` if no training did.
+        steps: optimiser steps spent on it.
+        skipped_steps: those of them that were skipped because the loss was not finite.
+        cess: the ESS of this stage's own weights.
+        reference_cess: the same, seen from held-out references. It falls when a mode is missed.
+        ess: the ESS of the running weights, before any resampling.
+        resampled: the share of batches that were then resampled.
+        moves: moves after it.
+        acceptance: of those moves.
+        true_cess: with surrogate weights, the CESS that exact ones would have. `cess` and `ess`
+            are then the surrogate's, which cannot see its own error.
+        surrogate_error: the rms error of the surrogate's log-weights.
+    """
+
+    t: float
+    flow: str
+    theta: float | None
+    steps: int
+    skipped_steps: int
+    cess: float
+    reference_cess: float
+    ess: float
+    resampled: float
+    moves: int
+    acceptance: float | None
+    true_cess: float | None = None
+    surrogate_error: float | None = None
+
+
+@record("report")
+@dataclass(frozen=True, repr=False)
+class Report(_Printable):
+    """How a generator was fitted, and how good it is.
+
+    Attributes:
+        stages: a row for each stage.
+        tempering: the report of the references.
+        log_z: from a small validation run. `sample` gives a better one.
+        flow_only_ess: the ESS of `flow_only=True` draws.
+        pareto_k: the shape of the tail of that run's weights. Above 0.7 it is heavy.
+        calls: energy calls of the whole fit.
+        terms: of a `FiniteSum` that they evaluated; else 0.
+        seconds: its duration.
+        warnings: tempering's and the distiller's, in plain words.
+    """
+
+    stages: tuple[StageReport, ...]
+    tempering: TemperingReport
+    log_z: Estimate
+    flow_only_ess: float
+    calls: int
+    seconds: float
+    warnings: tuple[str, ...]
+    terms: int = 0
+    pareto_k: float = 0.0
+
+    def _table(self) -> list[Sequence[str]]:
+        header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
+        table: list[Sequence[str]] = [header.split(",")]
+        for number, stage in enumerate(self.stages, start=1):
+            theta = "-" if stage.theta is None else f"{stage.theta:.2g}"
+            training = (str(number), f"{stage.t:.4g}", stage.flow, theta, f"{stage.steps:,}")
+            shares = map(_percent, (stage.cess, stage.reference_cess, stage.ess, stage.resampled))
+            table.append((*training, *shares, str(stage.moves), _percent(stage.acceptance)))
+        if any(stage.true_cess is not None for stage in self.stages):
+            audits = [(_percent(s.true_cess), f"{s.surrogate_error:.3f}") for s in self.stages]
+            extras = [("true CESS", "surrogate error"), *audits]
+            table = [(*row, *extra) for row, extra in zip(table, extras, strict=True)]
+        return table
+
+    def _summary(self) -> list[str]:
+        terms = f", which evaluated {self.terms:,} terms" if self.terms else ""
+        return [
+            f"Generator: flow-only ESS {self.flow_only_ess:.1%}, Pareto k {self.pareto_k:.2f}, "
+            f"log Z = {self.log_z}. "
+            f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls{terms}.",
+            *_tempering_lines(self.tempering),
+        ]
+
+
+def _tempering_lines(report: TemperingReport) -> list[str]:
+    if not report.chains:
+        return [
+            f"References: given, at {len(report.ladder) - 1} of the rungs. Nothing was searched, "
+            "so a mode that they lack can be missed."
+        ]
+    ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in report.searched.items()]
+    if len(ranges) > LISTED_COORDINATES:
+        ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
+    jumps = "" if report.jump_rate is None else f"{report.jump_rate:.0%} of jumps accepted, "
+    return [
+        f"Tempering: {len(report.ladder)} rungs x {report.chains} chains, {report.scans:,} scans, "
+        f"{report.round_trips:,} round trips, {jumps}about {report.effective_size:,.0f} "
+        f"effective references, log Z = {report.log_z}.",
+        f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
+        "basin, can be missed.",
+    ]

@@ -1,0 +1,54 @@
+"""The second of `fit`'s steps, on its own."""
+
+from .._run.arguments import check_instance
+from .._run.budget import Cost
+from .._run.printing import announce
+from .._run.runtime import plain_autograd
+from ..potentials._setting import start_run
+from ..tempering._references import References, unwrapped
+from ..training._options import TrainingOptions
+from ._algorithm import distil, distillation_for
+from ._generator import BoltzmannGenerator
+from ._options import StageOptions
+
+
+class Distiller:
+    """Train, push, reweight, resample and rejuvenate, stage by stage.
+
+    Chained flows multiply their errors, so stages are as long as they can be: the first attempt
+    is one flow for the whole way, and a poor stage is split.
+
+    Args:
+        references: the result of `ParallelTempering.run`.
+        training: a `TrainingOptions`.
+        stages: a `StageOptions`.
+    """
+
+    def __init__(
+        self,
+        references: References,
+        *,
+        training: TrainingOptions | None = None,
+        stages: StageOptions | None = None,
+    ) -> None:
+        self._training, self._options = training or TrainingOptions(), stages or StageOptions()
+        check_instance("references", references, References)
+        check_instance("training", self._training, TrainingOptions)
+        check_instance("stages", self._options, StageOptions)
+        self._references = unwrapped(references)
+        self._evaluator = self._references.path.target.evaluator
+        distillation_for(self._evaluator).check(self._evaluator, self._options)
+
+    @plain_autograd()
+    def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
+        references, training, options = self._references, self._training, self._options
+        before = references.report
+        run = start_run(self._evaluator, references.path.target.device, seed, progress)
+        run.meter.set(Cost(before.calls, before.terms, before.seconds))
+        call = {"references": before.log_z.value, "training": training, "stages": options}
+        with run.running(
+            call, None, {"flow": training.flow, "move": options.move or references.move.move}
+        ):
+            distilled = distil(references, training, options, run)
+        announce(distilled.report.warnings[len(before.warnings) :])
+        return BoltzmannGenerator(*distilled)

@@ -1,0 +1,121 @@
+"""Draws from every rung, weighted as one sample of the target: multistate reweighting.
+
+A basin that is rare at t = 1 is common when hot. Half of the draws come from the generator, and
+half are annealed from the base and recorded at every rung. The balance heuristic then
+gives each point to the rungs in proportion to how often they visit it.
+"""
+
+import math
+from collections.abc import Sequence
+from operator import itemgetter
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.printing import announce
+from .._run.processes import Processes
+from .._run.progress import Tick
+from .._run.random import Random
+from .._run.runtime import chunk_size
+from ..diagnostics._weights import pooling_disagreement
+from ..ensemble._draws import Draws
+from ..ensemble._ensemble import Ensemble, as_ensemble
+from ..ensemble._weights import effective_fraction, log_mean_exp, systematic_indices
+from ..flows._transport import Transport
+from ..moves._tuned import TunedMove, choose_move
+from ..potentials._path import Path
+from ._replay import MAX_BATCH_SIZE, MIN_BATCHES, caveat_of, draw_batches
+from ._stage import Particles, Stage, advance
+
+PILOT, STEP_ESS, MAX_RUNGS = 512, 0.95, 2000
+MOVES, GRADIENT_FREE_MOVES = 4, 12
+RESAMPLE_BELOW = 0.1  # low, since points trapped in a rare basin have little weight and much to say
+
+
+class _Rung(NamedTuple):
+    stage: Stage  # with no flow
+    log_z: float
+
+
+def pool(
+    path: Path, stages: Sequence[Stage], n: int, random: Random, processes: Processes, tick: Tick
+) -> Draws:
+    """At least `n` points. The rungs are fixed beforehand, so each batch is unbiased for Z."""
+    path.target.evaluator.check_supports("pooling")
+    target, rungs = path.target, _pilot(path, random)
+    batches = max(MIN_BATCHES, math.ceil(n / (2 * MAX_BATCH_SIZE)))
+    size = math.ceil(n / batches)
+    each = size // (2 * len(rungs))
+    if not each:
+        least = 2 * batches * len(rungs)
+        raise ValueError(f"n must be at least {least:,} to pool {len(rungs)} rungs, got {n:,}")
+    own = size - each * len(rungs)
+    counts = [own, *[each] * len(rungs)]
+    ladder = path.base.mean.new_tensor([1.0, *(rung.stage.t for rung in rungs)])
+    log_z = ladder.new_tensor([rungs[-1].log_z, *(rung.log_z for rung in rungs)])
+    log_rates = ladder.new_tensor(counts).log() - log_z
+
+    def shared(particles: Particles, index: int) -> Tensor:
+        gaps = (particles.energies - path.base.value(particles.points)) / ladder[index]
+        visits = (log_rates + (1 - ladder) * gaps[..., None]).logsumexp(-1)
+        log_weights = particles.log_weights - log_z[index] - visits + math.log(size)
+        return torch.where(gaps.isfinite(), log_weights, -torch.inf)
+
+    dim = len(path.base.mean)
+    together = max(1, chunk_size(target.device, dim) // own)
+    points = torch.empty(batches, size, dim, dtype=target.dtype, device=target.device)
+    log_weights, own_totals = ladder.new_empty(batches, size), ladder.new_empty(batches)
+
+    def record(particles: Particles, index: int, first: int) -> None:
+        start = sum(counts[:index])
+        place = slice(first, first + len(particles.points)), slice(start, start + counts[index])
+        points[place] = target.user_points(particles.points)
+        log_weights[place] = shared(particles, index)
+        tick(particles.energies.numel())
+
+    for first in range(0, batches, together):
+        drawn = draw_batches(path, stages, min(together, batches - first), own, False, random)[0]
+        own_totals[first : first + together] = log_mean_exp(drawn.log_weights)
+        record(drawn, 0, first)
+    for first in range(0, batches, together := together * len(rungs)):
+        annealed = Particles.from_base(path, min(together, batches - first), each, random)
+        for index, rung in enumerate(rungs, start=1):
+            annealed = advance(annealed, rung.stage, path, random)[0]
+            record(annealed, index, first)
+        target.check()
+
+    points, log_weights, own_totals = processes.agree((points, log_weights, own_totals))
+    draws = Draws(points.flatten(0, 1), log_weights.flatten(), batches, caveat_of(stages, False))
+    names = target.space.names
+    estimates = as_ensemble(draws, names).log_z, Ensemble(points[:, 0], own_totals, names).log_z
+    announce(pooling_disagreement(*estimates))
+    return draws
+
+
+def _pilot(path: Path, random: Random) -> list[_Rung]:
+    """A small run that places the rungs, tunes their moves and estimates their log Z."""
+    state, t, log_z = path.state(path.base.draw(random, 1, PILOT)), 0.0, 0.0
+    identity = Transport(path.target.space.circles).to(random.device)
+    moves = MOVES if path.target.differentiable else GRADIENT_FREE_MOVES
+    rungs: list[_Rung] = []
+    while t < 1:
+        path.target.check()
+        if not state.gap.isfinite().any() or len(rungs) == MAX_RUNGS:
+            raise ValueError("the base is too far from the target for the rungs to be pooled")
+        later = _next_rung(state.gap[state.gap.isfinite()], t)
+        increments = (t - later) * state.gap[0]
+        t, log_z = later, log_z + float(log_mean_exp(increments))
+        rows = systematic_indices(increments, PILOT, random)
+        state, density = state.map(itemgetter((slice(None), rows))), path.rungs(t)
+        move = TunedMove.fitted(choose_move(None, path.target), state, density, random)
+        move = move.with_step(rungs[-1].stage.move.tuning.step) if rungs else move
+        move, state = move.warmed_up(state, density, random, moves)
+        rungs.append(_Rung(Stage(t, identity, move, moves, RESAMPLE_BELOW), log_z))
+    return rungs
+
+
+def _next_rung(gaps: Tensor, t: float) -> float:
+    steps = (1 - t) * 0.8 ** torch.arange(400).to(gaps)
+    fine = effective_fraction(-steps[:, None] * (gaps - gaps.min())) >= STEP_ESS
+    return 1.0 if fine[0] else t + float(steps[fine].max() if fine.any() else steps[-1])

@@ -1,0 +1,125 @@
+"""A generator as it is written to a file, and its way back. See docs/file-format.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self, cast
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._run.arguments import CPU
+from .._run.random import Random
+from .._storage.codec import is_record, record
+from ..diagnostics._outliers import Outliers
+from ..diagnostics._report import Report
+from ..flows._transport import in_chunks
+from ..potentials._base_energy import BaseEnergy
+from ..potentials._bases import base_on
+from ..potentials._energy import pull_back
+from ..potentials._evaluator import Evaluator
+from ..potentials._path import Path
+from ..spaces._box import Box
+from ._algorithm import Distilled
+from ._stage import Stage
+
+PROBES = 32
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+@record("probes")
+class Probes(NamedTuple):
+    """Draws of the generator, by whose energies it knows its potential."""
+
+    points: Tensor
+    energies: Tensor
+    errors: Tensor
+    base_energies: Tensor | None = None
+
+
+@record("generator")
+@dataclass(frozen=True)
+class SavedGenerator:
+    declared_space: Box
+    sampled_space: Box
+    nan_is_wall: bool
+    kind: str | None
+    dtype: str
+    differentiable: bool
+    base: BaseEnergy | str  # or "prior" or "given", since a distribution may hold any code
+    stages: list[Stage]
+    report: Report
+    outliers: Outliers | None
+    probes: Probes
+
+    @classmethod
+    def of(
+        cls, path: Path, stages: Sequence[Stage], report: Report, outliers: Outliers | None
+    ) -> Self:
+        target, base = path.target, path.base
+        points = base.draw(Random(0, "save", target.device), PROBES)
+        for stage in stages:
+            points = in_chunks(stage.flow.forward, points)[0]
+        evaluator = target.evaluator
+        own_prior = getattr(base, "prior", None) is getattr(evaluator.prior, "prior", ())
+        return cls(
+            declared_space=evaluator.space,
+            sampled_space=target.space,
+            nan_is_wall=bool(evaluator.nan_is_wall),
+            kind=evaluator.kind,
+            dtype=str(target.dtype).removeprefix("torch."),
+            differentiable=target.differentiable,
+            base=base if is_record(base) else "prior" if own_prior else "given",
+            stages=list(stages),
+            report=report,
+            outliers=outliers,
+            probes=Probes(points, *target.measure(points), base.value(points)),
+        )
+
+    def restored(
+        self, file: object, evaluator: Evaluator, base: Any, device: torch.device
+    ) -> Distilled:
+        """Refuse any potential or base but those that it was fitted with."""
+        check_space(file, evaluator, self.declared_space.on(CPU), self.kind)
+        path = Path(
+            self._base(file, evaluator, base, device),
+            pull_back(
+                evaluator, self.sampled_space, device, DTYPES[self.dtype], self.differentiable
+            ),
+        )
+        path.target.check_same(file, *self.probes[:3])
+        for stage in self.stages:
+            stage.flow.requires_grad_(False)
+        return Distilled(path, self.stages, self.report, self.outliers)
+
+    def _base(
+        self, file: object, evaluator: Evaluator, given: Any, device: torch.device
+    ) -> BaseEnergy:
+        if isinstance(self.base, BaseEnergy):
+            return self.base
+        if self.base == "prior":
+            if evaluator.prior is None:
+                raise ValueError(f"{file} draws from a prior, so it needs its Posterior")
+            return evaluator.prior.to(device)
+        if not isinstance(given, Distribution):
+            raise ValueError(f"{file} draws from a torch distribution; pass the same one as base=")
+        base = base_on(given, evaluator.space)[1].to(device)
+        if not base.value(self.probes.points).allclose(
+            cast(Tensor, self.probes.base_energies), 1e-4, 1e-3
+        ):
+            raise ValueError(f"{file} was fitted with another base")
+        return base
+
+
+def check_space(file: object, evaluator: Evaluator, saved: Box, kind: str | None) -> None:
+    given = evaluator.space
+    if evaluator.kind != kind:
+        kinds = (each or "plain Potential" for each in (kind, evaluator.kind))
+        raise ValueError("{} was fitted to a {}, but this is a {}".format(file, *kinds))
+    if given.dim != saved.dim:
+        raise ValueError(f"{file} has dimension {saved.dim}, but the potential has {given.dim}")
+    if not given.same_as(saved):
+        raise ValueError(
+            f"{file} has bounds {saved.bounds} and periodic {saved.periods}, but the potential "
+            f"has {given.bounds} and {given.periods}"
+        )

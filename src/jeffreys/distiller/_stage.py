@@ -1,0 +1,137 @@
+"""The one step of Algorithm 1: push, reweight, resample, rejuvenate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._storage.codec import record
+from ..ensemble._weights import (
+    conditional_fraction,
+    effective_fraction,
+    log_mean_exp,
+    log_weight,
+    systematic_indices,
+)
+from ..flows._transport import Transport, in_chunks
+from ..moves._tuned import TunedMove
+from ..potentials._path import Path
+
+
+class WeightRule(Protocol):
+    """Weights a stage's points in place of the exact energies."""
+
+    def weigh(
+        self, sources: Tensor, points: Tensor, log_det: Tensor, path: Path, t: float
+    ) -> tuple[Tensor, Tensor]:
+        """The energies of the pushed points, and their log-weights."""
+
+    def caveat(self, moved: bool) -> str:
+        """The bias that errors leave out."""
+
+    def to(self, device: torch.device) -> Self: ...
+
+
+@record("stage")
+@dataclass(frozen=True)
+class Stage:
+    """A frozen flow that ends at `t`, and what follows it."""
+
+    t: float
+    flow: Transport
+    move: TunedMove
+    moves: int
+    resample_below: float
+    weight_rule: WeightRule | None = None
+
+    def to(self, device: torch.device) -> "Stage":
+        rule = self.weight_rule and self.weight_rule.to(device)
+        return replace(self, flow=self.flow.to(device), move=self.move.to(device), weight_rule=rule)
+
+
+@record("particles")
+class Particles(NamedTuple):
+    """Independent batches `(batches, size, ...)`. Each batch's mean weight is unbiased for Z_t."""
+
+    points: Tensor
+    energies: Tensor
+    log_weights: Tensor
+
+    @classmethod
+    def from_base(cls, path: Path, batches: int, size: int, random: Random) -> "Particles":
+        points = path.base.draw(random, batches, size)
+        return cls(points, path.base.value(points), points.new_zeros(batches, size))
+
+
+class StageInfo(NamedTuple):
+    cess: Tensor
+    ess: Tensor  # before resampling
+    resampled: Tensor
+    acceptance: Tensor
+
+
+def advance(
+    particles: Particles, stage: Stage, path: Path, random: Random
+) -> tuple[Particles, StageInfo]:
+    points, log_det = in_chunks(stage.flow.forward, particles.points)
+    if stage.weight_rule is None:
+        energies = path.at(stage.t).value(points)
+        increments = log_weight(particles.energies, energies, log_det)
+    else:
+        energies, increments = stage.weight_rule.weigh(
+            particles.points, points, log_det, path, stage.t
+        )
+    increments = torch.where(particles.log_weights > -torch.inf, increments, -torch.inf)
+    cess = conditional_fraction(particles.log_weights.flatten(), increments.flatten())
+    particles = Particles(points, energies, particles.log_weights + increments)
+    ess = effective_fraction(particles.log_weights.flatten())
+
+    resampled = acceptance = ess.new_zeros(())
+    if stage.resample_below:
+        particles, resampled = resample(particles, stage.resample_below, random)
+    if stage.moves:
+        particles, acceptance = rejuvenate(particles, stage, path, random)
+    return particles, StageInfo(cess, ess, resampled, acceptance)
+
+
+def flow_log_prob(path: Path, stages: Sequence[Stage], points: Tensor) -> Tensor:
+    """The log-density in free coordinates of base draws that went through the flows alone."""
+    log_prob = torch.zeros_like(points[:, 0])
+    for stage in reversed(stages):
+        points, log_det = in_chunks(stage.flow.inverse, points)
+        log_prob = log_prob + log_det
+    return log_prob - path.base.value(points)
+
+
+def pulled_log_weights(
+    path: Path, stages: Sequence[Stage], points: Tensor, energies: Tensor
+) -> Tensor:
+    """What these points would weigh as flow-only draws."""
+    return log_weight(-flow_log_prob(path, stages, points), energies, torch.zeros_like(energies))
+
+
+def resample(particles: Particles, below: float, random: Random) -> tuple[Particles, Tensor]:
+    """Resample each batch whose ESS is low, keeping its total weight. Return their share too."""
+    points, energies, log_weights = particles
+    ess, size = effective_fraction(log_weights)[:, None], log_weights.shape[1]
+    due = (ess > 0) & (ess < below)
+    unchanged = torch.arange(size, device=points.device)
+    rows = torch.where(due, systematic_indices(log_weights, size, random), unchanged)
+    points = points.gather(1, rows[..., None].expand_as(points))
+    log_weights = torch.where(due, log_mean_exp(log_weights)[:, None], log_weights)
+    return Particles(points, energies.gather(1, rows), log_weights), due.double().mean()
+
+
+def rejuvenate(
+    particles: Particles, stage: Stage, path: Path, random: Random
+) -> tuple[Particles, Tensor]:
+    """Moves that leave U_t invariant, and so keep the weights. Return their acceptance too."""
+    density, acceptance = path.rungs(stage.t), particles.energies.new_zeros(())
+    state = stage.move.move.init(particles.points, density)
+    for _ in range(stage.moves):
+        state, info = stage.move(state, density, random)
+        acceptance = acceptance + info.acceptance.mean() / stage.moves
+    return Particles(state.points, density.energy(state), particles.log_weights), acceptance

@@ -1,0 +1,124 @@
+"""The best flow for one stage: trained directly, by way of the base, or the identity."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+
+from .._run.progress import Tick
+from .._run.random import Random
+from .._run.run import Run
+from ..flows._transport import WarmStart
+from ..potentials._path import Path
+from ..potentials._priors import PriorBase
+from ..tempering._references import ReferenceSet
+from ..training._loop import Loop
+from ..training._options import TrainingOptions
+from ..training._problem import MAX_SCORED, Problem, Sample
+from ..training._reuse import train_on_stored
+from ..training._start import Trained, identity
+from ..training._trainer import train
+
+TRY_AGAIN_BELOW = 0.75
+TRAINING_SHARE, SCORING_SHARE = 0.4, 0.01  # of a budget
+
+
+@dataclass
+class StageFlows:
+    """Finds each stage's flow.
+
+    Attributes:
+        pose: makes a problem from the arguments of `Problem`.
+        planned: the number of stages, if the user gave their ladder. Only then may a weak one be
+            retrained by way of the base: our own begin where flows from the base have failed.
+        bar: opens a progress bar for a flow between two values of t.
+        warm_starts: flows to go on from, by where they start and end.
+    """
+
+    references: ReferenceSet
+    path: Path
+    pose: Callable[..., Problem]
+    base_draws: Sample
+    planned: int | None
+    run: Run
+    random: Random
+    bar: Callable[[float, float], AbstractContextManager[Tick]]
+    warm_starts: dict[tuple[float, float], WarmStart]
+    _from_base: dict[float, Trained] = field(default_factory=dict)  # by where they end
+    _detoured: bool = False  # what worked for the last stage is tried first
+
+    def best(
+        self, problem: Problem, start: float, end: float, training: TrainingOptions
+    ) -> Trained:
+        best = self.run.step("identity", lambda: identity(problem), self.random)
+        steps = skipped = 0
+        # Past the base, each step of direct training takes the source's gradient.
+        direct = not start or (self.path.target.differentiable and not self.run.budget.limited)
+        routes = [self._direct] if direct else []
+        if start and self.planned:
+            routes.insert(0 if self._detoured else 1, self._detour)
+        if training.max_steps == 0 or (start and best.score.two_way_cess >= training.enough_cess):
+            routes = []
+        walled = start or isinstance(self.path.base, PriorBase)
+        for route in routes:
+            trained = route(problem, start, end, training)
+            steps, skipped = steps + trained.steps, skipped + trained.skipped_steps
+            # A flow that moves a wall of its source leaves a strip unreachable.
+            tried = problem.held_out if self.run.budget.limited else problem
+            leaves_gap = walled and tried.pull(trained.flow, tried.references).isposinf().any()
+            if not leaves_gap and trained.score.cost < best.score.cost:
+                best = trained
+            if best.score.two_way_cess >= TRY_AGAIN_BELOW:
+                break
+        self._detoured = best.flow.undone is not None
+        return replace(best, steps=steps, skipped_steps=skipped)
+
+    def problem(self, sources: Sample, start: float, end: float) -> Problem:
+        path, references = self.path, Sample(*self.references.at(end, self.random))
+        scored = self.run.budget.count(MAX_SCORED, SCORING_SHARE, self.planned or 1)
+        ends = path.at(start), path.at(end)
+        problem = self.pose(path.target.space, *ends, sources, references, not start, scored)
+        _ = (
+            problem.held_out
+        )  # it may draw random numbers, which must not wait for a step that is skipped
+        return problem
+
+    def _direct(
+        self, problem: Problem, start: float, end: float, training: TrainingOptions
+    ) -> Trained:
+        run, random, budget = self.run, self.random, self.run.budget
+        warm_start = self.warm_starts.get((start, end))
+        with self.bar(start, end) as tick:
+            if budget.limited:
+                left = max(1, (self.planned or 1) - len(self._from_base))
+                calls = min(TRAINING_SHARE * budget.planned, budget.left(0.95)) / left
+                calls /= 2 if (self.planned or 1) > 1 else 1  # the stages' moves need the rest
+                known, loop = (
+                    Sample(*self.references.known(end)),
+                    Loop(training, run.processes, random, tick),
+                )
+                trained = train_on_stored(problem, known, calls, run, loop, warm_start)
+            else:
+                trained = train(problem, training, run, random, tick, warm_start)
+        if training.flow:
+            problem.check_invertible(trained.flow)
+        if not start:
+            self._from_base[end] = trained
+        return trained
+
+    def _detour(
+        self, problem: Problem, start: float, end: float, training: TrainingOptions
+    ) -> Trained:
+        """Go back to the base and out again: a thin valley is easier to learn than to narrow.
+
+        A fixed theta is meant for neighbouring rungs. From the base, its variance scaling would
+        leave almost pure reverse KL, so these flows choose their own.
+        """
+        new = [
+            self._direct(self.problem(self.base_draws, 0, t), 0, t, replace(training, theta=None))
+            for t in (start, end)
+            if t not in self._from_base
+        ]
+        earlier, later = self._from_base[start], self._from_base[end]
+        flow = later.flow.after_undoing(earlier.flow)
+        steps, skipped = sum(each.steps for each in new), sum(each.skipped_steps for each in new)
+        return Trained(flow, problem.score(flow), later.theta, steps, skipped)

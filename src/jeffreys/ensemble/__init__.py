@@ -1,0 +1,1 @@
+"""Weighted points, and the estimates and errors that follow from them."""

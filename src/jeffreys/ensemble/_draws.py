@@ -1,0 +1,96 @@
+"""Weighted points in independent batches, whose spread gives every error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.runtime import chunk_size
+from ._weights import effective_fraction
+
+
+class Unreached(NamedTuple):
+    """References that would outweigh every draw. They show mass that the draws have left out."""
+
+    points: Tensor
+    shares: Tensor  # of the target's mass
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Batches are consecutive rows, and the longer ones come first.
+
+    Attributes:
+        caveat: the source of any bias that the errors leave out.
+    """
+
+    points: Tensor
+    log_weights: Tensor
+    batches: int
+    caveat: str = ""
+    unreached: Unreached | None = None
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.log_weights.softmax(0)
+
+    @property
+    def unreached_share(self) -> Tensor:
+        return self.unreached.shares.sum() if self.unreached else self.log_weights.new_zeros(())
+
+    def batch_sums(self, f: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
+        """Each batch's weighted sum of f, and its total weight."""
+        size, longer = divmod(len(self.points), self.batches)
+        sums, shares = None, self.weights.new_zeros(self.batches)
+        together = chunk_size(self.points.device, self.points[0].numel())
+        for start in range(0, len(self.points), together):
+            rows = slice(start, start + together)
+            weights = self.weights[rows]
+            index = start + torch.arange(len(weights), device=weights.device)
+            batch = torch.maximum(index // (size + 1), (index - longer) // size)
+            terms = _weighted_values(f, self.points[rows], weights)
+            if sums is None:
+                sums = terms.new_zeros(self.batches, *terms.shape[1:])
+            sums.index_add_(0, batch, terms)
+            shares.index_add_(0, batch, weights)
+        assert sums is not None
+        return sums, shares
+
+    def unreached_sum(self, f: Callable[[Tensor], Any]) -> Tensor | float:
+        return _weighted_values(f, *self.unreached).sum(0) if self.unreached else 0.0
+
+    def batch_ess(self) -> float:
+        """The ESS of the batches' total weights. Errors rest on many batches having a say."""
+        parts = self.log_weights.tensor_split(self.batches)
+        return float(effective_fraction(torch.stack([part.logsumexp(0) for part in parts])))
+
+    def error(self, excess: Tensor) -> Tensor:
+        """The standard error of a sum, from what each batch adds beyond its expected part."""
+        spread = excess.abs().square().sum(0)
+        if self.batches == 1:
+            return torch.full_like(spread, torch.inf)
+        return (spread * self.batches / (self.batches - 1)).sqrt()
+
+
+def _weighted_values(f: Callable[[Tensor], Any], points: Tensor, weights: Tensor) -> Tensor:
+    try:
+        with torch.no_grad():
+            values = torch.as_tensor(f(points.clone()), device=points.device).detach()
+    except (AttributeError, IndexError, TypeError) as error:
+        error.add_note(
+            f"f gets a torch tensor of shape {tuple(points.shape)}, indexed by position."
+        )
+        raise
+    n = len(points)
+    if values.ndim not in (1, 2) or len(values) != n:
+        raise ValueError(f"f must return shape ({n},) or ({n}, k), got {tuple(values.shape)}")
+    weights = weights[:, None] if values.ndim == 2 else weights
+    # f need not be defined beyond a wall, where the weight is 0.
+    terms = torch.where(weights > 0, weights * values, 0)
+    faults = (~terms.isfinite()).nonzero()
+    if len(faults):
+        raise ValueError(f"f is not finite at the point {points[faults[0, 0]].tolist()}")
+    return terms

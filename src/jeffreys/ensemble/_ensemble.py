@@ -1,0 +1,180 @@
+"""Weighted points, and estimates from them with standard errors."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._run.arguments import check_memory, whole_number
+from .._run.printing import Table
+from .._run.random import Random
+from ._arviz import to_arviz
+from ._draws import Draws, Unreached
+from ._estimate import Estimate, as_text, estimate_from
+from ._free_energy import Coordinate, Profile, Region, difference, profile
+from ._weights import (
+    log_mean_exp,
+    log_total,
+    pareto_k,
+    quantiles,
+    systematic_indices,
+)
+
+INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
+SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)
+
+
+class Ensemble:
+    """Weighted samples of a potential. Generators, tempering and trained flows make them.
+
+    The points come in consecutive batches that are independent of each other. Errors come from
+    the spread between batches, so they hold however the points within one are related.
+
+    Attributes:
+        points: `(n, dim)`, in the user's coordinates.
+        log_weights: `(n,)`, float64. The mean of their exponentials estimates Z.
+        names: the coordinates' names.
+    """
+
+    def __init__(
+        self,
+        points: Tensor,
+        log_weights: Tensor,
+        names: Sequence[str],
+        *,
+        batches: int = INDEPENDENT_BATCHES,
+        log_z: Estimate | None = None,
+        caveat: str = "",
+        _unreached: Unreached | None = None,
+    ) -> None:
+        if not (log_weights > -torch.inf).any():
+            raise ValueError(f"all {len(points):,} points have zero weight; draw more")
+        self.points = points
+        self.log_weights = log_weights
+        self.names = tuple(names)
+        self._draws = Draws(points, log_weights, min(batches, len(points)), caveat, _unreached)
+        self._log_z = log_z
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __repr__(self) -> str:
+        size = f"{len(self):,} points in {len(self.names)} dimensions"
+        return f"Ensemble({size}, ESS {self.ess:.1%}, log Z = {self.log_z})"
+
+    def _repr_html_(self) -> str:
+        return self.summary().html()
+
+    @property
+    def weights(self) -> Tensor:
+        """`(n,)`, float64, summing to 1."""
+        return self._draws.weights
+
+    @cached_property
+    def ess(self) -> float:
+        """The effective sample size of the weights, as a fraction of n.
+
+        It does not see correlation between points; the errors of the estimates do.
+        """
+        top = self.log_weights.max()
+        first, second = (log_total(self.log_weights, top, power) for power in (1, 2))
+        return float((2 * first - second).exp()) / len(self)
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """The shape of the weights' tail. Above 0.7 it is heavy."""
+        return pareto_k(self.log_weights)
+
+    @property
+    def log_z(self) -> Estimate:
+        """The log of the integral of exp(-energy)."""
+        if self._log_z is None:
+            parts = self.weights.tensor_split(self._draws.batches)
+            excess = torch.stack([part.sum() - len(part) / len(self) for part in parts])
+            error = self._draws.error(excess).hypot(self._draws.unreached_share)
+            self._log_z = estimate_from(log_mean_exp(self.log_weights), error, self._draws.caveat)
+        return self._log_z
+
+    def expectation(self, f: Callable[[Tensor], Any]) -> Estimate:
+        """The mean of `f(points)`, which may have shape `(n,)` or `(n, k)` and any dtype.
+
+        `f` is called on chunks of the points, so it must treat each row on its own.
+        """
+        sums, shares = self._draws.batch_sums(f)
+        mean = sums.sum(0) / shares.sum()
+        error = self._draws.error(sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape))
+        left_out = self._draws.unreached_sum(f) - self._draws.unreached_share * mean
+        # An event that always or never happened has no spread, but is not known exactly.
+        seen, unanimous = (sums != 0).any(0), (sums.movedim(0, -1) == shares).all(-1)
+        error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
+        return estimate_from(mean, error.hypot(left_out.abs()), self._draws.caveat, seen)
+
+    def free_energy_difference(self, start: Region, end: Region) -> Estimate:
+        """F(end) - F(start) = log P(start) - log P(end), in units of kT.
+
+        Args:
+            start, end: each says which of `(n, dim)` points lie in a region.
+        """
+        return difference(self._draws, start, end)
+
+    def free_energy_profile(
+        self, coordinate: Coordinate, *, bins: int = 80, limits: tuple[float, float] | None = None
+    ) -> Profile:
+        """-log density along a coordinate or a function of the points, from its lowest bin.
+
+        Args:
+            coordinate: an index, a name, or a function from `(n, dim)` to `(n,)`.
+            limits: by default, the range of all but a thousandth of the weight.
+        """
+        return profile(self._draws, self.names, coordinate, bins, limits)
+
+    def resample(self, n: int, seed: int | None = None) -> Tensor:
+        """`n` equally weighted points, `(n, dim)`, in random order. Heavy points repeat."""
+        n = whole_number("n", n)
+        check_memory("n", n, 8 * (self.points[0].numel() + 3), self.points.device)
+        random = Random(seed, "resample", self.points.device)
+        return self.points[systematic_indices(self.log_weights, n, random)[random.permutation(n)]]
+
+    def summary(self) -> Table:
+        """A table of each coordinate's mean, standard deviation and quantiles. Print it."""
+        return Table(summary_rows(self), [repr(self)])
+
+    def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
+        """Copies of the points and of their weights, which sum to 1."""
+        return self.points.cpu().numpy().copy(), self.weights.cpu().numpy().copy()
+
+    def to_arviz(self, n: int | None = None, seed: int | None = None) -> Any:
+        """`n` equally weighted draws as ArviZ data, with a variable for each name.
+
+        By default `n` is the effective number of points. ArviZ cannot tell that a heavy point
+        repeats, so take errors from `expectation`. It needs the `arviz` extra.
+        """
+        draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
+        return to_arviz(draws, self.names, self.log_z)
+
+
+def as_ensemble(draws: Draws, names: Sequence[str]) -> Ensemble:
+    return Ensemble(
+        draws.points,
+        draws.log_weights,
+        names,
+        batches=draws.batches,
+        caveat=draws.caveat,
+        _unreached=draws.unreached,
+    )
+
+
+def summary_rows(ensemble: Ensemble) -> Sequence[Sequence[str]]:
+    rows = [("", "mean", "sd", *(f"{level:.0%}" for level in LEVELS))]
+    means = ensemble.expectation(lambda x: x[:, :SUMMARISED])
+    for index, name in enumerate(ensemble.names[:SUMMARISED]):
+        values = ensemble.points[:, index].double()
+        spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
+        numbers = [spread, *quantiles(values, ensemble.weights, LEVELS)]
+        # Enough digits to tell the quantiles apart, however far they are from 0.
+        digits = 3 + int((values.abs().median() / spread).nan_to_num(0).clamp(1, 1e12).log10())
+        rows.append((name, as_text(means[index]), *(f"{x:.{digits}g}" for x in numbers)))
+    return rows

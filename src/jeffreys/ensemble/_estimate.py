@@ -1,0 +1,72 @@
+"""A number with its standard error."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._storage.codec import record
+
+
+@record("estimate")
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error: floats, or float64 tensors for a vector.
+
+    Attributes:
+        caveat: the source of a bias that the error leaves out. It is empty if there is none.
+        seen: false, for each entry, if no draw fell in its event. A probability is then 0, and
+            its error is one over the effective number of draws.
+
+    Example:
+        >>> print(Estimate(164.69571, 0.00123))
+        164.6957 +/- 0.0012
+    """
+
+    value: Any
+    error: Any
+    caveat: str = ""
+    seen: Any = True
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        """Some entries of a vector."""
+        seen = torch.as_tensor(self.seen).expand_as(self.value)
+        return estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
+
+    def __repr__(self) -> str:
+        note = f" (the error leaves out the bias of {self.caveat})" if self.caveat else ""
+        return as_text(self) + note
+
+
+def estimate_from(
+    value: Tensor, error: Tensor, caveat: str = "", seen: Tensor | None = None
+) -> Estimate:
+    """Plain numbers for a single value, and CPU tensors for a vector."""
+    seen = torch.ones_like(value, dtype=torch.bool) if seen is None else seen
+    if value.ndim == 0:
+        return Estimate(value.item(), error.item(), caveat, seen.item())
+    return Estimate(value.cpu(), error.cpu(), caveat, seen.cpu())
+
+
+def as_text(estimate: Estimate) -> str:
+    """The value and the error, to the digits that the error leaves meaningful."""
+    if isinstance(estimate.value, Tensor) and estimate.value.ndim:
+        return f"[{', '.join(as_text(estimate[index]) for index in range(len(estimate.value)))}]"
+    if not estimate.seen:
+        bound = (
+            f" (probability below {3 * estimate.error:.1g})" if estimate.error < math.inf else ""
+        )
+        return f"not seen{bound}"
+    if not 0 < estimate.error < math.inf:
+        return f"{estimate.value:.6g} +/- {estimate.error:g}"
+    last_digit = math.floor(math.log10(estimate.error)) - 1
+    if -8 <= last_digit <= 4:
+        decimals = max(0, -last_digit)
+        return f"{estimate.value:.{decimals}f} +/- {estimate.error:.{decimals}f}"
+    digits = math.floor(math.log10(max(abs(estimate.value), estimate.error))) - last_digit
+    return f"{estimate.value:.{min(digits, 12)}e} +/- {estimate.error:.1e}"

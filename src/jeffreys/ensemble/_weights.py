@@ -1,0 +1,88 @@
+"""Importance weights: their definition, their effective size, and resampling."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+
+SHORTEST_TAIL, PARETO_GRID = 20, 64
+AT_ONCE = 2**16
+TAIL, PADDING = 5e-4, 0.04
+
+
+def log_weight(source_energy: Tensor, target_energy: Tensor, log_det: Tensor) -> Tensor:
+    """log w = U_0(x) - U_1(y) + log det F'(x), for a point x that a flow F carries to y."""
+    return source_energy - target_energy + log_det
+
+
+def effective_fraction(log_weights: Tensor) -> Tensor:
+    """ESS = (sum w)^2 / (n sum w^2) along the last axis; 0 if every weight is 0."""
+    return (1 / (log_weights.shape[-1] * log_weights.softmax(-1).square().sum(-1))).nan_to_num(0)
+
+
+def conditional_fraction(log_weights: Tensor, increments: Tensor) -> Tensor:
+    """CESS = (sum a w)^2 / sum a w^2: the ESS of one step's weights w, given earlier weights a."""
+    earlier = log_weights.log_softmax(-1)
+    first, second = (earlier + increments).logsumexp(-1), (earlier + 2 * increments).logsumexp(-1)
+    return (2 * first - second).exp().nan_to_num(0)
+
+
+def log_mean_exp(values: Tensor, dim: int = -1) -> Tensor:
+    return values.logsumexp(dim) - math.log(values.shape[dim])
+
+
+def log_total(log_weights: Tensor, shift: Tensor, power: int = 1) -> Tensor:
+    """log sum (w / exp(shift))^power over a vector, with level working memory.
+
+    The total is a running one, since results kept between the parts would fragment the heap.
+    """
+    total = torch.full_like(shift, -torch.inf)
+    for part in log_weights.split(AT_ONCE):
+        total = total.logaddexp((power * (part - shift)).logsumexp(0))
+    return total
+
+
+def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
+    """Systematic resampling along the last axis: each point gets n w copies, to within one."""
+    cumulative = log_weights.softmax(-1).cumsum(-1)
+    offsets = random.uniform(*log_weights.shape[:-1], 1)
+    positions = (torch.arange(n, device=log_weights.device) + offsets) / n * cumulative[..., -1:]
+    return torch.searchsorted(cumulative, positions, right=True).clamp(max=cumulative.shape[-1] - 1)
+
+
+def pareto_k(log_weights: Tensor) -> float:
+    """The shape of the largest weights' tail. Above 0.7 their mean converges too slowly to trust.
+
+    It is the Zhang-Stephens fit of a generalised Pareto distribution to the 3 sqrt(n) largest.
+    """
+    count = min(len(log_weights) // 5, round(3 * len(log_weights) ** 0.5))
+    top = log_weights[: count + 1].sort(descending=True).values
+    for part in log_weights[count + 1 :].split(AT_ONCE):
+        top = torch.cat([top, part]).topk(count + 1).values
+    excess = (top[:-1] - top[0]).exp() - (top[-1] - top[0]).exp()
+    excess = excess[excess > 0]
+    if len(excess) < SHORTEST_TAIL:
+        return 0.0
+    nodes = (torch.arange(PARETO_GRID).to(excess) + 0.5) / PARETO_GRID
+    rates = (nodes.rsqrt() - 1) / (3 * excess.quantile(0.25)) - 1 / excess[0]
+    shapes = (rates[:, None] * excess).log1p().mean(1)
+    likelihoods = len(excess) * ((rates / shapes).log() - shapes)
+    return float((likelihoods.softmax(0) @ rates * excess).log1p().mean())
+
+
+def quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
+    ordered, order = values.sort()
+    cumulative = weights[order].cumsum(0)
+    return ordered[torch.searchsorted(cumulative, cumulative[-1] * cumulative.new_tensor(levels))]
+
+
+def bulk_range(values: Tensor, weights: Tensor) -> tuple[float, float]:
+    """The range of nearly all the weight, padded: one stray draw must not stretch a histogram."""
+    low, high = quantiles(values, weights, (TAIL, 1 - TAIL)).tolist()
+    padding = PADDING * (high - low)
+    if not padding:
+        return low - 0.5, high + 0.5
+    return max(low - padding, float(values.min())), min(high + padding, float(values.max()))

@@ -1,0 +1,117 @@
+"""One autoregressive layer of splines, on lines and circles."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import torch
+from nflows.transforms import Transform
+from torch import Tensor
+
+from ..spaces._space import wrap
+from ._conditioner import Conditioners
+from ._knots import quantile_knots
+from ._spline import parameter_count, spline
+from ._spline_gradient import quick_inverse
+
+Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+DEFAULT_HALF_WIDTH = 4.0
+AFFINE_GAIN = 0.3  # a shift moves every point of a conditional at once, so it must learn gently
+MAX_LOG_SCALE = 8.0
+OVERHANG, STRAYS = 0.1, 0.005  # of the knots' range; of the points
+
+
+class AutoregressiveSpline(Transform):
+    """One spline for each coordinate, conditioned on the outputs that come before it in `order`.
+
+    A line goes through a spline with open tails, then a scale and a shift. An angle goes
+    through a circular spline, then a rotation that lets mass cross the seam. Each coordinate has a
+    network of its own, so both directions cost the same arithmetic: `inverse` runs all of them at
+    once, and `forward` one after another. The layer starts as the identity.
+    """
+
+    order: Tensor
+    circular: Tensor
+    flare: Tensor
+    boxes: Tensor  # (input or output, start or width, dim, 1): the intervals that the splines map
+
+    def __init__(
+        self, periodic: Sequence[bool], order: Sequence[int], bins: int, hidden: int, octaves: int
+    ) -> None:
+        super().__init__()
+        ordered = [periodic[index] for index in order]
+        self.sizes = {"bins": bins, "hidden": hidden, "octaves": octaves}
+        self._bins, self._has_angles = bins, any(periodic)
+        self.conditioners = Conditioners(ordered, 2 + parameter_count(bins), hidden, octaves)
+        self.register_buffer("order", torch.tensor(order), persistent=False)
+        self.register_buffer("circular", torch.tensor(ordered)[:, None], persistent=False)
+        half = torch.where(self.circular, math.pi, DEFAULT_HALF_WIDTH).float()
+        self.register_buffer("boxes", torch.stack([-half, 2 * half]).repeat(2, 1, 1, 1))
+        self.register_buffer("flare", torch.zeros((), dtype=torch.float32))
+
+    @torch.no_grad()
+    def match_quantiles(self, inputs: Tensor, outputs: Tensor) -> None:
+        """Set the splines to carry each marginal of `inputs` to that of `outputs`."""
+        knots = quantile_knots(
+            inputs[:, self.order], outputs[:, self.order], self.circular, self._bins
+        )
+        self.boxes.copy_(torch.stack([knots[..., :1], knots[..., -1:] - knots[..., :1]], 1))
+        logits = knots.diff().log().transpose(0, 1).flatten(1)
+        self.conditioners.last_bias[:, 2 : 2 + 2 * self._bins, 0] = logits
+
+    def spans(self, outputs: Tensor) -> bool:
+        start, width = self.boxes[1]
+        off_centre = ((self._to_rows(outputs) - start) / width - 0.5).abs()
+        return bool((off_centre > 0.5 + OVERHANG).double().mean(1).max() <= STRAYS)
+
+    def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        values = self._to_rows(inputs)
+        (input_start, input_width), (output_start, output_width) = self.boxes
+        shares = (values - input_start) / input_width
+        features, outputs = values[:0], []
+        log_det = (output_width / input_width).log().sum()
+        for index in range(len(values)):
+            row = slice(index, index + 1)
+            shift, log_scale, parameters = self._parameters_for(features, row)
+            share, log_slope = spline(shares[row], parameters, self.circular[row], flare=self.flare)
+            output = (output_start[row] + output_width[row] * share) * log_scale.exp() + shift
+            outputs.append(self._wrapped(output, row))
+            features = torch.cat([features, self.conditioners.features(outputs[-1], row)])
+            log_det = log_det + (log_slope + log_scale)[0]
+        return self._from_rows(torch.cat(outputs)), log_det
+
+    def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        values, rows = self._to_rows(inputs), slice(None)
+        (input_start, input_width), (output_start, output_width) = self.boxes
+        features = self.conditioners.features(values, rows)
+        shift, log_scale, parameters = self._parameters_for(features, rows)
+        shares = (
+            self._wrapped((values - shift) / log_scale.exp(), rows) - output_start
+        ) / output_width
+        # A frozen flow may be differentiated twice, and a compiler does better on its own.
+        training = self.conditioners.last_bias.requires_grad and not torch.compiler.is_compiling()
+        inverse = quick_inverse if training else partial(spline, inverse=True)
+        shares, log_slope = inverse(shares, parameters, self.circular, flare=self.flare)
+        log_det = (log_slope - log_scale + (input_width / output_width).log()).sum(0)
+        return self._from_rows(input_start + input_width * shares), log_det
+
+    def _parameters_for(self, features: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        sizes = [2, parameter_count(self._bins)]
+        affine, parameters = self.conditioners(features, rows).split(sizes, dim=1)
+        shift, stretch = (AFFINE_GAIN * affine).unbind(1)
+        log_scale = MAX_LOG_SCALE * (stretch / MAX_LOG_SCALE).tanh()
+        if self._has_angles:
+            log_scale = log_scale * ~self.circular[rows]
+        return shift, log_scale, parameters
+
+    def _wrapped(self, values: Tensor, rows: slice) -> Tensor:
+        return (
+            torch.where(self.circular[rows], wrap(values), values) if self._has_angles else values
+        )
+
+    def _to_rows(self, points: Tensor) -> Tensor:
+        return self._wrapped(points.T.index_select(0, self.order), slice(None))
+
+    def _from_rows(self, values: Tensor) -> Tensor:
+        return torch.empty_like(values).index_copy(0, self.order, values).T

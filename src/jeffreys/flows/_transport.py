@@ -1,0 +1,164 @@
+"""A stage's transport map: standardise the source, apply a flow, restore the target's scale."""
+
+import copy
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self, cast
+
+import torch
+from nflows.transforms import Transform
+from torch import Tensor
+
+from .._run.arguments import CPU
+from .._run.random import Random
+from .._run.runtime import chunk_size
+from .._storage.codec import Supplied, record
+from ..spaces._space import wrap
+from ._autoregressive import AutoregressiveSpline, Direction
+from ._spline_flow import SplineFlow, add_layer
+from ._standardise import Standardise
+
+FlowFactory = Callable[[int], Transform]
+
+FLARE = 4.0
+
+
+@record("transport")
+class Transport(Transform):
+    """A bijection of free coordinates, in float64 outside and float32 inside.
+
+    With no flow it is affine, and before `match` it is the identity.
+    """
+
+    periodic: Tensor
+
+    def __init__(self, circles: Sequence[bool], flow: Transform | None = None) -> None:
+        super().__init__()
+        self._circles = tuple(circles)
+        self.register_buffer("periodic", torch.tensor(circles), persistent=False)
+        self.source, self.target = Standardise(len(circles)), Standardise(len(circles))
+        self.flow = flow
+        self.undone: Transport | None = None  # a map whose inverse comes first
+        self.kind = "identity" if flow is None else "spline"
+
+    @classmethod
+    def spline(cls, circles: Sequence[bool], random: Random, **sizes: Any) -> Self:
+        angles = [index for index, circle in enumerate(circles) if circle]
+        flow = SplineFlow(len(circles), periodic=angles, **sizes).to(random.device)
+        for layer in flow.layers:
+            cast(AutoregressiveSpline, layer).conditioners.randomise(random)
+        return cls(circles, flow).to(random.device)
+
+    @classmethod
+    def custom(cls, circles: Sequence[bool], factory: FlowFactory, random: Random) -> Self:
+        with random.as_global():
+            flow = factory(len(circles))
+        if not isinstance(flow, Transform):
+            raise TypeError(f"flow must return an nflows Transform, got {type(flow).__name__}")
+        # Dropout or batch statistics would make the map random, and the weights wrong.
+        transport = cls(circles, flow.float().eval()).to(random.device)
+        transport.kind = "custom"
+        return transport
+
+    @property
+    def layers(self) -> list[AutoregressiveSpline]:
+        """Those of our own flow, from the target's side."""
+        return list(cast(Any, self.flow).layers) if self.kind == "spline" else []
+
+    def deepen(self, random: Random) -> None:
+        add_layer(cast(SplineFlow, self.flow).layers, self._circles, self.layers[0].sizes, random)
+
+    def to_fields(self) -> dict[str, Any]:
+        flow: Any = Supplied("flow") if self.kind == "custom" else None
+        if self.layers:
+            flow = self.layers[0].sizes | {"layers": len(self.layers)}
+        own = {name: x for name, x in self.state_dict().items() if not name.startswith("undone.")}
+        return {"periodic": self._circles, "flow": flow, "weights": own, "undone": self.undone}
+
+    @classmethod
+    def from_fields(
+        cls, periodic: Sequence[bool], flow: Any, weights: dict[str, Tensor], undone: Self | None
+    ) -> Self:
+        random, dim = Random(0, "load", CPU), len(periodic)
+        if isinstance(flow, dict):
+            # Settings are not trusted with memory: they must describe tensors that the file holds.
+            each = dim * max(1, flow["octaves"]) + flow["hidden"] + flow["bins"]
+            claimed, held = (
+                flow["layers"] * dim * flow["hidden"] * each,
+                sum(map(Tensor.numel, weights.values())),
+            )
+            if claimed > held:
+                raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
+            transport = cls.spline(periodic, random, **flow)
+        else:
+            transport = cls.custom(periodic, flow, random) if flow else cls(periodic)
+        transport.load_state_dict(weights)
+        transport.undone = undone
+        return transport
+
+    def match(self, source_points: Tensor, target_points: Tensor, flared: bool = False) -> None:
+        """Start as the map that matches the two samples' covariances and marginal quantiles.
+
+        Flared tails turn a normal tail into an exponential one, which bounds the weights beyond
+        the last reference. Only a flow from the base has them, or they would compound.
+        """
+        self.source.fit(source_points, self.periodic)
+        self.target.fit(target_points, self.periodic)
+        for layer in self.layers[:1]:
+            layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
+            layer.flare.fill_(FLARE * flared)
+
+    def spans(self, target_points: Tensor) -> bool:
+        """Whether the first splines' knots, which training cannot move far, reach these points."""
+        return all(layer.spans(self.target(target_points)[0]) for layer in self.layers[:1])
+
+    def widened(self, factor: float) -> "Transport":
+        """The flow that would result from a source this much wider along every line."""
+        wider = copy.deepcopy(self)
+        wider.source.matrix = self.source.matrix * torch.where(self.periodic, 1, factor)
+        return wider
+
+    def after_undoing(self, earlier: "Transport") -> "Transport":
+        """For two flows from one base, the flow from the earlier one's target to this one's."""
+        joined = copy.deepcopy(self)
+        joined.undone = copy.deepcopy(earlier)
+        return joined
+
+    def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        points, undone_log_det = self.undone.inverse(inputs) if self.undone else (inputs, 0.0)
+        step = None if self.flow is None else self.flow.forward
+        points, log_det = self._through(points, self.source, step, self.target)
+        return points, log_det + undone_log_det
+
+    def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
+        step = None if self.flow is None else self.flow.inverse
+        points, log_det = self._through(inputs, self.target, step, self.source)
+        points, undone_log_det = self.undone.forward(points) if self.undone else (points, 0.0)
+        return points, log_det + undone_log_det
+
+    def _through(
+        self, points: Tensor, first: Standardise, step: Direction | None, last: Standardise
+    ) -> tuple[Tensor, Tensor]:
+        points, log_det = first(points)
+        if step:
+            points, flow_log_det = step(points.float())
+            log_det = log_det + flow_log_det
+        points, last_log_det = last.inverse(points.double())
+        if any(self._circles):
+            points = torch.where(self.periodic, wrap(points), points)
+        return points, log_det + last_log_det
+
+
+@record("warm start")
+class WarmStart(NamedTuple):
+    """A flow that training can go on from."""
+
+    flow: Transport
+    steps: int = 0  # that this fit has already spent on it
+
+
+def in_chunks(direction: Direction, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Apply `flow.forward` or `flow.inverse` to `(..., dim)` points, with level working memory."""
+    dim = points.shape[-1]
+    size = chunk_size(points.device) // min(max(1, dim // 2), 16)
+    outputs, log_dets = zip(*map(direction, points.reshape(-1, dim).split(size)), strict=True)
+    return torch.cat(outputs).view(points.shape), torch.cat(log_dets).view(points.shape[:-1])

@@ -1,0 +1,1 @@
+"""Energies: the user's potential, its priors and bases, and the path U_t between them."""

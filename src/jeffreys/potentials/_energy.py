@@ -1,0 +1,195 @@
+"""A potential as the samplers see it: on free coordinates, with its gradient."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import singledispatch
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.run import Run
+from .._run.runtime import chunk_size
+from ..spaces._box import Box
+from ..spaces._space import Space
+from ._base_energy import BaseEnergy
+from ._evaluator import Evaluator
+from ._faults import Faults
+
+
+class Energy(Protocol):
+    """An energy of float64 points `(..., dim)` in free coordinates. It is finite or +inf."""
+
+    def value(self, points: Tensor) -> Tensor: ...
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def check(self) -> None:
+        """Raise if any value so far was an error. This waits for the device."""
+
+
+class TargetEnergy:
+    """The user's energy pulled back through a space, Jacobian included.
+
+    The space is the potential's own, unless the base reaches other points than that does.
+    """
+
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        space: Box,
+        device: torch.device,
+        dtype: torch.dtype = torch.float64,
+        differentiable: bool = True,
+    ) -> None:
+        self.evaluator, self.space, self.device = evaluator, space.on(device), device
+        self.dtype, self.differentiable = dtype, differentiable
+        self.faults = Faults(evaluator, device)
+        declared = evaluator.space
+        self._fence = None if space.lies_in(declared) else declared.on(device)
+
+    def within(self, run: Run, random: Random | None = None) -> "TargetEnergy":
+        """The same energy, called by another run. `random` is for one that draws as it goes."""
+        evaluator = self.evaluator.within(run)
+        return pull_back(evaluator, self.space, run.device, self.dtype, self.differentiable, random)
+
+    def user_points(self, points: Tensor) -> Tensor:
+        return self._inside(self.space(points)[0])
+
+    def value(self, points: Tensor) -> Tensor:
+        chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(self.device))
+        with torch.no_grad():
+            return torch.cat([self._value(chunk) for chunk in chunks]).view(points.shape[:-1])
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """A gradient that is missing or not finite is given as 0.
+
+        The Metropolis test is exact for any drift, so moves then slow down but stay right.
+        """
+        if not self.differentiable:
+            return self.value(points), torch.zeros_like(points)
+        with torch.enable_grad():
+            flat = points.detach().reshape(-1, points.shape[-1]).requires_grad_()
+            values = self._value(flat)
+            if values.requires_grad:
+                (gradient,) = torch.autograd.grad(values.sum(), flat, materialize_grads=True)
+            else:
+                gradient = torch.zeros_like(flat)
+        values = values.detach()
+        gradient = torch.where(values[:, None] < torch.inf, gradient, 0)
+        self.faults.nan_gradients += gradient.isnan().sum(0)
+        return values.view(points.shape[:-1]), gradient.nan_to_num(0, 0, 0).view(points.shape)
+
+    def check(self) -> None:
+        self.faults.check(self.dtype)
+
+    @contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """Let faults pass as walls: far from its modes, a sound energy may overflow."""
+        yield
+        self.faults.forget()
+
+    @property
+    def resolution(self) -> float:
+        """The relative rounding error of an energy."""
+        return max(torch.finfo(each).eps for each in (self.dtype, self.evaluator.result_dtype))
+
+    def measure(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Energies to know this potential by, and their standard errors."""
+        with self.forgiving():
+            return self.value(points), torch.zeros_like(points[:, 0])
+
+    def check_same(self, owner: object, points: Tensor, energies: Tensor, errors: Tensor) -> None:
+        """Refuse to stand in for the potential of `owner`, unless we measure what that did."""
+        try:
+            ours, our_errors = self.measure(points)
+        except (IndexError, RuntimeError, ValueError) as error:
+            space = f"dimension {self.space.dim} and {self.dtype}"
+            raise ValueError(
+                f"{owner} has {space}, which this potential refuses: {error}"
+            ) from error
+        # Another machine may round differently, and six standard errors are never chance.
+        differs = ~ours.isclose(energies, rtol=100 * self.resolution, atol=1e-3)
+        differs &= ~((ours - energies).abs() < 6 * our_errors.hypot(errors))
+        if differs.any():
+            row = int(differs.nonzero()[0])
+            point, change = self.user_points(points[row]).tolist(), ours[row] - energies[row]
+            raise ValueError(
+                f"{owner} was fitted to another potential: the energy at {point} differs by "
+                f"{change:.3g}"
+            )
+
+    def _inside(self, x: Tensor) -> Tensor:
+        x = self.space.round_inside(x, self.dtype)
+        return self._fence.round_inside(x, self.dtype) if self._fence else x
+
+    def _call(self, x: Tensor) -> Tensor:
+        return self.evaluator(x)
+
+    def _value(self, points: Tensor) -> Tensor:
+        exact, log_det = self.space(points)
+        energies = self._call(x := self._inside(exact))
+        if self._fence:
+            within = ((exact >= self._fence.low) & (exact <= self._fence.high)).all(-1)
+            energies = torch.where(within, energies, torch.inf)
+        self.faults.record(x, energies)
+        energies = torch.where(energies > -torch.inf, energies - log_det, torch.inf)
+        self.evaluator.run.evaluations.record(points, energies)
+        return energies
+
+
+@singledispatch
+def pull_back(
+    evaluator: Evaluator,
+    space: Box,
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+    differentiable: bool = True,
+    random: Random | None = None,
+) -> TargetEnergy:
+    """The energy on free coordinates. Another kind of evaluator may register its own."""
+    return TargetEnergy(evaluator, space, device, dtype, differentiable)
+
+
+def probed(
+    evaluator: Evaluator,
+    space: Box,
+    dtype: torch.dtype | None,
+    device: torch.device,
+    base: BaseEnergy | None = None,
+) -> TargetEnergy:
+    """Find by trial whether the energy takes float64, and whether autograd can pass it."""
+    if dtype not in (None, torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
+    failures = []
+    for tracked in (True, False):
+        for trial in (torch.float64, torch.float32) if dtype is None else (dtype,):
+            x = TargetEnergy(evaluator, space, device, trial).user_points(
+                first_probes(space, base, device)
+            )
+            try:
+                differentiable = _has_gradient(evaluator, x.requires_grad_(tracked))
+            except Exception as error:
+                error.add_note(evaluator.calling_convention())
+                # A black box takes any dtype and no graph, so its errors are its own.
+                if evaluator.black_box or not isinstance(error, RuntimeError):
+                    raise
+                failures.append(error)
+            else:
+                return pull_back(evaluator, space, device, trial, differentiable)
+    raise failures[0]
+
+
+def first_probes(space: Space, base: BaseEnergy | None, device: torch.device) -> Tensor:
+    """More points than coordinates, so that a sum along the wrong axis shows in the shape."""
+    dim, random = space.dim, Random(0, "probe", device)
+    return base.draw(random, dim + 2) if base else random.normal(dim + 2, dim)
+
+
+def _has_gradient(evaluator: Evaluator, x: Tensor) -> bool:
+    with torch.enable_grad():
+        energies = evaluator(x)
+        return (x.requires_grad and energies.requires_grad) and (
+            torch.autograd.grad(energies.sum(), x, allow_unused=True)[0] is not None
+        )

@@ -1,0 +1,130 @@
+"""The one place where a user's function is called, counted and checked."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from .._run.run import Run
+from ..spaces._box import Box
+from ._base_energy import BaseEnergy
+from ._black_box import BlackBox
+
+EnergyFunction = Callable[[Tensor], Tensor]
+
+LISTED_NAMES = 8
+
+
+class Evaluator:
+    """A potential as one run calls it. Each kind of potential may bring its own subclass.
+
+    Attributes:
+        space: the potential's declared coordinates.
+        run: whose calls these are.
+        result_dtype: the coarsest dtype that the function has returned.
+        formula: for an energy that is made of several parts. It checks each with this evaluator.
+        prior: the base that comes with the potential, if any.
+        kind: a saved file opens only with a potential of the same kind.
+        unsupported: for each feature that this kind cannot have, the reason.
+    """
+
+    formula: Callable[[Tensor, Any], Tensor] | None = None
+    prior: BaseEnergy | None = None
+    kind: ClassVar[str | None] = None
+    unsupported: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(
+        self, potential: Any, space: Box, nan_is_wall: bool, black_box: BlackBox | None = None
+    ) -> None:
+        self.potential, self.space = potential, space
+        self.nan_is_wall, self.black_box = nan_is_wall, black_box
+        self.run = Run(potential)
+        self.result_dtype = torch.float64
+
+    def within(self, run: Run) -> Self:
+        other = copy.copy(self)
+        other.run = run
+        return other
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The float64 energies of the user's points. Nothing waits for the device."""
+        return self.run.processes.spread(self._counted, points)
+
+    def energies(self, x: Tensor) -> Tensor:
+        if self.formula:
+            return self.formula(x, self)
+        return self.checked("the energy", self.potential.energy(x), x)
+
+    def checked(self, name: str, values: Any, x: Tensor) -> Tensor:
+        """One float64 number for each point."""
+        n = len(x)
+        check_result(name, values, [(n,), (n, 1)], f"points of shape {tuple(x.shape)}")
+        return self.as_float64(values.reshape(n))
+
+    def as_float64(self, values: Tensor) -> Tensor:
+        if values.is_floating_point() and values.dtype != torch.float64:
+            self.result_dtype = values.dtype
+        return values.double()
+
+    def is_fault(self, energies: Tensor) -> Tensor:
+        """Which energies are errors."""
+        return energies == -torch.inf if self.nan_is_wall else ~(energies > -torch.inf)
+
+    def fault_error(self, point: Tensor, energy: Tensor) -> ValueError:
+        named = zip(self.space.names, point.tolist(), strict=True)
+        where = ", ".join(f"{name} = {x:.6g}" for name, x in named)
+        if energy.isnan():
+            return ValueError(
+                f"the energy is NaN at {where}. Mend it there, declare bounds that leave the "
+                "point out, or pass nan_is_wall=True to Potential."
+            )
+        return ValueError(f"the energy is -inf at {where}, so the density there is infinite")
+
+    @property
+    def slow(self) -> bool:
+        """A function of one point is taken to be."""
+        return self.black_box is not None and not self.black_box.vectorized
+
+    def check_supports(self, feature: str) -> None:
+        if feature in self.unsupported:
+            raise ValueError(self.unsupported[feature])
+
+    def facts(self) -> dict[str, object]:
+        """What a checkpoint knows the potential by, besides its energies."""
+        return {
+            "potential's dimension": self.space.dim,
+            "potential's bounds": self.space.bounds,
+            "potential's periods": self.space.periods,
+        }
+
+    def calling_convention(self) -> str:
+        dim, names = self.space.dim, self.space.names
+        order = ", ".join(names[:LISTED_NAMES]) + ", ..." * (dim > LISTED_NAMES)
+        if self.black_box:
+            shape = f"(n, {dim})" if self.black_box.vectorized else f"({dim},)"
+            return f"Your function gets a NumPy array of shape {shape}, in the order {order}."
+        return (
+            f"Your function gets a torch tensor of shape (n, {dim}), in the order {order}. For "
+            "NumPy, or for one point at a time, use from_numpy."
+        )
+
+    def _counted(self, points: Tensor) -> Tensor:
+        self.run.meter.charge(len(points))
+        return self.energies(points.clone())  # the function may write to its argument
+
+
+def check_result(name: str, result: object, shapes: Sequence[tuple[int, ...]], given: str) -> None:
+    if not isinstance(result, Tensor):
+        kind = type(result).__name__
+        raise TypeError(
+            f"{name} must return a torch tensor of shape {shapes[0]}, got a {kind}. "
+            "For a NumPy function, use from_numpy."
+        )
+    if result.shape not in shapes:
+        raise ValueError(
+            f"{name} must return shape {shapes[0]} for {given}, got {tuple(result.shape)}"
+        )
+    if result.is_complex():
+        raise TypeError(f"{name} must be real, got {result.dtype}")

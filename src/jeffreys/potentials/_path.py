@@ -1,0 +1,110 @@
+"""The path U_t = (1 - t) U_0 + t U from a base to a target."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.run import Run
+from .._storage.codec import record
+from ._base_energy import BaseEnergy
+from ._energy import Energy, TargetEnergy
+
+
+@record("state")
+class State(NamedTuple):
+    """Chains, as `points` `(rungs, chains, dim)`. The other fields cache both ends of the path."""
+
+    points: Tensor
+    base_energy: Tensor
+    target_energy: Tensor
+    base_gradient: Tensor
+    target_gradient: Tensor
+
+    @property
+    def gap(self) -> Tensor:
+        """dU_t / dt."""
+        return self.target_energy - self.base_energy
+
+    def map(self, function: Callable[..., Tensor], *others: "State") -> "State":
+        """Apply a function to each field, and to the same field of the other states."""
+        return State(*(function(*parts) for parts in zip(self, *others, strict=True)))
+
+    def replaced(self, where: Tensor, other: "State") -> "State":
+        """The other state's chains where the mask `(rungs, chains)` is set, and else these."""
+        masks = {where.ndim: where, where.ndim + 1: where[..., None]}
+        return self.map(lambda old, new: torch.where(masks[old.ndim], new, old), other)
+
+
+@dataclass(frozen=True)
+class Path:
+    """Tempering, stages and moves reach U_t only through this, so any two ends will serve."""
+
+    base: BaseEnergy
+    target: TargetEnergy
+
+    def within(self, run: Run, random: Random | None = None) -> "Path":
+        """The same path, on another run's device and account."""
+        base = self.base if run.device == self.target.device else self.base.to(run.device)
+        return Path(base, self.target.within(run, random))
+
+    def state(self, points: Tensor, gradient: bool = True) -> State:
+        """Without `gradient`, the target's is left at 0."""
+        base_energy, base_gradient = self.base.value_and_gradient(points)
+        if gradient:
+            target_energy, target_gradient = self.target.value_and_gradient(points)
+        else:
+            target_energy, target_gradient = self.target.value(points), torch.zeros_like(points)
+        return State(points, base_energy, target_energy, base_gradient, target_gradient)
+
+    def blend(self, t: Tensor, base: Tensor, target: Tensor) -> Tensor:
+        """U_t, with 0 x inf = 0: the base does not feel the target's walls."""
+        return torch.where(t > 0, (1 - t) * base + t * target, base)
+
+    def rungs(self, t: Tensor | float) -> "Tempered":
+        """U_t for a column `(rungs, 1)` of values of t, or for one."""
+        return Tempered(self, t if isinstance(t, Tensor) else self.base.mean.new_full((1, 1), t))
+
+    def at(self, t: float) -> Energy:
+        """U_t. At t = 0 it costs no call of the user's energy."""
+        if t == 0:
+            return self.base
+        return self.target if t == 1 else Tempered(self, self.base.mean.new_full((), t))
+
+
+@dataclass(frozen=True)
+class Tempered:
+    """U_t at given values of t: an `Energy`, and the `Density` that a move sees."""
+
+    path: Path
+    t: Tensor
+
+    @property
+    def scale(self) -> Tensor:
+        return self.path.base.scale
+
+    @property
+    def periodic(self) -> Tensor:
+        return self.path.base.periodic
+
+    def evaluate(self, points: Tensor, gradient: bool = True) -> State:
+        return self.path.state(self.path.target.space.wrap_angles(points), gradient)
+
+    def energy(self, state: State) -> Tensor:
+        return self.path.blend(self.t, state.base_energy, state.target_energy)
+
+    def gradient(self, state: State) -> Tensor:
+        return torch.lerp(state.base_gradient, state.target_gradient, self.t[..., None])
+
+    def value(self, points: Tensor) -> Tensor:
+        return self.path.blend(self.t, self.path.base.value(points), self.path.target.value(points))
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        state = self.path.state(points)
+        return self.energy(state), self.gradient(state)
+
+    def check(self) -> None:
+        self.path.target.check()

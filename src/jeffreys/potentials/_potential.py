@@ -1,0 +1,146 @@
+"""The user's energy and its coordinates. A potential describes a problem, and holds no fit."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .._run.arguments import Points, as_points
+from ..spaces._declaration import Ranges, declare_box
+from ._black_box import BlackBox, NumpyFunction
+from ._evaluator import EnergyFunction, Evaluator
+
+
+class Potential:
+    """An energy U on a domain. The density is exp(-U) / Z.
+
+    Pass a function, or subclass and define `energy(self, x)`.
+
+    Args:
+        energy: maps a torch tensor `(n, dim)` to energies `(n,)`. +inf is a wall.
+        dim: the number of coordinates.
+        bounds: maps an index or a name to `(low, high)`; `None` leaves a side open.
+        periodic: maps an index or a name to the period `(low, high)`.
+        names: a name for each coordinate.
+        nan_is_wall: treat a NaN energy as +inf and count it, rather than raise an error.
+
+    Attributes:
+        calls: the number of points evaluated so far.
+
+    Example:
+        >>> rate = Potential(lambda x: 2 * x[:, 0], 1, bounds={0: (0, None)})
+        >>> rate([[1.5], [-1.0]])
+        tensor([3., inf], dtype=torch.float64)
+    """
+
+    _black_box: BlackBox | None = None
+
+    def __init__(
+        self,
+        energy: EnergyFunction | None = None,
+        dim: int | None = None,
+        *,
+        bounds: Ranges | None = None,
+        periodic: Ranges | None = None,
+        names: Sequence[str] | None = None,
+        nan_is_wall: bool = False,
+    ) -> None:
+        if energy is None and type(self).energy is Potential.energy:
+            raise TypeError("pass an energy function, or define energy(self, x) in a subclass")
+        if energy is not None and not callable(energy):
+            raise TypeError(f"energy must be a function, got {type(energy).__name__}")
+        if dim is None:
+            raise TypeError("dim is missing: give the number of coordinates")
+        self._function = energy
+        self._space = declare_box(dim, bounds, periodic, names)
+        self._nan_is_wall = nan_is_wall
+        self.calls = 0
+
+    @classmethod
+    def from_numpy(
+        cls,
+        energy: NumpyFunction,
+        dim: int,
+        *,
+        vectorized: bool = False,
+        gradient: NumpyFunction | None = None,
+        pool: Any = None,
+        **domain: Any,
+    ) -> Self:
+        """A potential from any function of float64 NumPy arrays. It needs no gradient.
+
+        A function of one point is taken to be slow, so `fit` spends fewer calls on it.
+
+        Args:
+            energy: maps a point `(dim,)` to a number, or if `vectorized`, `(n, dim)` to `(n,)`.
+            gradient: of the energy; it takes and returns arrays of the same shape.
+            pool: anything with `map`, such as a process pool. It does not change the result.
+            domain: `bounds`, `periodic`, `names` and `nan_is_wall`, as in `Potential`.
+
+        Example:
+            >>> Potential.from_numpy(lambda x: x @ x, 2)([[3, 4]])
+            tensor([25.], dtype=torch.float64)
+        """
+        box = BlackBox(energy, vectorized, gradient, pool)
+        potential = cls(box, dim, **domain)
+        potential._black_box = box
+        return potential
+
+    @property
+    def dim(self) -> int:
+        return self._space.dim
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._space.names
+
+    @property
+    def bounds(self) -> dict[int, tuple[float, float]]:
+        """The bounded coordinates by index. An open side is infinite."""
+        return dict(self._space.bounds)
+
+    @property
+    def periodic(self) -> dict[int, tuple[float, float]]:
+        """The periodic coordinates by index."""
+        return dict(self._space.periods)
+
+    def energy(self, x: Tensor) -> Tensor:
+        """The raw energy, unchecked. Subclasses override this."""
+        assert self._function is not None
+        return self._function(x)
+
+    def __call__(self, x: Points) -> Tensor:
+        """The checked float64 energies of `(n, dim)` points; +inf outside the bounds."""
+        checked = as_points("x", x, self.dim)
+        points = x if isinstance(x, Tensor) and x.is_floating_point() else checked
+        evaluator, inside = self._evaluator(), self._space.on(points.device).contains(checked)
+        energies = torch.full_like(checked[:, 0], torch.inf)
+        if inside.any():
+            energies[inside] = evaluator(points[inside])
+        faults = evaluator.is_fault(energies).nonzero()
+        if len(faults):
+            raise evaluator.fault_error(points[int(faults[0])], energies[int(faults[0])])
+        return torch.where(energies.isnan(), torch.inf, energies)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(dim={self.dim})"
+
+    def _evaluator(self) -> Evaluator:
+        return Evaluator(self, self._space, self._nan_is_wall, self._black_box)
+
+
+def evaluator_of(potential: Potential | EnergyFunction, dim: int | None = None) -> Evaluator:
+    """The library's one way into a potential."""
+    return as_potential(potential, dim)._evaluator()  # noqa: SLF001
+
+
+def as_potential(potential: Potential | EnergyFunction, dim: int | None) -> Potential:
+    """Accept a bare function wherever a potential is wanted."""
+    if not isinstance(potential, Potential):
+        return Potential(potential, dim)
+    if not hasattr(potential, "_space"):
+        raise TypeError(f"{type(potential).__name__}.__init__ must call super().__init__(dim=...)")
+    if dim is not None and dim != potential.dim:
+        raise ValueError(f"dim is {dim}, but the potential has {potential.dim} coordinates")
+    return potential

@@ -1,0 +1,68 @@
+"""A potential, its base, and where and in what precision they run: what every fit starts from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch.distributions import Distribution
+
+from .._run.arguments import Device, as_device
+from .._run.budget import Budget
+from .._run.random import Random
+from .._run.run import Run
+from ._base_energy import BaseEnergy
+from ._bases import Base, base_on, check_base
+from ._energy import TargetEnergy, first_probes, probed
+from ._evaluator import Evaluator
+from ._priors import fingerprint_of
+
+
+@dataclass(frozen=True)
+class Setting:
+    evaluator: Evaluator
+    base: Base | Distribution | None
+    device: torch.device
+    dtype: torch.dtype | None
+
+    @classmethod
+    def checked(
+        cls,
+        evaluator: Evaluator,
+        base: Base | Distribution | None,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> Self:
+        check_base(base)
+        return cls(evaluator, base, as_device(device), dtype)
+
+    def new_run(self, seed: int | None, progress: bool, max_calls: int | None = None) -> Run:
+        return start_run(self.evaluator, self.device, seed, progress, max_calls)
+
+    def facts(self) -> dict[str, object]:
+        """What a checkpoint, or another process, must agree with."""
+        base = fingerprint_of(self.base) if isinstance(self.base, Distribution) else self.base
+        return self.evaluator.facts() | {"base": base, "dtype": self.dtype}
+
+    def ends(self, run: Run, random: Random) -> tuple[TargetEnergy, BaseEnergy | None]:
+        """The energy as the samplers see it, and the base if there is one yet."""
+        space, base = self.evaluator.space, self.evaluator.prior
+        if self.base is not None:
+            space, base = base_on(self.base, space)
+        base = base and base.to(run.device)
+        target = probed(self.evaluator.within(run), space, self.dtype, run.device, base)
+        run.recognise("start", target, first_probes(space, base, run.device))
+        return target.within(run, random), base
+
+
+def start_run(
+    evaluator: Evaluator,
+    device: torch.device,
+    seed: int | None,
+    progress: bool,
+    max_calls: int | None = None,
+) -> Run:
+    if max_calls is not None:
+        evaluator.check_supports("max_calls")
+    run = Run(evaluator.potential, device, seed, progress)
+    run.budget = Budget.plan(run.meter, evaluator.space.dim, max_calls, evaluator.slow)
+    return run

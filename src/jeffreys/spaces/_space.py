@@ -1,0 +1,75 @@
+"""What the samplers need to know of the user's coordinates.
+
+Inside the library every coordinate is *free*: a line, or an angle in [-pi, pi). Moves then never
+hit a declared wall, and a density with a pole at a wall becomes one with an ordinary tail.
+"""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from nflows.transforms import Transform
+from torch import Tensor
+from torch.distributions import constraints
+
+LOG_SQRT_TAU = 0.5 * math.log(math.tau)
+
+
+def wrap(angles: Tensor) -> Tensor:
+    """The same angles in [-pi, pi)."""
+    return angles - math.tau * torch.floor(angles / math.tau + 0.5)
+
+
+class Space(Transform, ABC):
+    """A bijection from free coordinates `(..., dim)` to the user's points, with its log det.
+
+    Attributes:
+        names: of the user's coordinates.
+        circles: whether each free coordinate is an angle. `periodic` is the same as a tensor.
+        closed: the free coordinates whose natural base is known: angles, and lines on which a
+            standard normal is uniform in the user's coordinate.
+        logarithmic: the lines that are a logarithm, so that a long step along them overflows.
+    """
+
+    periodic: Tensor
+    closed: Tensor
+    logarithmic: Tensor
+
+    def __init__(
+        self, names: Sequence[str], periodic: Tensor, closed: Tensor, logarithmic: Tensor
+    ) -> None:
+        super().__init__()
+        self.names, self.circles = tuple(names), tuple(periodic.tolist())
+        self.dim, self.has_angles = len(self.circles), any(self.circles)
+        self._keep(periodic=periodic, closed=closed, logarithmic=logarithmic)
+
+    @abstractmethod
+    def contains(self, points: Tensor) -> Tensor:
+        """Which of the user's points lie in the space."""
+
+    @abstractmethod
+    def round_inside(self, points: Tensor, dtype: torch.dtype) -> Tensor:
+        """The user's points in `dtype`, kept off the walls that rounding could put them on."""
+
+    @abstractmethod
+    def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
+        """What a box of free coordinates, `(2, dim)`, spans of each of the user's."""
+
+    @property
+    @abstractmethod
+    def support(self) -> constraints.Constraint:
+        """The same set of points, as torch describes it."""
+
+    def wrap_angles(self, points: Tensor) -> Tensor:
+        return torch.where(self.periodic, wrap(points), points) if self.has_angles else points
+
+    def on(self, device: torch.device) -> Self:
+        """Unlike `to`, this leaves the space itself where it is, since fits may share it."""
+        return self if self.periodic.device == device else copy.deepcopy(self).to(device)
+
+    def _keep(self, **tensors: Tensor) -> None:
+        for name, tensor in tensors.items():
+            self.register_buffer(name, tensor, persistent=False)

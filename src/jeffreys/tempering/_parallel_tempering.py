@@ -1,0 +1,77 @@
+"""Parallel tempering with nothing to tune."""
+
+from typing import cast
+
+import torch
+from torch.distributions import Distribution
+
+from .._run.arguments import Device, check_instance
+from .._run.printing import announce
+from .._run.run import Run
+from .._run.runtime import plain_autograd
+from ..potentials._base_energy import BaseEnergy
+from ..potentials._bases import Base
+from ..potentials._evaluator import EnergyFunction
+from ..potentials._potential import Potential, evaluator_of
+from ..potentials._setting import Setting
+from ._independence import ProposalTrainer
+from ._options import TemperingOptions
+from ._references import References, ReferenceSet
+from ._tempering import tempering_for
+
+
+class ParallelTempering:
+    """Non-reversible parallel tempering along U_t = (1 - t) U_0 + t U, with nothing to tune.
+
+    On a `FiniteSum` or a `NoisyPotential` it is reSGLD, whose references are slightly biased.
+
+    Args:
+        potential: a `Potential`, or an energy function together with `dim`.
+        base: a `Gaussian`, a `Uniform` or a torch distribution, for U_0. By default it is the
+            prior of a `Posterior`, or else a search finds one.
+        options: a `TemperingOptions`.
+        device: where the chains live.
+        dtype: what the energy receives; by default float64 if it accepts that, else float32.
+
+    Example:
+        >>> references = ParallelTempering(lambda x: x[:, 0] ** 2, 1).run(seed=0, progress=False)
+        >>> round(references.ensemble().expectation(lambda x: x[:, 0] ** 2).value, 1)
+        0.5
+    """
+
+    def __init__(
+        self,
+        potential: Potential | EnergyFunction,
+        dim: int | None = None,
+        *,
+        base: Base | Distribution | None = None,
+        options: TemperingOptions | None = None,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        self._setting = Setting.checked(evaluator_of(potential, dim), base, device, dtype)
+        self._options = options or TemperingOptions()
+        check_instance("the tempering options", self._options, TemperingOptions)
+
+    @plain_autograd()
+    def run(self, *, seed: int | None = None, progress: bool = True) -> References:
+        """Search, tune and sample until the references are good enough."""
+        run = self._setting.new_run(seed, progress)
+        with run.running(self._setting.facts() | {"tempering": self._options}):
+            found = temper(self._setting, self._options, run)
+        announce(found.report.warnings)
+        return References(found)
+
+
+def temper(
+    setting: Setting,
+    options: TemperingOptions,
+    run: Run,
+    train_proposal: ProposalTrainer | None = None,
+) -> ReferenceSet:
+    random = run.random("tempering")
+    target, base = setting.ends(run, random)
+    tempering = tempering_for(setting.evaluator, target, options, run, random, train_proposal)
+    with run.recording(run.budget.limited):
+        basins = tempering.search(base)
+        return tempering.references(base or cast(BaseEnergy, basins.cover), basins)

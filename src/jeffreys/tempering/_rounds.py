@@ -1,0 +1,94 @@
+"""What a round of scans has kept and measured."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._run.processes import joined
+from .._storage.codec import record
+from ..ensemble._estimate import Estimate
+from ..ensemble._weights import log_mean_exp
+from ..potentials._path import State
+from ._references import Rungs
+
+
+def side_by_side(states: Sequence[State]) -> State:
+    return State(*(joined(field, 1) for field in zip(*states, strict=True)))
+
+
+def mean_of(parts: Sequence[Tensor]) -> Tensor:
+    return torch.stack(list(parts)).mean(0)
+
+
+@record("round")
+@dataclass(frozen=True)
+class Round:
+    ladder: Tensor
+    points: list[Tensor]  # (chains, records, dim) for each rung
+    gaps: Tensor  # (rungs, chains, records): U - U_0
+    thinning: int  # of the points, at all rungs but the last
+    visited: State  # (rungs, about SNAPSHOTS x chains)
+    acceptance: Tensor
+    swap_rates: Tensor
+    rejection: Tensor  # leaves out swaps that a wall forbids, since no spacing can help those
+    jump_rate: float
+    round_trips: int
+    caveat: str  # what the errors leave out
+
+    @staticmethod
+    def merged(parts: Sequence["Round"]) -> "Round":
+        """The round of all the parts' chains."""
+        return replace(
+            parts[0],
+            points=[joined(rung) for rung in zip(*(part.points for part in parts), strict=True)],
+            gaps=joined([part.gaps for part in parts], 1),
+            visited=side_by_side([part.visited for part in parts]),
+            acceptance=mean_of([part.acceptance for part in parts]),
+            swap_rates=mean_of([part.swap_rates for part in parts]),
+            rejection=mean_of([part.rejection for part in parts]),
+            jump_rate=sum(part.jump_rate for part in parts) / len(parts),
+            round_trips=sum(part.round_trips for part in parts),
+        )
+
+    def effective_size(self, periodic: Tensor) -> float:
+        """How many independent points the target rung is worth, by its slowest coordinate.
+
+        Chains are independent, so the spread of their means measures this with no model of the
+        autocorrelation, and it shows chains that are stuck in different modes.
+        """
+        points = self.points[-1]
+        angles = points[..., periodic]
+        traces = torch.cat(
+            [points[..., ~periodic], angles.cos(), angles.sin(), self.gaps[-1][..., None]], -1
+        )
+        traces = traces - traces[0, 0]  # or rounding would pass for spread in a constant
+        chains, records, _ = traces.shape
+        sizes = chains * traces.flatten(0, 1).var(0) / traces.mean(1).var(0)
+        return float(sizes.nan_to_num(torch.inf).min().clamp(max=chains * records))
+
+    def renewal(self, periodic: Tensor) -> float:
+        """How many times over the replicas were replaced. At 1 their start is forgotten.
+
+        Round trips show it directly. So do more independent points at the target rung than
+        could come from rearranging the replicas that were there.
+        """
+        replicas = self.gaps[..., 0].numel()
+        return max(self.round_trips / replicas, self.effective_size(periodic) / replicas - 1)
+
+    def rungs(self) -> Rungs:
+        gaps = [*self.gaps[:-1, :, :: self.thinning], self.gaps[-1]]
+        return Rungs(tuple(self.ladder.tolist()), self.points, gaps, self.log_z())
+
+    def log_z(self) -> list[Estimate]:
+        """log Z at each rung, by geometric bridges between neighbours, with jackknife errors."""
+        half_steps = self.ladder.diff()[:, None, None] / 2
+        up = log_mean_exp(-half_steps * self.gaps[:-1])  # (rungs - 1, chains)
+        down = log_mean_exp(half_steps * self.gaps[1:])
+        values = (up.logsumexp(1) - down.logsumexp(1)).cumsum(0)
+        without_one = ((-up.softmax(1)).log1p() - (-down.softmax(1)).log1p()).cumsum(0)
+        errors = (without_one.var(1, correction=0) * (up.shape[1] - 1)).sqrt()
+        errors = errors.nan_to_num(torch.inf, torch.inf)
+        pairs = zip(values.tolist(), errors.tolist(), strict=True)
+        return [Estimate(0.0, 0.0), *(Estimate(*pair, self.caveat) for pair in pairs)]

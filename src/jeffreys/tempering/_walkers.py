@@ -1,0 +1,200 @@
+"""Walkers: independent chains at t = 1 that find their own scales and settle into a basin."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.progress import Tick
+from .._run.random import Random
+from .._storage.codec import record
+from ..moves._mala import MALA
+from ..moves._move import Move, Tuning
+from ..moves._tuned import TunedMove
+from ..potentials._energy import TargetEnergy
+from ..potentials._path import Path, State
+from ._bfgs import bfgs
+
+WINDOWS, WINDOW_MOVES = 12, 24
+SHARED_EVERY = 3  # every third move uses the shape that the lower walkers have in common
+MOVES_PER_DIM, LEAST_DIM, TREND_SWEEPS, MAX_STRIDE = 36, 4, 8, 4.0
+MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
+DOUBT_MARGIN = 3.0
+RUNAWAY = 1e30
+LEAST_CURVATURE, MAX_TILT = 1e-4, 100.0
+
+
+@record("walkers")
+class Walkers(NamedTuple):
+    points: Tensor  # (n, dim)
+    energies: Tensor
+    scales: Tensor  # (n, dim): the width of each one's basin
+    doubt: Tensor  # how far each one's energy is in doubt
+    extents: Tensor  # (n, dim): how far its basin reaches, which is farther if that is tilted
+
+    @property
+    def free_energies(self) -> Tensor:
+        return self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
+
+    def rows(self, index: Tensor) -> "Walkers":
+        return Walkers(*(field[index] for field in self))
+
+    def joined(self, other: "Walkers") -> "Walkers":
+        return Walkers(*map(torch.cat, zip(self, other, strict=True)))
+
+
+class Walking:
+    """How walkers move and are judged. Tempering of another kind of energy may change this."""
+
+    move: Move = MALA()
+    screens_grow = True  # with the dimension
+
+    def level(self, energies: Tensor) -> tuple[Tensor, Tensor]:
+        """Each walker's energy at the end of a window, and how far that is in doubt."""
+        return energies[:, -1], torch.zeros_like(energies[:, -1])
+
+    def lift(self, widths: Tensor) -> float:
+        """How far the lowest basin, of these widths, may yet rise against the others."""
+        return 0.0
+
+    def matter(self, walkers: Walkers) -> Tensor:
+        """Which are low in energy, or in free energy: a wide basin may lie high and yet matter."""
+        energies, free = walkers.energies, walkers.free_energies
+        margin = MARGIN + 3 * math.sqrt(walkers.points.shape[1])  # thermal energies spread so
+        margin += DOUBT_MARGIN * float(walkers.doubt[energies.argmin()])
+        margin += self.lift(walkers.scales[energies <= energies.min() + margin].median(0).values)
+        return (energies <= energies.min() + margin) | (free <= free.min() + margin)
+
+
+def moves_to_settle(target: TargetEnergy) -> int:
+    if target.differentiable:
+        return WINDOWS * WINDOW_MOVES
+    return MOVES_PER_DIM * max(LEAST_DIM, target.space.dim)
+
+
+def settle(
+    path: Path, starts: Tensor, moves: int, walking: Walking, random: Random, tick: Tick
+) -> Walkers:
+    with path.target.forgiving():
+        if path.target.differentiable:
+            return _descend(path, starts, max(1, moves // WINDOW_MOVES), walking, random, tick)
+        walkers = _coordinate_walk(
+            path, starts, path.base.scale.expand_as(starts), moves, random, tick
+        )
+        return _with_valley_floors(walkers, path, moves, random, tick)
+
+
+def _with_valley_floors(
+    walkers: Walkers, path: Path, moves: int, random: Random, tick: Tick
+) -> Walkers:
+    """Add the ends of the valleys that walkers are stuck in, unless those are a funnel's neck."""
+    usable = walkers.rows(walkers.points.abs().amax(1) <= RUNAWAY)
+    calls = len(usable.points) * moves
+    ends, extents = bfgs(path.target, *usable[:3], calls)
+    moved = (ends != usable.points).any(1)
+    if not moved.any():
+        return walkers
+    before, extents = usable.rows(moved), extents[moved]
+    after = _coordinate_walk(path, ends[moved], 2 * before.scales, moves // 4, random, tick)
+    after = after._replace(extents=extents.clamp(after.scales, MAX_TILT * after.scales))
+    no_worse = after.free_energies < before.free_energies + math.sqrt(ends.shape[1])
+    return walkers.joined(after.rows(no_worse))
+
+
+def _coordinate_walk(
+    path: Path, starts: Tensor, steps: Tensor, moves: int, random: Random, tick: Tick
+) -> Walkers:
+    """With no gradient, try one coordinate at a time, each with a step that finds its own units.
+
+    Every few moves a walker goes on the way that it has lately come, which follows a valley.
+    """
+    (n, dim), target = starts.shape, path.target
+    points, energies, earlier = starts, target.value(starts), starts
+    steps = torch.cat([steps, torch.ones_like(starts[:, :1])], 1)
+    longest = torch.where(path.base.periodic, math.pi, RUNAWAY)
+    longest = torch.cat([longest, torch.full_like(longest[:1], MAX_STRIDE)])
+    axes = itertools.cycle(torch.eye(dim + 1, dtype=torch.bool, device=starts.device)[:dim])
+    along = torch.arange(dim + 1, device=starts.device) == dim
+    for index in range(moves):
+        tried = along if index % SHARED_EVERY == 2 else next(axes)
+        lengths = steps * tried * random.normal(n, 1)
+        trend = target.space.wrap_angles(points - earlier)
+        moved = target.space.wrap_angles(points + lengths[:, :dim] + lengths[:, dim:] * trend)
+        moved_energies = target.value(moved)
+        taken = random.uniform(n).log() < energies - moved_energies
+        taken &= points.abs().amax(1) <= RUNAWAY
+        points, energies = (
+            moved.where(taken[:, None], points),
+            moved_energies.where(taken, energies),
+        )
+        earlier = points - (1 - 1 / (TREND_SWEEPS * dim)) * trend
+        # Bold changes at first cross many decades, and gentle ones later measure the width.
+        change = torch.where(taken, 1.0, -1.0) * (1.6 - 1.4 * index / moves)
+        steps = (steps * (tried * change[:, None]).exp()).minimum(longest)
+        tick(1)
+    scales = steps[:, :dim] / 2
+    return Walkers(points, energies, scales, torch.zeros_like(energies), scales)
+
+
+def _descend(
+    path: Path, starts: Tensor, windows: int, walking: Walking, random: Random, tick: Tick
+) -> Walkers:
+    """A walker's own scales cope with any units. The shared factor follows a tilted valley."""
+    state, density = path.state(starts[:, None]), path.rungs(1)
+    first_step = torch.full_like(state.base_energy, 0.5)
+    moves = 2 * [TunedMove(walking.move, Tuning(first_step, path.base.scale[None, None]))]
+    for _ in range(windows):
+        visited = []
+        for index in range(WINDOW_MOVES):
+            which = int(index % SHARED_EVERY == 0)
+            state, info = moves[which](state, density, random)
+            moves[which] = moves[which].adapted(info, rate=1.0)
+            visited.append(state)
+        tick(WINDOW_MOVES)
+        window = State(*(torch.cat(field, 1) for field in zip(*visited, strict=True)))
+        scale = _local_scale(window, moves[0].tuning)
+        scale = torch.where(path.base.periodic, scale.clamp(max=math.pi), scale)
+        # A runaway is held where its numbers still make sense; the search reports it.
+        held = state.points.abs().amax(-1, keepdim=True) > RUNAWAY
+        scale = torch.where(held, 0, scale)
+        energies, doubt = walking.level(window.target_energy)
+        walkers = Walkers(state.points[:, 0], energies, scale[:, 0], doubt, scale[:, 0])
+        if held[walking.matter(walkers)].any():
+            break
+        lower = walkers.energies <= walkers.energies.median()
+        factor = _valley_factor(
+            window.points[lower], window.target_gradient[lower], path.base.scale
+        )
+        tunings = Tuning(first_step, scale), Tuning(moves[1].tuning.step.clamp(min=0.5), factor)
+        moves = [TunedMove(walking.move, tuning) for tuning in tunings]
+    return walkers
+
+
+def _local_scale(window: State, tuning: Tuning) -> Tensor:
+    """sd(x) / sd(gradient) is a Gaussian's variance, however little of it a chain has seen."""
+    spread = _spread(window.points)
+    variance = spread / _spread(window.target_gradient)
+    distance_to_go = (variance * window.target_gradient[:, -1:].abs()).nan_to_num(0)
+    scale = torch.maximum(variance.sqrt(), distance_to_go / 3).minimum(10 * spread)
+    return torch.where(scale > 0, scale, tuning.factor * tuning.step[..., None])
+
+
+def _valley_factor(points: Tensor, gradients: Tensor, units: Tensor) -> Tensor:
+    """The inverse root of the Hessian that best fits the walkers' steps, at any distance."""
+    steps = points.diff(dim=1).flatten(0, 1) / units
+    changes = gradients.diff(dim=1).flatten(0, 1) * units
+    lengths = steps.norm(dim=1, keepdim=True)
+    steps, changes = (
+        (x / lengths).nan_to_num(0).clamp(-RUNAWAY, RUNAWAY) for x in (steps, changes)
+    )
+    hessian = torch.linalg.pinv(steps.T @ steps, hermitian=True) @ (steps.T @ changes)
+    curvatures, directions = torch.linalg.eigh((hessian + hessian.T) / 2)
+    return (units[:, None] * directions * (curvatures.abs() + LEAST_CURVATURE).rsqrt())[None]
+
+
+def _spread(values: Tensor) -> Tensor:
+    """The standard deviation over a window, exactly 0 for a chain that never moved."""
+    shifts = values - values[:, :1]
+    return (shifts - shifts.mean(1, keepdim=True)).square().mean(1, keepdim=True).sqrt()

@@ -1,0 +1,1 @@
+"""Training one flow between two energies: the loop, its optimiser, and when to stop."""
