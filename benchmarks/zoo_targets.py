@@ -1,4 +1,4 @@
-"""Twenty targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z."""
+"""Twenty-five targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z."""
 
 import math
 
@@ -265,3 +265,45 @@ def bananas_20d():
         return (u**2 / 8 + 2 * (v - 0.4 * u**2) ** 2).sum(1)
 
     return jf.Potential(energy, 20), 10 * LOG_TAU
+
+
+# The last five hide a mode. No default was chosen with an eye on them.
+
+
+@target
+def remote_speck_3d():
+    return mixture([[1, 0, -1], [-60, 85, 40]], [np.eye(3), 0.4 * np.eye(3)], [0.9, 0.1])
+
+
+@target
+def narrow_among_wide_5d():
+    means = 4 * np.random.default_rng(3).normal(size=(4, 5))
+    return mixture(means, [width * np.eye(5) for width in (1, 1.3, 0.8, 0.2)], [0.3, 0.3, 0.2, 0.2])
+
+
+@target
+def small_satellite_8d():
+    roots = [rotation(8, seed).numpy() * np.geomspace(0.4, 1.2, 8) for seed in (5, 6)]
+    means = [[0.5] * 8, [6, -5, 0, 4, -3, 1, -6, 2]]
+    return mixture(means, [roots[0], 0.7 * roots[1]], [0.95, 0.05])
+
+
+@target
+def spike_in_a_prior_4d():
+    """A likelihood with a broad peak and a far narrower one, under a uniform prior."""
+    means, widths = [[-3, 2, 0, -1], [5, -6, 4, 6]], (1.0, 0.15)
+    peaks, _ = mixture(means, [width * np.eye(4) for width in widths], [0.6, 0.4])
+    prior = torch.distributions.Uniform(tensor([-10] * 4), tensor([10] * 4))
+    return jf.Posterior(lambda x: -peaks.energy(x), prior), -4 * math.log(20)
+
+
+@target
+def pit_beside_a_valley_2d():
+    """A curved valley, and a narrow well far up its side that holds a third of the mass."""
+
+    def energy(x):
+        valley = x[:, 0] ** 2 / 8 + 2 * (x[:, 1] - 0.5 * x[:, 0] ** 2) ** 2 + LOG_TAU
+        pit = 200 * (x - tensor([7, -9])).square().sum(1) + math.log(math.tau / 400)
+        return -torch.logaddexp(-valley, math.log(0.5) - pit)
+
+    return jf.Potential(energy, 2), math.log(1.5)

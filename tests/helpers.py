@@ -6,11 +6,11 @@ import jeffreys as jf
 from jeffreys._run.random import Random
 from jeffreys.moves._move import Tuning
 from jeffreys.moves._tuned import TunedMove
-from jeffreys.potentials._bases import base_on
 from jeffreys.potentials._energy import pull_back
 from jeffreys.potentials._evaluator import Evaluator
 from jeffreys.potentials._path import Path
 from jeffreys.potentials._potential import evaluator_of
+from jeffreys.potentials._priors.base import base_on
 
 CPU = torch.device("cpu")
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)

@@ -62,7 +62,7 @@ def pool(
         log_weights = particles.log_weights - log_z[index] - visits + math.log(size)
         return torch.where(gaps.isfinite(), log_weights, -torch.inf)
 
-    dim = len(path.base.mean)
+    dim = len(target.space.names)
     together = max(1, chunk_size(target.device, dim) // own)
     points = torch.empty(batches, size, dim, dtype=target.dtype, device=target.device)
     log_weights, own_totals = ladder.new_empty(batches, size), ladder.new_empty(batches)

@@ -40,7 +40,7 @@ def replay(
 
     def work(part: slice) -> tuple[Tensor, Tensor, Tensor]:
         first, last = (k * (n // batches) + min(k, n % batches) for k in (part.start, part.stop))
-        own, dim, done = last - first, target.space.dim, 0
+        own, dim, done = last - first, len(target.space.names), 0
         points = torch.empty(own, dim, dtype=target.dtype, device=device)
         log_weights = torch.empty(own, dtype=torch.float64, device=device)
         measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))

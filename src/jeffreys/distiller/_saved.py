@@ -15,10 +15,10 @@ from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
 from ..flows._transport import in_chunks
 from ..potentials._base_energy import BaseEnergy
-from ..potentials._bases import base_on
 from ..potentials._energy import pull_back
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
+from ..potentials._priors.base import base_on
 from ..spaces._box import Box
 from ._algorithm import Distilled
 from ._stage import Stage
@@ -63,8 +63,8 @@ class SavedGenerator:
         evaluator = target.evaluator
         own_prior = getattr(base, "prior", None) is getattr(evaluator.prior, "prior", ())
         return cls(
-            declared_space=evaluator.space,
-            sampled_space=target.space,
+            declared_space=evaluator.space.box,
+            sampled_space=target.space.box,
             nan_is_wall=bool(evaluator.nan_is_wall),
             kind=evaluator.kind,
             dtype=str(target.dtype).removeprefix("torch."),
@@ -81,10 +81,15 @@ class SavedGenerator:
     ) -> Distilled:
         """Refuse any potential or base but those that it was fitted with."""
         check_space(file, evaluator, self.declared_space.on(CPU), self.kind)
+        own = self.sampled_space.on(CPU).same_as(evaluator.space.box)
         path = Path(
             self._base(file, evaluator, base, device),
             pull_back(
-                evaluator, self.sampled_space, device, DTYPES[self.dtype], self.differentiable
+                evaluator,
+                evaluator.space if own else self.sampled_space,
+                device,
+                DTYPES[self.dtype],
+                self.differentiable,
             ),
         )
         path.target.check_same(file, *self.probes[:3])
@@ -112,7 +117,7 @@ class SavedGenerator:
 
 
 def check_space(file: object, evaluator: Evaluator, saved: Box, kind: str | None) -> None:
-    given = evaluator.space
+    given = evaluator.space.box
     if evaluator.kind != kind:
         kinds = (each or "plain Potential" for each in (kind, evaluator.kind))
         raise ValueError("{} was fitted to a {}, but this is a {}".format(file, *kinds))

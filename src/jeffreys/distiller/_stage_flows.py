@@ -9,7 +9,7 @@ from .._run.random import Random
 from .._run.run import Run
 from ..flows._transport import WarmStart
 from ..potentials._path import Path
-from ..potentials._priors import PriorBase
+from ..potentials._priors.base import PriorBase
 from ..tempering._references import ReferenceSet
 from ..training._loop import Loop
 from ..training._options import TrainingOptions

@@ -15,7 +15,7 @@ from .._run.runtime import chunk_size
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy, pull_back
 from ..potentials._path import Path
-from ..spaces._box import Box
+from ..spaces._space import Space
 from ._anchors import Anchors
 from ._evaluators import Estimated, NoisyEvaluator, SumEvaluator
 
@@ -177,7 +177,7 @@ def anchored(path: Path, points: Tensor) -> Path:
 @pull_back.register
 def _(
     evaluator: Estimated,
-    space: Box,
+    space: Space,
     device: torch.device,
     dtype: torch.dtype = torch.float64,
     differentiable: bool = True,

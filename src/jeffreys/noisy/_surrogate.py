@@ -90,7 +90,8 @@ class Surrogate(nn.Module):
         return torch.cat([sources, points, log_det[..., None]], -1)
 
     def start(self, inputs: Tensor, level: Tensor, random: Random) -> None:
-        self.mean, self.scale, self.level = inputs.mean(0), inputs.std(0) + 1e-9, level
+        spread = inputs.std(0)
+        self.mean, self.scale, self.level = inputs.mean(0), spread.where(spread > 0, 1), level
         for weight in list(self.weights)[:-1]:
             weight.copy_(random.normal(*weight.shape) / len(weight) ** 0.5)
 

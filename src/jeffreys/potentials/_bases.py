@@ -11,7 +11,6 @@ from .._run.random import Random
 from ..spaces._box import Box
 from ..spaces._space import LOG_SQRT_TAU
 from ._base_energy import BaseEnergy
-from ._priors import distribution_on
 
 
 class Base(ABC):
@@ -104,10 +103,7 @@ def check_base(base: object) -> None:
         )
 
 
-def base_on(base: Base | Distribution, declared: Box) -> tuple[Box, BaseEnergy]:
-    """The space that a base reaches, and its energy on that space's free coordinates."""
-    if isinstance(base, Distribution):
-        return distribution_on(base, declared)
+def product_base_on(base: Base, declared: Box) -> tuple[Box, BaseEnergy]:
     if isinstance(base, Gaussian):
         return declared, _gaussian_on(declared, *_for_each(declared, base.mean, base.scale))
     assert isinstance(base, Uniform)

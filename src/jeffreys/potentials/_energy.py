@@ -11,7 +11,6 @@ from torch import Tensor
 from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import chunk_size
-from ..spaces._box import Box
 from ..spaces._space import Space
 from ._base_energy import BaseEnergy
 from ._evaluator import Evaluator
@@ -38,7 +37,7 @@ class TargetEnergy:
     def __init__(
         self,
         evaluator: Evaluator,
-        space: Box,
+        space: Space,
         device: torch.device,
         dtype: torch.dtype = torch.float64,
         differentiable: bool = True,
@@ -47,7 +46,7 @@ class TargetEnergy:
         self.dtype, self.differentiable = dtype, differentiable
         self.faults = Faults(evaluator, device)
         declared = evaluator.space
-        self._fence = None if space.lies_in(declared) else declared.on(device)
+        self._fence = None if space.box.lies_in(declared.box) else declared.box.on(device)
 
     def within(self, run: Run, random: Random | None = None) -> "TargetEnergy":
         """The same energy, called by another run. `random` is for one that draws as it goes."""
@@ -127,22 +126,29 @@ class TargetEnergy:
     def _call(self, x: Tensor) -> Tensor:
         return self.evaluator(x)
 
+    def _checked(self, x: Tensor) -> Tensor:
+        """The energies of the user's points, with each fault noted and made a wall."""
+        self.faults.record(x, energies := self._call(x))
+        return torch.where(energies > -torch.inf, energies, torch.inf)
+
     def _value(self, points: Tensor) -> Tensor:
-        exact, log_det = self.space(points)
-        energies = self._call(x := self._inside(exact))
-        if self._fence:
-            within = ((exact >= self._fence.low) & (exact <= self._fence.high)).all(-1)
-            energies = torch.where(within, energies, torch.inf)
-        self.faults.record(x, energies)
-        energies = torch.where(energies > -torch.inf, energies - log_det, torch.inf)
+        energies = self._value_at(points)
         self.evaluator.run.evaluations.record(points, energies)
+        return energies
+
+    def _value_at(self, points: Tensor) -> Tensor:
+        x, log_det = self.space(points)
+        energies = self._checked(self._inside(x)) - log_det
+        if self._fence:
+            within = ((x >= self._fence.low) & (x <= self._fence.high)).all(-1)
+            energies = torch.where(within, energies, torch.inf)
         return energies
 
 
 @singledispatch
 def pull_back(
     evaluator: Evaluator,
-    space: Box,
+    space: Space,
     device: torch.device,
     dtype: torch.dtype = torch.float64,
     differentiable: bool = True,
@@ -154,7 +160,7 @@ def pull_back(
 
 def probed(
     evaluator: Evaluator,
-    space: Box,
+    space: Space,
     dtype: torch.dtype | None,
     device: torch.device,
     base: BaseEnergy | None = None,
@@ -165,11 +171,10 @@ def probed(
     failures = []
     for tracked in (True, False):
         for trial in (torch.float64, torch.float32) if dtype is None else (dtype,):
-            x = TargetEnergy(evaluator, space, device, trial).user_points(
-                first_probes(space, base, device)
-            )
+            energy = pull_back(evaluator, space, device, trial)
+            x = energy.user_points(first_probes(space, base, device))
             try:
-                differentiable = _has_gradient(evaluator, x.requires_grad_(tracked))
+                energy.differentiable = _has_gradient(energy.evaluator, x.requires_grad_(tracked))
             except Exception as error:
                 error.add_note(evaluator.calling_convention())
                 # A black box takes any dtype and no graph, so its errors are its own.
@@ -177,7 +182,7 @@ def probed(
                     raise
                 failures.append(error)
             else:
-                return pull_back(evaluator, space, device, trial, differentiable)
+                return energy
     raise failures[0]
 
 

@@ -40,7 +40,9 @@ class Faults:
 
     def record(self, points: Tensor, energies: Tensor) -> None:
         points, energies = points.detach(), energies.detach()
-        faulty, row = self._evaluator.is_fault(energies).max(0, keepdim=True)
+        # The compiler cannot reduce booleans of varying number.
+        worst, row = self._evaluator.is_fault(energies).double().max(0, keepdim=True)
+        faulty = worst > 0
         self._latest = torch.where(faulty, torch.cat([points[row][0], energies[row]]), self._latest)
         self._any = self._any | faulty[0]
         self.nan_energies = self.nan_energies + energies.isnan().sum()
@@ -52,8 +54,8 @@ class Faults:
             raise self._evaluator.fault_error(point.to(dtype), energy)
 
     def forget(self) -> None:
-        dim, device = self._evaluator.space.dim, self._device
+        space, device = self._evaluator.space, self._device
         self._any = torch.zeros((), dtype=torch.bool, device=device)
-        self._latest = torch.zeros(dim + 1, dtype=torch.float64, device=device)
+        self._latest = torch.zeros(len(space.names) + 1, dtype=torch.float64, device=device)
         self.nan_energies = torch.zeros((), dtype=torch.long, device=device)
-        self.nan_gradients = torch.zeros(dim, dtype=torch.long, device=device)
+        self.nan_gradients = torch.zeros(space.dim, dtype=torch.long, device=device)

@@ -1,28 +1,40 @@
 """A likelihood and a prior, as a potential."""
 
-from collections.abc import Sequence
-from typing import Any, Self
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._run.arguments import CPU
+from .._run.arguments import whole_number
 from .._run.random import Random
+from ..spaces._declaration import declare_box
+from ..spaces._images import UnitCube
+from ..spaces._space import Space
+from ._bases import Uniform
 from ._black_box import BlackBox, NumpyFunction
+from ._energy import TargetEnergy, pull_back
 from ._evaluator import EnergyFunction, Evaluator
 from ._potential import Potential
-from ._priors import Prior, PriorBase
+from ._prior_transform import PriorTransform
+from ._priors.base import PriorBase
+from ._priors.prior import Prior
 
 
 class Posterior(Potential):
     """The energy -log(prior x likelihood). Its base is the prior, and its log Z is the evidence.
 
-    The prior's support gives the bounds, and the likelihood is never called outside it.
+    The prior's support gives the bounds, and the likelihood is never called outside it. A prior
+    whose draws, density and support disagree is refused.
 
     Args:
         log_likelihood: maps a torch tensor `(n, dim)` to `(n,)`. -inf rules a point out.
-        prior: a torch distribution, or a list or a dict of torch or frozen SciPy distributions.
-            A dict's keys name the columns, in order. A von Mises prior makes an angle.
+        prior: a torch or SciPy distribution, or a list or a dict of them. A dict's keys name the
+            columns, in order. A pair `(low, high)` is uniform, and a number fixes its column. A
+            von Mises prior makes an angle.
         names, nan_is_wall: as in `Potential`.
 
     Example:
@@ -44,11 +56,8 @@ class Posterior(Potential):
             kind = type(log_likelihood).__name__
             raise TypeError(f"log_likelihood must be a function, got {kind}")
         self._log_likelihood, self._prior = log_likelihood, Prior(prior, names)
-        space = self._prior.space
-        domain = {"bounds": space.bounds, "periodic": space.periods, "names": space.names}
-        super().__init__(dim=space.dim, nan_is_wall=nan_is_wall, **domain)  # type: ignore[arg-type]
-        self._base = PriorBase(self._prior, space, CPU)
-        self._inside = self._prior.draw(1, Random(0, "inside", CPU))
+        super().__init__(dim=self._prior.box.dim, nan_is_wall=nan_is_wall)
+        self._space, self._base = self._prior.space, PriorBase(self._prior, self._prior.box)
 
     @classmethod
     def from_numpy(  # type: ignore[override]
@@ -59,32 +68,118 @@ class Posterior(Potential):
         vectorized: bool = False,
         gradient: NumpyFunction | None = None,
         pool: Any = None,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
         **options: Any,
     ) -> Self:
         """A posterior from a NumPy log-likelihood. The keywords are as in `Potential.from_numpy`.
 
         `gradient` is that of the log-likelihood.
         """
-        box = BlackBox(log_likelihood, vectorized, gradient, pool)
+        box = BlackBox(log_likelihood, vectorized, gradient, pool, args, kwargs, wall=-math.inf)
         posterior = cls(box, prior, **options)
         posterior._black_box = box
+        return posterior
+
+    @classmethod
+    def from_unit_cube(
+        cls,
+        log_likelihood: NumpyFunction,
+        prior_transform: NumpyFunction,
+        dim: int,
+        *,
+        vectorized: bool = False,
+        pool: Any = None,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        periodic: Sequence[int] = (),
+        names: Sequence[str] | None = None,
+        nan_is_wall: bool = False,
+    ) -> Self:
+        """A posterior as dynesty, UltraNest and MultiNest take it. Results are in the parameters.
+
+        The transform has no known inverse, so `log_prob` and `references=` are not available.
+
+        Args:
+            prior_transform: maps a point of the unit cube, `(dim,)`, to the parameters. It may
+                add derived ones, or write them into its argument and return nothing.
+            vectorized: whether both functions take `(n, dim)`.
+            pool, args, kwargs: for the likelihood, as in `Potential.from_numpy`.
+            periodic: the indices of the cube's coordinates that wrap round.
+
+        Example:
+            >>> Posterior.from_unit_cube(lambda x: -x @ x, lambda u: 10 * u - 5, 2).names
+            ('x0', 'x1')
+        """
+        dim, transform = whole_number("dim", dim), PriorTransform(prior_transform, vectorized)
+        names = declare_box(transform(np.full((1, dim), 0.5)).shape[1], names=names).names
+        turns = dict.fromkeys(periodic, (0, 1))
+        sides = dict.fromkeys(
+            set(range(dim)) - set(declare_box(dim, periodic=turns).periods), (0, 1)
+        )
+        cube = declare_box(dim, sides, turns, [f"cube[{index}]" for index in range(dim)])
+        options = {"vectorized": vectorized, "pool": pool, "args": args, "kwargs": kwargs}
+        posterior = cls.from_numpy(
+            log_likelihood, Uniform([0] * dim, 1), nan_is_wall=nan_is_wall, **options
+        )
+        posterior._space, posterior._base = (
+            UnitCube(cube, names, transform),
+            PriorBase(posterior._prior, cube),
+        )
         return posterior
 
     def energy(self, x: Tensor) -> Tensor:
         return self._energy(x, super()._evaluator())
 
     def _energy(self, x: Tensor, evaluator: Evaluator) -> Tensor:
-        log_prior = self._prior.log_prob(x)
-        allowed = log_prior > -torch.inf  # a support may have holes that bounds cannot state
-        returned = self._log_likelihood(torch.where(allowed[:, None], x, self._inside.to(x)))
-        values = evaluator.checked("log_likelihood", returned, x)
-        if not values.requires_grad:
+        space = self._space.on(x.device)
+        log_prior = self._prior.log_prob(space.project(x))
+        allowed = space.contains(x) & (log_prior > -torch.inf)  # a support may have holes
+        inside = space(self._base.typical.to(x.device))[0].to(x.dtype)
+        energies = self._likelihood_energy(torch.where(allowed[:, None], x, inside), evaluator)
+        if not energies.requires_grad:
             log_prior = log_prior.detach()  # half a gradient would pass for a whole one
-        return torch.where(allowed, -values - log_prior, torch.inf)
+        return torch.where(allowed, energies - log_prior, torch.inf)
+
+    def _likelihood_energy(self, x: Tensor, evaluator: Evaluator) -> Tensor:
+        return -evaluator.checked("log_likelihood", self._log_likelihood(x), x)
 
     def _evaluator(self) -> Evaluator:
-        evaluator = super()._evaluator()
+        if type(self).energy is not Posterior.energy:
+            evaluator = super()._evaluator()
+        else:
+            evaluator = PosteriorEvaluator(self, self._space, self._nan_is_wall, self._black_box)
+            evaluator.formula, evaluator.likelihood = self._energy, self._likelihood_energy
         evaluator.prior = self._base
-        if type(self).energy is Posterior.energy:
-            evaluator.formula = self._energy
         return evaluator
+
+
+class PosteriorEvaluator(Evaluator):
+    likelihood: Callable[[Tensor, Any], Tensor]
+
+
+class PosteriorEnergy(TargetEnergy):
+    """The prior is taken in free coordinates, where it neither underflows nor rounds onto a wall."""
+
+    def _value_at(self, points: Tensor) -> Tensor:
+        prior = cast(PriorBase, self.evaluator.prior)
+        prior_energies = prior.value(points)
+        allowed = prior_energies < torch.inf
+        x = self.user_points(points.where(allowed[:, None], prior.typical.to(self.device)))
+        return torch.where(allowed, self._checked(x) + prior_energies, torch.inf)
+
+
+@pull_back.register
+def _(
+    evaluator: PosteriorEvaluator,
+    space: Space,
+    device: torch.device,
+    dtype: torch.dtype = torch.float64,
+    differentiable: bool = True,
+    random: Random | None = None,
+) -> TargetEnergy:
+    if not space.box.same_as(evaluator.space.box):
+        return TargetEnergy(evaluator, space, device, dtype, differentiable)
+    evaluator = copy.copy(evaluator)
+    evaluator.formula = evaluator.likelihood
+    return PosteriorEnergy(evaluator, space, device, dtype, differentiable)

@@ -11,10 +11,10 @@ from .._run.budget import Budget
 from .._run.random import Random
 from .._run.run import Run
 from ._base_energy import BaseEnergy
-from ._bases import Base, base_on, check_base
+from ._bases import Base, check_base
 from ._energy import TargetEnergy, first_probes, probed
 from ._evaluator import Evaluator
-from ._priors import fingerprint_of
+from ._priors.base import base_on, fingerprint_of
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,9 @@
 """Bounds and periods: a product of lines, half-lines, intervals and circles."""
 
+import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -21,9 +23,6 @@ class Box(Space):
 
     A half-line is wall +- exp(z). An interval is low + width Phi(z), so that the uniform
     distribution on it is a standard normal. A circle is scaled to its period.
-
-    Attributes:
-        bounds, periods: `(low, high)` by index, for the coordinates that have them.
     """
 
     low: Tensor
@@ -54,13 +53,20 @@ class Box(Space):
         masks = {"half_lines": half, "intervals": closed & ~circular, "angles": circular}
         self._keep(low=lows, high=highs, **{name: x.nonzero()[:, 0] for name, x in masks.items()})
 
+    @property
+    def box(self) -> "Box":
+        return self
+
     def to_fields(self) -> dict[str, Any]:
         low, high = zip(*self.ends, strict=True)
         return {"names": self.names, "low": low, "high": high, "periodic": self.circles}
 
     def same_as(self, other: "Box") -> bool:
         """Whether the two differ in their names at most."""
-        return (self.ends, self.circles) == (other.ends, other.circles)
+        ours, theirs = (itertools.chain(*box.ends) for box in (self, other))
+        return self.circles == other.circles and all(
+            map(partial(math.isclose, rel_tol=1e-14), ours, theirs)
+        )
 
     def lies_in(self, other: "Box") -> bool:
         pairs = zip(self.ends, other.ends, strict=True)
@@ -87,6 +93,14 @@ class Box(Space):
             outputs = outputs.index_copy(-1, index, self.low[index] + period * turns)
             log_det = log_det + (period / math.tau).log().sum()
         return outputs, log_det
+
+    def log_slopes(self, points: Tensor) -> Tensor:
+        """Each coordinate's own part of the log-determinant."""
+        log_width = (self.high - self.low).where(self.closed, 1).log()
+        closed = torch.where(
+            self.periodic, -2 * LOG_SQRT_TAU, -0.5 * points.square() - LOG_SQRT_TAU
+        )
+        return torch.where(self.closed, log_width + closed, points * self.logarithmic)
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         outputs, tiny = inputs, torch.finfo(inputs.dtype).tiny

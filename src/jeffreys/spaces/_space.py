@@ -8,12 +8,11 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import torch
 from nflows.transforms import Transform
 from torch import Tensor
-from torch.distributions import constraints
 
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
 
@@ -27,7 +26,8 @@ class Space(Transform, ABC):
     """A bijection from free coordinates `(..., dim)` to the user's points, with its log det.
 
     Attributes:
-        names: of the user's coordinates.
+        names: of the user's coordinates, which may be more than `dim`.
+        bounds, periods: `(low, high)` by index, for those of them that have one.
         circles: whether each free coordinate is an angle. `periodic` is the same as a tensor.
         closed: the free coordinates whose natural base is known: angles, and lines on which a
             standard normal is uniform in the user's coordinate.
@@ -37,6 +37,8 @@ class Space(Transform, ABC):
     periodic: Tensor
     closed: Tensor
     logarithmic: Tensor
+    bounds: dict[int, tuple[float, float]]
+    periods: dict[int, tuple[float, float]]
 
     def __init__(
         self, names: Sequence[str], periodic: Tensor, closed: Tensor, logarithmic: Tensor
@@ -45,6 +47,11 @@ class Space(Transform, ABC):
         self.names, self.circles = tuple(names), tuple(periodic.tolist())
         self.dim, self.has_angles = len(self.circles), any(self.circles)
         self._keep(periodic=periodic, closed=closed, logarithmic=logarithmic)
+
+    @property
+    @abstractmethod
+    def box(self) -> Any:
+        """The names, bounds and periods of the independent coordinates, as a `Box`."""
 
     @abstractmethod
     def contains(self, points: Tensor) -> Tensor:
@@ -58,10 +65,9 @@ class Space(Transform, ABC):
     def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
         """What a box of free coordinates, `(2, dim)`, spans of each of the user's."""
 
-    @property
-    @abstractmethod
-    def support(self) -> constraints.Constraint:
-        """The same set of points, as torch describes it."""
+    def project(self, points: Tensor) -> Tensor:
+        """The independent coordinates of the user's points."""
+        return points
 
     def wrap_angles(self, points: Tensor) -> Tensor:
         return torch.where(self.periodic, wrap(points), points) if self.has_angles else points

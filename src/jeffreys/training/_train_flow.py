@@ -9,11 +9,11 @@ from .._run.arguments import Device, Points, as_device, as_points, check_instanc
 from .._run.printing import announce
 from .._run.runtime import plain_autograd
 from ..ensemble._ensemble import Ensemble
-from ..potentials._bases import Base, Gaussian, base_on
+from ..potentials._bases import Base, Gaussian
 from ..potentials._energy import TargetEnergy, probed
 from ..potentials._evaluator import EnergyFunction, Evaluator
 from ..potentials._potential import Potential, evaluator_of
-from ..potentials._priors import PriorBase
+from ..potentials._priors.base import PriorBase, base_on
 from ..potentials._setting import start_run
 from ..spaces._box import Box
 from ._options import TrainingOptions

@@ -1,0 +1,128 @@
+"""A prior, or any other distribution, as the base of a path."""
+
+import copy
+import itertools
+import math
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..._run.arguments import CPU
+from ..._run.random import Random
+from ...spaces._box import Box
+from ...spaces._space import Space
+from .._base_energy import BaseEnergy
+from .._bases import Base, product_base_on
+from .guard import JOINT_DRAWS, guard
+from .prior import Prior
+from .tails import Tails
+
+
+class PriorBase(BaseEnergy):
+    """The distribution on the free coordinates of `box`. Making one runs every check of it."""
+
+    def __init__(self, prior: Prior, box: Box) -> None:
+        self.prior, self._box = prior, box
+        tails, draws, random = [], [], Random(0, "guard", CPU)
+        ends = itertools.accumulate(prior.sizes, initial=0)
+        for factor, (first, last) in zip(prior.factors, pairwise(ends), strict=True):
+            own = Box(*(part[first:last] for part in box.to_fields().values()))
+            try:
+                with torch.no_grad():
+                    tails.append(Tails.measure(factor, own))
+                    draws.append(guard(factor, own, tails[-1], random)[:JOINT_DRAWS])
+            except (ArithmeticError, NotImplementedError, RuntimeError) as error:
+                raise ValueError(f"{factor.label} cannot be used: it raised {error!r}") from error
+        self._tails = Tails(*(torch.cat(part, 1) for part in zip(*tails, strict=True)))
+        low, middle, high = torch.cat(draws, 1).quantile(
+            box.low.new_tensor([0.16, 0.5, 0.84]), dim=0
+        )
+        self.typical = torch.cat(draws, 1)[:1]  # a point that is in the support
+        super().__init__(middle, (high - low) / 2, box.periodic)
+
+    def to(self, device: torch.device) -> BaseEnergy:
+        other = copy.copy(self)
+        other.mean, other.scale, other.periodic = (
+            x.to(device) for x in (self.mean, self.scale, self.periodic)
+        )
+        return other
+
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        points = self._box.inverse(self.prior.draw(math.prod(shape), random))[0]
+        own = Random(int(random.integers(2**62, 1)), "tails", CPU)
+        return self._tails.redrawn(self._box, points, own).to(random.device).view(*shape, -1)
+
+    def value(self, points: Tensor) -> Tensor:
+        x, more = self._tails.split(self._box, points.reshape(-1, points.shape[-1]).cpu())
+        energies = -(self.prior.log_prob(x) + more.sum(1))
+        return (
+            energies.where(energies > -torch.inf, torch.inf)
+            .to(points.device)
+            .view(points.shape[:-1])
+        )
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            values = self.value(points)
+            return values.detach(), torch.autograd.grad(values.sum(), points)[0].nan_to_num(0, 0, 0)
+
+
+def base_on(base: Base | Distribution, declared: Space) -> tuple[Box, BaseEnergy]:
+    """The space that a base reaches, and its energy on that space's free coordinates."""
+    if not isinstance(declared, Box):
+        raise ValueError(
+            "with fixed parameters or a prior transform, the base can only be the prior"
+        )
+    return (
+        product_base_on(base, declared)
+        if isinstance(base, Base)
+        else _distribution_on(base, declared)
+    )
+
+
+def _distribution_on(distribution: Distribution, declared: Box) -> tuple[Box, PriorBase]:
+    """A torch distribution as the base of a potential. Its support is the space that is sampled.
+
+    Where that reaches beyond the declared space, the target has walls. A period stays one only
+    if the support is a turn of it.
+    """
+    given = Prior(distribution, None, "base")
+    if given.box.dim == 1 < declared.dim:
+        given = Prior([distribution] * declared.dim, None, "base")
+    own, period = given.box, declared.high - declared.low
+    if own.dim != declared.dim:
+        raise ValueError(f"base has {own.dim} coordinates, but the potential has {declared.dim}")
+    # A period in float32 is only this close to the same one in float64.
+    same_length = ((own.high - own.low) / period - 1).abs() < 1e-6
+    same_start = (own.low - declared.low).abs() < 1e-6 * period
+    circles = declared.periodic & same_length & (own.periodic | same_start)
+    short = declared.periodic & ~circles & ((own.low > declared.low) | (own.high < declared.high))
+    apart = ~circles & ((own.low >= declared.high) | (own.high <= declared.low))
+    for faulty, fault in (
+        (short, "must span the whole period"),
+        (apart, "lies outside the bounds"),
+    ):
+        if faulty.any():
+            raise ValueError(f"base {fault} of {declared.names[int(faulty.nonzero()[0])]!r}")
+    low, high = declared.low.where(circles, own.low), declared.high.where(circles, own.high)
+    space = Box(declared.names, low.tolist(), high.tolist(), circles.tolist())
+    base, random = PriorBase(given, space), Random(0, "holes", CPU)
+    first, second = base.draw(random, 2, JOINT_DRAWS)
+    if not base.value(first.lerp(second, random.uniform(JOINT_DRAWS, 1))).isfinite().all():
+        raise ValueError(
+            "base has no density between some of its draws, so the target's mass there would be "
+            "left out. Mix it with a component that fills the gaps."
+        )
+    return space, base
+
+
+def fingerprint_of(distribution: Distribution) -> str:
+    """A torch distribution's own text leaves out most of its parameters."""
+    given = Prior(distribution, None, "base")
+    draws = given.draw(8, Random(0, "fingerprint", CPU))
+    return (
+        f"a {type(distribution).__name__} ({float(draws.sum() + given.log_prob(draws).sum()):.6g})"
+    )

@@ -1,0 +1,120 @@
+"""A SciPy distribution, old or new, as a factor. Its gradient is a central difference."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._run.arguments import as_float64
+from ..._run.runtime import with_gradient
+from .factor import NOT_CONTINUOUS, Factor
+
+DIFFERENCE = 1e-5  # about the cube root of float64's precision, which balances the two errors
+DRAWS_FOR_WIDTH = 64
+
+Sampler = Callable[[int, np.random.Generator], Any]
+
+
+class ScipyFactor(Factor):
+    def __init__(
+        self, label: str, log_pdf: Callable[[np.ndarray], Any], sample: Sampler, ends: Any = None
+    ) -> None:
+        """Without `ends`, it is a joint distribution on lines."""
+        self.label, self._log_pdf, self._sample = label, log_pdf, sample
+        if ends is not None and (np.ndim(ends[0]) > 1 or not np.all(ends[0] < ends[1])):
+            raise ValueError(
+                f"{label} must have a valid number, or a vector of them, for each parameter"
+            )
+        draws = self.draw(DRAWS_FOR_WIDTH, 0)
+        self.joint = ends is None and draws.shape[1] > 1
+        self.low, self.high = (
+            as_float64(label, side).expand(draws.shape[1]) for side in ends or (-math.inf, math.inf)
+        )
+        self._width = np.diff(
+            np.quantile(draws.nan_to_num().numpy() / 2, [0.25, 0.75], axis=0), axis=0
+        )[0]
+
+    def draw(self, n: int, seed: int) -> Tensor:
+        with np.errstate(all="ignore"):
+            return as_float64(self.label, self._sample(n, np.random.default_rng(seed))).reshape(
+                n, -1
+            )
+
+    def log_densities(self, points: Tensor) -> Tensor:
+        x = points.detach().numpy()
+        if not points.requires_grad:
+            return torch.from_numpy(self._evaluate(x[None])[0])
+        with np.errstate(all="ignore"):
+            to_wall = np.minimum(x - self.low.numpy(), self.high.numpy() - x)
+            step = DIFFERENCE * np.minimum(to_wall, self._width + abs(x) / 100)
+            # Independent coordinates can all be shifted at once.
+            shifts = step * np.eye(self.size)[:, None] if self.joint else step[None]
+            values = self._evaluate(np.concatenate([x[None], x + shifts, x - shifts]))
+            above, below = np.split(values[1:], 2)
+            rise = (above - below)[..., 0].T if self.joint else (above - below)[0]
+            slopes = torch.from_numpy(rise / (2 * step)).nan_to_num(0, 0, 0)
+        middle = torch.from_numpy(values[0])
+        rows = middle.numel(), -1
+        return with_gradient(middle.flatten(), points.reshape(rows), slopes.reshape(rows)).view_as(
+            middle
+        )
+
+    def _evaluate(self, x: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return self._rows(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:2], -1)
+
+    def _rows(self, x: np.ndarray) -> np.ndarray:
+        """Some of SciPy's special functions raise far out, and must not take the batch along."""
+        try:
+            return np.asarray(self._log_pdf(x), dtype=np.float64).reshape(len(x), -1)
+        except OverflowError:
+            if len(x) == 1:
+                return np.full_like(x, -np.inf)
+            return np.concatenate([self._rows(half) for half in np.array_split(x, 2)])
+
+
+def scipy_factor(label: str, given: Any) -> Factor | None:
+    """`None` if it is nothing of SciPy's."""
+    from scipy import stats  # here, since it takes a second to import
+
+    kinds = {kind.__name__ for kind in type(given).__mro__}
+    if kinds & {"rv_discrete", "rv_discrete_frozen", "DiscreteDistribution", "dirichlet_frozen"}:
+        raise ValueError(f"{label} {NOT_CONTINUOUS}")
+    if isinstance(given, stats.rv_continuous):
+        if given.numargs or given is getattr(stats, given.name, None):
+            raise TypeError(
+                f"{label} must be frozen with its parameters, as in scipy.stats.norm(0, 1)"
+            )
+        given = given.freeze()
+    if isinstance(given, stats.gaussian_kde):
+        return ScipyFactor(
+            label, lambda x: given.logpdf(x.T), lambda n, rng: given.resample(n, rng).T
+        )
+    if not hasattr(given, "logpdf"):
+        return None
+    if hasattr(given, "dist"):
+        return _frozen(label, given)
+    if hasattr(given, "support"):
+        return ScipyFactor(label, given.logpdf, lambda n, rng: given.sample(n, rng=rng), given.support())
+    return ScipyFactor(label, given.logpdf, lambda n, rng: given.rvs(n, random_state=rng))
+
+
+def _frozen(label: str, given: Any) -> Factor:
+    """We shift and scale the draws, since SciPy wraps those of an angle as if neither were given."""
+    names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    shapes = dict(zip(names, given.args, strict=False)) | given.kwds
+    loc, scale = (np.asarray(shapes.pop(name, usual)) for name, usual in (("loc", 0), ("scale", 1)))
+    ends, periodic = given.support(), given.dist.name == "vonmises"
+    if periodic and np.all(ends[0] < ends[1]):  # SciPy calls its support the whole line
+        half = np.broadcast_to(math.pi * scale, np.shape(ends[0]))
+        ends = loc - half, loc + half
+
+    def sample(n: int, rng: np.random.Generator) -> Any:
+        return loc + scale * given.dist.rvs(**shapes, size=(n, np.size(ends[0])), random_state=rng)
+
+    factor = ScipyFactor(label, given.logpdf, sample, ends)
+    factor.periodic = periodic
+    return factor

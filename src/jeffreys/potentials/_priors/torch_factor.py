@@ -1,0 +1,147 @@
+"""A torch distribution as a factor. Its own `.support` is often wider than the truth."""
+
+import math
+import weakref
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+from torch import Tensor
+from torch import distributions as D
+from torch.distributions import Distribution, constraints
+
+from ..._run.arguments import CPU
+from ..._run.random import Random
+from .factor import NOT_CONTINUOUS, Factor
+
+
+class TorchFactor(Factor):
+    def __init__(self, label: str, distribution: Distribution) -> None:
+        distribution = _in_float64(distribution, {})
+        while isinstance(distribution, D.Independent):
+            distribution = distribution.base_dist
+        self.label, self._distribution = label, distribution
+        self._shape = distribution.batch_shape + distribution.event_shape
+        self.low, self.high = (side.flatten() for side in _ends(label, distribution))
+        self.periodic = _is_circular(distribution)
+        self.joint = distribution.event_shape.numel() > 1
+
+    def draw(self, n: int, seed: int) -> Tensor:
+        with Random(seed, "prior", CPU).as_global():
+            return self._distribution.sample((n,)).reshape(n, -1).double()
+
+    def log_densities(self, points: Tensor) -> Tensor:
+        n = len(points)
+        values = _log_prob(self._distribution, points.reshape(n, *self._shape)).reshape(n, -1)
+        return values.sum(1, keepdim=True) if self.joint else values
+
+
+def _log_prob(distribution: Distribution, x: Tensor) -> Tensor:
+    """A mixture asks each component about points that only another one can draw."""
+    if not isinstance(distribution, D.MixtureSameFamily):
+        return distribution.log_prob(x)
+    parts, rank = distribution.component_distribution, len(distribution.event_shape)
+    x, (low, high) = x.unsqueeze(-1 - rank), _ends("", parts)
+    inside = (x >= low) & (x <= high) | _is_circular(parts)
+    each = _log_prob(parts, torch.where(inside, x, x.detach()))  # so that no NaN gradient leaks
+    each = torch.where(inside.reshape(*each.shape, -1).all(-1), each, -torch.inf)
+    return (each + distribution.mixture_distribution.logits).logsumexp(-1)
+
+
+def _is_circular(distribution: Distribution) -> bool:
+    if isinstance(distribution, D.MixtureSameFamily):
+        return _is_circular(distribution.component_distribution)
+    if isinstance(distribution, D.TransformedDistribution):
+        affine = all(isinstance(each, D.AffineTransform) for each in distribution.transforms)
+        return affine and _is_circular(distribution.base_dist)
+    if isinstance(distribution, D.Independent):
+        return _is_circular(distribution.base_dist)
+    return isinstance(distribution, D.VonMises)
+
+
+def _ends(label: str, distribution: Distribution) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each entry."""
+    shape = distribution.batch_shape + distribution.event_shape
+    ends: Sequence[Tensor] | None = None
+    if isinstance(distribution, D.Independent):
+        ends = _ends(label, distribution.base_dist)
+    elif isinstance(distribution, D.MixtureSameFamily):
+        low, high = _ends(label, distribution.component_distribution)
+        ends = low.amin(axis := -1 - len(distribution.event_shape)), high.amax(axis)
+    elif isinstance(distribution, D.VonMises):
+        ends = _tensor(-math.pi), _tensor(math.pi)
+    elif type(distribution).support is D.TransformedDistribution.support:
+        ends = _transformed_ends(label, cast(D.TransformedDistribution, distribution))
+    if ends is None:
+        try:
+            ends = _declared_ends(label, distribution.support)
+        except NotImplementedError:
+            ends = _tensor(-math.inf), _tensor(math.inf)
+    return ends[0].expand(shape), ends[1].expand(shape)
+
+
+def _transformed_ends(
+    label: str, distribution: D.TransformedDistribution
+) -> tuple[Tensor, Tensor] | None:
+    """Where the transforms carry the ends of the base, if each acts on one entry at a time."""
+    ends = torch.stack(_ends(label, distribution.base_dist))
+    for transform in distribution.transforms:
+        while isinstance(transform, D.IndependentTransform):
+            transform = transform.base_transform
+        if transform.domain.event_dim and not isinstance(transform, D.AffineTransform):
+            return None
+        # torch's sigmoid stops short of 0 and 1.
+        ends = ends.sigmoid() if isinstance(transform, D.SigmoidTransform) else transform(ends)
+    return None if ends.isnan().any() else (ends.amin(0), ends.amax(0))
+
+
+def _declared_ends(label: str, support: Any) -> tuple[Tensor, Tensor]:
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    if isinstance(support, constraints.cat):
+        parts = [_declared_ends(label, each) for each in support.cseq]
+        low, high = (
+            torch.cat([x.expand(length) for x, length in zip(side, support.lengths, strict=True)])
+            for side in zip(*parts, strict=True)
+        )
+        return low, high
+    bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    if support.is_discrete or not (bounded or isinstance(support, type(constraints.real))):
+        raise ValueError(f"{label} {NOT_CONTINUOUS}; its support is {support}")
+    return _tensor(getattr(support, "lower_bound", -math.inf)), _tensor(
+        getattr(support, "upper_bound", math.inf)
+    )
+
+
+def _tensor(value: Any) -> Tensor:
+    return torch.as_tensor(value, dtype=torch.float64, device=CPU).detach()
+
+
+class _GeneralizedPareto(D.GeneralizedPareto):
+    """torch's own `log_prob` fails on float64 parameters."""
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        z, shape = (value - self.loc) / self.scale, self.concentration
+        safe = shape.where(shape != 0, 1)
+        return -self.scale.log() - torch.where(shape == 0, z, (1 + 1 / safe) * (safe * z).log1p())
+
+
+_REPAIRED: dict[type, Any] = {D.GeneralizedPareto: _GeneralizedPareto}
+
+
+def _in_float64(thing: Any, done: dict[int, Any]) -> Any:
+    """A copy of a distribution with float64 CPU parameters, which gives -inf rather than raise."""
+    if isinstance(thing, Tensor):
+        return thing.detach().to(CPU, torch.float64 if thing.is_floating_point() else None)
+    if type(thing) in (list, tuple):
+        return type(thing)(_in_float64(part, done) for part in thing)
+    if isinstance(thing, weakref.ref):  # a transform's cache of its inverse
+        return None
+    if not isinstance(thing, Distribution | D.Transform):
+        return thing
+    if id(thing) not in done:
+        # `copy.copy` would drop the transform that an inverse is the inverse of.
+        done[id(thing)] = other = object.__new__(_REPAIRED.get(type(thing), type(thing)))
+        vars(other).update({key: _in_float64(value, done) for key, value in vars(thing).items()})
+        vars(other)["_validate_args"] = False
+    return done[id(thing)]
