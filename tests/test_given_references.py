@@ -9,6 +9,7 @@ from helpers import TWO_MODES, assert_agrees, quick_fit, rng
 from scipy import special, stats
 
 import jeffreys as jf
+from jeffreys.tempering._given import _absurd
 
 # One run in each basin, one after the other: too wide, and with the wrong weights.
 BIASED = torch.cat(
@@ -38,6 +39,8 @@ def test_every_form_gives_the_same_generator(tmp_path):
     np.savez(tmp_path / "one.npz", draws=points)
     np.savez(tmp_path / "rungs.npz", points=points[None], ladder=[1.0])
     files = [tmp_path / "one.npy", str(tmp_path / "one.npz"), tmp_path / "rungs.npz"]
+    np.savetxt(tmp_path / "one.txt", points[:, ::-1], header="x1 x0")
+    files.append(tmp_path / "one.txt")
     forms = [points, points.tolist(), {1: torch.tensor(points)}, *files]
     first, *others = (fit_to(form, steps=30).log_prob(points) for form in forms)
     assert all(torch.equal(first, other) for other in others)
@@ -56,6 +59,32 @@ def test_angles_may_be_on_another_turn():
     angles = stats.vonmises.rvs(4, size=1000, random_state=0) + math.pi
     log_z = math.log(math.tau * special.i0(4))
     assert_agrees(fit_to(angles, seam).sample(20_000, seed=1).log_z, log_z, 0.003)
+
+
+def test_a_burn_in_does_not_spoil_the_fit(tmp_path):
+    points = TWO_MODES.sample(2000, seed=0).numpy()
+    points[:40] += np.geomspace(1e30, 1, 40)[:, None]
+    points[900:905] *= np.geomspace(2, 1e4, 5)[:, None]
+    first, resumed = (fit_to(points, steps=300, checkpoint=tmp_path / "file") for _ in range(2))
+    assert first.report.flow_only_ess > 0.9
+    assert_agrees(first.sample(20_000, seed=1).log_z, 0, 0.004)
+    assert torch.equal(first.log_prob(points[40:]), resumed.log_prob(points[40:]))
+
+
+def test_many_absurd_rows_get_a_warning():
+    points = TWO_MODES.sample(1000, seed=0).numpy()
+    points[700:] *= 1000
+    with pytest.warns(jf.SamplingWarning, match="30% of the references .* first row 700"):
+        fit_to(points)
+
+
+@pytest.mark.parametrize("dim", [1, 10, 300])
+def test_neither_a_minor_mode_nor_hot_references_are_absurd(dim):
+    energies = 0.5 * rng().normal(1, 5000, dim).square().sum(-1)
+    assert not _absurd(1e4 * energies[:, :500] if dim > 1 else energies, dim).any()
+    energies[0, :5] += math.log(1e30) + dim * math.log(1e12)  # very light, and very wide
+    energies[0, 5] = 1e6
+    assert _absurd(energies - 1e9, dim).nonzero().tolist() == [[0, 5]]
 
 
 def spoiled(row, value):

@@ -16,7 +16,8 @@ from .potentials._bases import Base
 from .potentials._evaluator import EnergyFunction
 from .potentials._potential import Potential, evaluator_of
 from .potentials._setting import Setting
-from .tempering._given import adopt, fingerprint, read_samples
+from .tempering._given import adopt, fingerprint
+from .tempering._given_samples import read_samples
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import temper
 from .training._options import TrainingOptions
@@ -57,8 +58,9 @@ def fit(
         progress: whether to show progress bars.
         max_calls: a hard cap on the points that this fit evaluates. It plans within it.
         checkpoint: a file that keeps the finished work. The same call resumes from it.
-        references: your own samples, in place of tempering: `(n, dim)` of the target, a dict of
-            them by t, or a .npy or .npz file. They may be biased, but must show every mode.
+        references: your own samples, in place of tempering: `(n, dim)` of the target, chains,
+            named columns, an ArviZ result, NumPy or text files, or a dict of any of these by t.
+            They may be biased, but must show every mode. Rows of absurd energy are left out.
         tempering, training, stages: fix some of what is otherwise chosen automatically.
     """
     # All is checked now, so that a slip does not cost a tempering run.
@@ -68,7 +70,7 @@ def fit(
     evaluator = evaluator_of(potential, dim)
     distillation_for(evaluator).check(evaluator, stages)
     setting = Setting.checked(evaluator, base, device, dtype)
-    samples = None if references is None else read_samples(references, evaluator.space.dim)
+    samples = None if references is None else read_samples(references, evaluator.space.names)
     if samples and tempering:
         raise ValueError("references take the place of tempering, so its options have no use")
 

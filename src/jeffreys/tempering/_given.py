@@ -1,17 +1,13 @@
 """The user's own samples, in place of a tempering run."""
 
 import math
-import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from .._run.arguments import as_float64, as_points, real_number
 from .._run.random import Random
 from .._run.run import Run
 from ..diagnostics._references import energy_warnings, repeatability_warnings
@@ -21,57 +17,23 @@ from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove, choose_move
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
-from ..potentials._path import Path, State, Tempered
+from ..potentials._path import Path, State
 from ._references import ReferenceSet, Rungs
 
-FEWEST, LEAST_USED, MOST_USED = 32, 8192, 65_536
+LEAST_USED, MOST_USED = 8192, 65_536
 GROUPS, BLOCKS = 8, 16  # of consecutive rows: the blocks are dealt out to the groups in turn
 MOVES, TUNED_POINTS = 16, 2048
 POINTS_SHARE, MOVES_SHARE = 0.1, 0.3  # of a budget
-
-
-def read_samples(source: Any, dim: int) -> dict[float, Tensor]:
-    """Checked `(n, dim)` points by rising t, from an array, a mapping or a NumPy file."""
-    if isinstance(source, str | os.PathLike):
-        source = _loaded(source)
-    by_t = source if isinstance(source, Mapping) else {1.0: source}
-    samples = {}
-    for key, values in by_t.items():
-        t = real_number("a key of references", key, 0, 1)
-        name = f"references[{t:g}]" if len(by_t) > 1 else "references"
-        points = as_float64(name, values)
-        samples[t] = as_points(name, points[:, None] if points.ndim == dim == 1 else points, dim)
-        if len(points) < FEWEST:
-            raise ValueError(f"{name} needs at least {FEWEST} rows, got {len(points)}")
-    if 1 not in samples:
-        raise ValueError(f"references must include the target, t = 1; got t = {list(samples)}")
-    return {t: samples[t] for t in sorted(samples) if t}  # the base is drawn exactly
+# A mode makes up for a higher energy by its volume. Along one coordinate, float64 resolves widths
+# in a ratio of 2^53, or e^37, and what is left beyond that weighs e^-100 of the rest.
+ABSURD, ABSURD_PER_DIM = 100, 37
+SPREADS = 20  # of the energies below the median: references that are all too hot lose no rows
+MANY_ABSURD = 0.1  # more than a burn-in explains
 
 
 def fingerprint(samples: dict[float, Tensor]) -> dict[float, str]:
     """What a checkpoint knows them by."""
     return {t: f"{zlib.crc32(x.cpu().numpy().tobytes()):08x}" for t, x in samples.items()}
-
-
-def _loaded(file: str | os.PathLike[str]) -> Any:
-    try:
-        contents = np.load(file, allow_pickle=False)
-    except (EOFError, ValueError) as error:
-        raise ValueError(f"{file} is not a .npy or .npz file of numbers") from error
-    if isinstance(contents, np.ndarray):
-        return contents
-    with contents:
-        if len(contents) == 1:
-            return contents[contents.files[0]]
-        if {"ladder", "points"} <= set(contents):
-            ladder, points = contents["ladder"].ravel().tolist(), contents["points"]
-            if len(ladder) == len(points):
-                return dict(zip(ladder, points, strict=True))
-        shapes = {name: array.shape for name, array in contents.items()}
-    raise ValueError(
-        f"{file} must hold one array, or `points` (rungs, n, dim) with a `ladder` (rungs,); "
-        f"it holds {shapes}"
-    )
 
 
 def adopt(
@@ -88,14 +50,13 @@ def adopt(
     size -= size % (GROUPS * BLOCKS)
     moves = run.budget.count(MOVES, MOVES_SHARE, size * len(samples))
     points, rows = zip(*(_dealt(x, size, target) for x in samples.values()), strict=True)
-    path, ladder = Path(base or _cover(torch.cat(points), target), target), (0.0, *samples)
+    given, ladder = torch.stack(points), (0.0, *samples)
     run.recognise("references", target, points[-1])
-    t = points[0].new_tensor(ladder[1:])[:, None]
-    move = choose_move(None, target)
-    work = partial(
-        _relax, torch.stack(points), torch.stack(rows), move, moves, path.rungs(t), random
-    )
-    tuning, state = run.step("references", work, random)
+    t, move = given.new_tensor(ladder[1:])[:, None], choose_move(None, target)
+    work = partial(_relax, given, torch.stack(rows), move, moves, base, target, t, random)
+    # The step's result has a third part only if some rows were left out.
+    tuning, state, *absurd = run.step("references", work, random)
+    path = Path(base or _cover(_without(given, *absurd) if absurd else given, target), target)
 
     # Nothing reweights from the base's rung, so its energies are not needed.
     shape, unknown = (len(ladder), GROUPS, size // GROUPS), Estimate(0.0, math.inf)
@@ -115,7 +76,11 @@ def adopt(
         chains=0,
         scans=0,
         searched={},
-        warnings=(*energy_warnings(*seen), *repeatability_warnings(*seen)),
+        warnings=(
+            *energy_warnings(*seen),
+            *repeatability_warnings(*seen),
+            *(text for mask in absurd for text in _absurd_warnings(mask, rows)),
+        ),
         **run.meter.read()._asdict(),
     )
     return ReferenceSet(path, rungs, TunedMove(move, tuning), report)
@@ -136,6 +101,7 @@ def _dealt(points: Tensor, size: int, target: TargetEnergy) -> tuple[Tensor, Ten
 
 
 def _cover(points: Tensor, target: TargetEnergy) -> BaseEnergy:
+    points = points.flatten(0, 1)
     if not (spread := points.std(0)).all():
         name = target.space.names[int(spread.argmin())]
         raise ValueError(f"the references do not vary along {name!r}")
@@ -143,14 +109,60 @@ def _cover(points: Tensor, target: TargetEnergy) -> BaseEnergy:
 
 
 def _relax(
-    points: Tensor, rows: Tensor, move: Move, moves: int, density: Tempered, random: Random
-) -> tuple[Tuning, State]:
-    state = density.evaluate(points)
-    density.check()
-    if len(walled := rows[state.gap.isinf()]):
+    given: Tensor,
+    rows: Tensor,
+    move: Move,
+    moves: int,
+    base: BaseEnergy | None,
+    target: TargetEnergy,
+    t: Tensor,
+    random: Random,
+) -> tuple[Tuning, State] | tuple[Tuning, State, Tensor]:
+    # The target comes first, since a base that covered the absurd rows would be far too wide.
+    points = target.space.wrap_angles(given)
+    energies, gradients = target.value_and_gradient(points)
+    target.check()
+    base_energies = base.value(points) if base else torch.zeros_like(energies)
+    if len(walled := rows[energies.isinf() | base_energies.isinf()]):
         raise ValueError(f"row {int(walled.min())} of references has infinite energy")
+    absurd = _absurd((1 - t) * base_energies + t * energies, target.space.dim)
+    given, points, energies, gradients = (
+        _without(x, absurd) for x in (given, points, energies, gradients)
+    )
+    base = base or _cover(given, target)
+    base_energies, base_gradients = base.value_and_gradient(points)
+    state = State(points, base_energies, energies, base_gradients, gradients)
+    density = Path(base, target).rungs(t)
     few = random.permutation(points.shape[1])[:TUNED_POINTS]
     tuned = TunedMove.fitted(move, state.map(lambda x: x[:, few]), density, random)
     tuned, state = tuned.warmed_up(state, density, random, moves)
     density.check()
-    return tuned.tuning, state
+    return (tuned.tuning, state, absurd) if absurd.any() else (tuned.tuning, state)
+
+
+def _absurd(energies: Tensor, dim: int) -> Tensor:
+    """Which of each rung's points lie too high for any mode that has weight.
+
+    Only differences of energy enter, so neither units nor an added constant matter.
+    """
+    median = energies.median(1, keepdim=True).values
+    spread = median - energies.quantile(0.25, dim=1, keepdim=True)
+    return energies - median > ABSURD + ABSURD_PER_DIM * dim + SPREADS * spread
+
+
+def _without(values: Tensor, absurd: Tensor) -> Tensor:
+    """Each rung `(size, ...)` filled evenly from its other points, in their order."""
+    size = absurd.shape[1]
+    places = torch.arange(size, device=absurd.device)
+    kept = [rung[~mask] for rung, mask in zip(values, absurd, strict=True)]
+    return torch.stack([rung[places * len(rung) // size] for rung in kept])
+
+
+def _absurd_warnings(absurd: Tensor, rows: tuple[Tensor, ...]) -> Iterator[str]:
+    shares = absurd.double().mean(1)
+    if shares[rung := int(shares.argmax())] > MANY_ABSURD:
+        yield (
+            f"{shares[rung]:.0%} of the references were left out for their huge energies, first "
+            f"row {int(rows[rung][absurd[rung]].min())}. Unless they are a burn-in, check the "
+            "units and the columns: a mode that only they show is missed."
+        )
