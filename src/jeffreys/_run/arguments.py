@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -10,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from .memory import memory_limit
 
 CPU = torch.device("cpu")
 
@@ -25,7 +26,8 @@ def real_number(name: str, value: Any, low: float = -math.inf, high: float = mat
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}")
     if not (math.isfinite(value) and low <= float(value) <= high):
-        wanted = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        least, most = (f"{end:,}" if isinstance(end, int) else f"{end:g}" for end in (low, high))
+        wanted = f"at least {least}" if high == math.inf else f"between {least} and {most}"
         raise ValueError(f"{name} must be {wanted if low > -math.inf else 'finite'}, got {value}")
     return float(value)
 
@@ -107,16 +109,17 @@ def check_instance(name: str, value: object, kind: type) -> None:
         raise TypeError(f"{name} must be a {kind.__name__}, got {type(value).__name__}")
 
 
-def check_memory(name: str, value: int, bytes_each: int, device: torch.device) -> None:
-    """Refuse at once a result that cannot fit, rather than fail after a long run."""
-    if device.type == "cuda":
-        memory = torch.cuda.get_device_properties(device).total_memory
-    elif hasattr(os, "sysconf"):
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    else:
-        memory = 2**42
-    if value * bytes_each > memory:
+def check_memory(
+    name: str, value: int, bytes_each: int, device: torch.device, *, squared: bool = False
+) -> None:
+    """Refuse at once what cannot fit, rather than fail after a long run.
+
+    It needs `bytes_each` times the value, or times its square.
+    """
+    memory, needed = memory_limit(device), bytes_each * value ** (2 if squared else 1)
+    if needed > memory:
+        limit = math.isqrt(memory // bytes_each) if squared else memory // bytes_each
         raise ValueError(
-            f"{name} = {value:,} needs {value * bytes_each / 1e9:,.0f} GB; "
-            f"the limit on this device is {memory // bytes_each:,} ({memory / 1e9:,.0f} GB)"
+            f"{name} = {value:,} needs at least {needed / 1e9:,.1f} GB; "
+            f"the limit on this device is {limit:,} ({memory / 1e9:,.1f} GB)"
         )

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch.distributions import Distribution
 
-from .._run.arguments import Device, as_device
+from .._run.arguments import Device, as_device, check_memory
 from .._run.budget import Budget
 from .._run.random import Random
 from .._run.run import Run
@@ -15,6 +15,10 @@ from ._bases import Base, base_on, check_base
 from ._energy import TargetEnergy, first_probes, probed
 from ._evaluator import Evaluator
 from ._priors import fingerprint_of
+
+# The search diagonalises a float64 Hessian: it, its symmetric part, the eigenvectors, and two more
+# of that size as workspace.
+SEARCH_BYTES = 5 * 8
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,9 @@ class Setting:
         dtype: torch.dtype | None,
     ) -> Self:
         check_base(base)
-        return cls(evaluator, base, as_device(device), dtype)
+        where = as_device(device)
+        check_memory("dim", evaluator.space.dim, SEARCH_BYTES, where, squared=True)
+        return cls(evaluator, base, where, dtype)
 
     def new_run(self, seed: int | None, progress: bool, max_calls: int | None = None) -> Run:
         return start_run(self.evaluator, self.device, seed, progress, max_calls)

@@ -8,6 +8,8 @@ from .._run.options import check_fields, check_ladder, check_switch, one_of
 from ..moves._move import Move, check_move
 
 ANCHORS = 64
+# Either needs tens of gigabytes even in one dimension. The device's own limit is checked later.
+MOST_CHAINS, MOST_REFERENCES = 2**24, 2**32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,8 +45,8 @@ class TemperingOptions:
     def __post_init__(self) -> None:
         check_fields(
             self,
-            references=partial(whole_number, low=64),
-            chains=partial(whole_number, low=8),
+            references=partial(whole_number, low=64, high=MOST_REFERENCES),
+            chains=partial(whole_number, low=8, high=MOST_CHAINS),
             ladder=check_ladder,
             max_scans=partial(whole_number, low=32),
             move=check_move,

@@ -3,11 +3,17 @@
 from dataclasses import dataclass
 from functools import partial
 
+import torch
 from nflows.transforms import Transform
 
-from .._run.arguments import positive_number, whole_number
+from .._run.arguments import check_memory, positive_number, whole_number
 from .._run.options import check_count, check_fields, check_fraction, check_switch
+from ..flows._spline_flow import SIZES
 from ..flows._transport import FlowFactory
+
+# Each needs gigabytes or hours even in one dimension. `check_flow_size` knows the device's limit.
+MOST_BATCH, MOST_HIDDEN, MOST_LAYERS = 2**24, 2**14, 2**10
+WEIGHT_BYTES = 4 * 4  # in float32: a weight, its gradient, and the optimiser's two moments
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,12 +56,27 @@ class TrainingOptions:
             alpha=positive_number,
             enough_cess=check_fraction,
             max_steps=check_count,
-            batch_size=partial(whole_number, low=8),
+            batch_size=partial(whole_number, low=8, high=MOST_BATCH),
             learning_rate=positive_number,
-            layers=whole_number,
+            layers=partial(whole_number, high=MOST_LAYERS),
             bins=partial(whole_number, low=2, high=1024),
-            hidden=whole_number,
+            hidden=partial(whole_number, high=MOST_HIDDEN),
             compile=check_switch,
         )
         if self.flow is not None and (isinstance(self.flow, Transform) or not callable(self.flow)):
             raise TypeError("flow must be a function of dim that returns a new nflows Transform")
+
+
+def check_flow_size(options: TrainingOptions, dim: int, device: torch.device) -> None:
+    """Refuse splines that cannot be trained in memory. Each size is the least they could need."""
+    if options.flow or not options.max_steps:
+        return
+    usual_bins, usual_hidden, _ = next(size for most, size in SIZES.items() if dim <= most)
+    hidden, layers = options.hidden or usual_hidden, options.layers or 1
+    # Each coordinate's network has a (hidden, hidden) matrix and a (hidden, dim) one.
+    check_memory("hidden", hidden, WEIGHT_BYTES * layers * dim, device, squared=True)
+    check_memory("dim", dim, WEIGHT_BYTES * layers * hidden, device, squared=True)
+    if options.batch_size:
+        # For each point it keeps four float32 activations a unit, and three outputs a bin twice.
+        numbers = 4 * hidden + 6 * (options.bins or usual_bins)
+        check_memory("batch_size", options.batch_size, 4 * numbers * layers * dim, device)

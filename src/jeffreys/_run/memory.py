@@ -1,0 +1,50 @@
+"""How much memory a device has for this process."""
+
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
+
+import torch
+
+MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+UNKNOWN = 2**42  # where the system does not say: 4 TB, so that only the absurd is refused
+
+
+def memory_limit(device: torch.device) -> int:
+    """In bytes. A container, a Slurm job or `ulimit -v` may allow less than the machine has."""
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    return min([*_system_limits(), *_cgroup_limits()], default=UNKNOWN)
+
+
+def _system_limits() -> Iterator[int]:
+    if sys.platform != "win32":
+        import resource  # here, since Windows has none
+
+        machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        yield from (limit for limit in (machine, address_space) if limit > 0)  # -1 is no limit
+
+
+def _cgroup_limits() -> Iterator[int]:
+    for line in _text(MEMBERSHIP).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if not controllers:  # version 2
+            mount, name = CGROUPS, "memory.max"
+        elif "memory" in controllers.split(","):
+            mount, name = CGROUPS / "memory", "memory.limit_in_bytes"
+        else:
+            continue
+        # Slurm limits a group above the task's, and a container mounts its own group as the root.
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            if (limit := _text(mount / folder / name).strip()).isdecimal():  # else "max"
+                yield int(limit)
+
+
+def _text(file: Path) -> str:
+    try:
+        return os.fsdecode(file.read_bytes())
+    except OSError:
+        return ""
