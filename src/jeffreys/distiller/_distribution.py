@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .._run.arguments import CPU
 from .._run.random import Random
 from ..flows._transport import in_chunks
 from ..potentials._path import Path
+from ..spaces._support import box_support
 from ._stage import Stage, flow_log_prob
 
 
@@ -17,23 +19,35 @@ class FlowDistribution(Distribution):
     """The unweighted flow-only draws: close to the target, and exactly normalised.
 
     It calls no energy. Like any torch distribution, it is seeded by `torch.manual_seed`, and
-    `log_prob` is differentiable in its argument.
+    `log_prob` is differentiable in its argument. For Pyro, wrap it in
+    `pyro.distributions.Independent(distribution, 0)`.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
 
-    def __init__(self, path: Path, stages: Sequence[Stage]) -> None:
+    def __init__(
+        self, path: Path, stages: Sequence[Stage], batch_shape: Sequence[int] = ()
+    ) -> None:
         self._path, self._stages = path, stages
-        super().__init__(event_shape=path.base.mean.shape, validate_args=False)
+        super().__init__(torch.Size(batch_shape), path.base.mean.shape, validate_args=False)
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "FlowDistribution":
+        """A batch of independent copies, which share the flows."""
+        old, new = tuple(self.batch_shape), tuple(batch_shape)
+        pairs = zip(reversed(old), reversed(new), strict=False)
+        if len(new) < len(old) or any(before not in (1, after) for before, after in pairs):
+            raise ValueError(f"a batch of shape {old} cannot be expanded to {new}")
+        return FlowDistribution(self._path, self._stages, new)
 
     @property
     def support(self) -> constraints.Constraint:
-        return self._path.target.space.support
+        space = self._path.target.space
+        return box_support(space.low, space.high)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        target, shape = self._path.target, torch.Size(sample_shape)
-        random = Random(int(torch.randint(2**62, ())), "distribution", target.device)
+        target, shape = self._path.target, torch.Size(sample_shape) + self.batch_shape
+        random = Random(int(torch.randint(2**62, (), device=CPU)), "distribution", target.device)
         points = self._path.base.draw(random, max(1, shape.numel()))
         for stage in self._stages:
             points = in_chunks(stage.flow.forward, points)[0]
@@ -48,4 +62,6 @@ class FlowDistribution(Distribution):
         points, log_det = space.inverse(torch.where(inside[:, None], x, 0))
         log_prob = log_det + flow_log_prob(self._path, self._stages, points)
         # A NaN here is a float32 overflow, at a point so remote that the density is 0.
-        return torch.where(inside & ~log_prob.isnan(), log_prob, -torch.inf).view(value.shape[:-1])
+        log_prob = torch.where(inside & ~log_prob.isnan(), log_prob, -torch.inf)
+        shape = value.shape[:-1]
+        return log_prob.view(shape).expand(torch.broadcast_shapes(shape, self.batch_shape))
