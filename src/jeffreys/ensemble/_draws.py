@@ -1,6 +1,6 @@
 """Weighted points in independent batches, whose spread gives every error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -42,22 +42,33 @@ class Draws:
         return self.unreached.shares.sum() if self.unreached else self.log_weights.new_zeros(())
 
     def batch_sums(self, f: Callable[[Tensor], Any]) -> tuple[Tensor, Tensor]:
-        """Each batch's weighted sum of f, and its total weight."""
-        size, longer = divmod(len(self.points), self.batches)
+        """Each batch's weighted sum of f, and its total weight.
+
+        They are plain sums along an axis, since `index_add_` adds in no fixed order on CUDA.
+        """
         sums, shares = None, self.weights.new_zeros(self.batches)
-        together = chunk_size(self.points.device, self.points[0].numel())
-        for start in range(0, len(self.points), together):
-            rows = slice(start, start + together)
+        for first, count, rows in self._chunks():
             weights = self.weights[rows]
-            index = start + torch.arange(len(weights), device=weights.device)
-            batch = torch.maximum(index // (size + 1), (index - longer) // size)
             terms = _weighted_values(f, self.points[rows], weights)
             if sums is None:
                 sums = terms.new_zeros(self.batches, *terms.shape[1:])
-            sums.index_add_(0, batch, terms)
-            shares.index_add_(0, batch, weights)
+            sums[first : first + count] += terms.unflatten(0, (count, -1)).sum(1)
+            shares[first : first + count] += weights.unflatten(0, (count, -1)).sum(1)
         assert sums is not None
         return sums, shares
+
+    def _chunks(self) -> Iterator[tuple[int, int, slice]]:
+        """Whole batches of one length, or a part of one: the first, how many, and their rows."""
+        size, longer = divmod(len(self.points), self.batches)
+        together = chunk_size(self.points.device, self.points[0].numel())
+        first = start = 0
+        while first < self.batches:
+            length, last = (size + 1, longer) if first < longer else (size, self.batches)
+            count = min(max(1, together // length), last - first)
+            stop = start + count * length
+            for row in range(start, stop, together):
+                yield first, count, slice(row, min(row + together, stop))
+            first, start = first + count, stop
 
     def unreached_sum(self, f: Callable[[Tensor], Any]) -> Tensor | float:
         return _weighted_values(f, *self.unreached).sum(0) if self.unreached else 0.0

@@ -24,6 +24,7 @@ from ._weights import (
 )
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
+ROUNDING = 1e-12  # ample for two float64 sums of the same weights, added in different orders
 SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)
 
 
@@ -108,7 +109,8 @@ class Ensemble:
         error = self._draws.error(sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape))
         left_out = self._draws.unreached_sum(f) - self._draws.unreached_share * mean
         # An event that always or never happened has no spread, but is not known exactly.
-        seen, unanimous = (sums != 0).any(0), (sums.movedim(0, -1) == shares).all(-1)
+        seen = (sums != 0).any(0)
+        unanimous = ((sums.movedim(0, -1) - shares).abs() <= ROUNDING * shares).all(-1)
         error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
         return estimate_from(mean, error.hypot(left_out.abs()), self._draws.caveat, seen)
 
@@ -150,7 +152,8 @@ class Ensemble:
         """`n` equally weighted draws as ArviZ data, with a variable for each name.
 
         By default `n` is the effective number of points. ArviZ cannot tell that a heavy point
-        repeats, so take errors from `expectation`. It needs the `arviz` extra.
+        repeats, so take errors from `expectation`. It needs the `arviz` extra. ArviZ 1 allows no
+        "/" in a name, so there it becomes the division slash U+2215, which looks the same.
         """
         draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
         return to_arviz(draws, self.names, self.log_z)

@@ -35,7 +35,7 @@ class Estimate:
 
     def __getitem__(self, index: Any) -> "Estimate":
         """Some entries of a vector."""
-        seen = torch.as_tensor(self.seen).expand_as(self.value)
+        seen = torch.as_tensor(self.seen, device=self.value.device).expand_as(self.value)
         return estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
 
     def __repr__(self) -> str:

@@ -51,7 +51,7 @@ def profile(
     low = real_number("limits", limits[0])
     width = positive_number("the length of limits", limits[1] - low)
     bins = whole_number("bins", bins)
-    edges = low + width * torch.arange(bins + 1).to(draws.weights) / bins
+    edges = low + width * torch.arange(bins + 1, device=draws.weights.device).double() / bins
     return Profile(((edges[1:] + edges[:-1]) / 2).cpu(), _from_region(draws, in_each_bin, None))
 
 

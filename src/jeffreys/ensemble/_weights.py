@@ -45,9 +45,23 @@ def log_total(log_weights: Tensor, shift: Tensor, power: int = 1) -> Tensor:
     return total
 
 
+def running_total(values: Tensor, dim: int = -1) -> Tensor:
+    """`cumsum`, but the same on every run. CUDA's adds in whichever order its blocks finish."""
+    return values.cumsum(dim) if values.is_cpu else total_by_doubling(values, dim)
+
+
+def total_by_doubling(values: Tensor, dim: int) -> Tensor:
+    """Each pass doubles the number of terms that an entry holds."""
+    totals = values.movedim(dim, 0)
+    for power in range((len(totals) - 1).bit_length()):
+        reach = 2**power
+        totals = torch.cat([totals[:reach], totals[reach:] + totals[:-reach]])
+    return totals.movedim(0, dim).contiguous()
+
+
 def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
     """Systematic resampling along the last axis: each point gets n w copies, to within one."""
-    cumulative = log_weights.softmax(-1).cumsum(-1)
+    cumulative = running_total(log_weights.softmax(-1))
     offsets = random.uniform(*log_weights.shape[:-1], 1)
     positions = (torch.arange(n, device=log_weights.device) + offsets) / n * cumulative[..., -1:]
     return torch.searchsorted(cumulative, positions, right=True).clamp(max=cumulative.shape[-1] - 1)
@@ -66,7 +80,7 @@ def pareto_k(log_weights: Tensor) -> float:
     excess = excess[excess > 0]
     if len(excess) < SHORTEST_TAIL:
         return 0.0
-    nodes = (torch.arange(PARETO_GRID).to(excess) + 0.5) / PARETO_GRID
+    nodes = (torch.arange(PARETO_GRID, device=excess.device).to(excess) + 0.5) / PARETO_GRID
     rates = (nodes.rsqrt() - 1) / (3 * excess.quantile(0.25)) - 1 / excess[0]
     shapes = (rates[:, None] * excess).log1p().mean(1)
     likelihoods = len(excess) * ((rates / shapes).log() - shapes)
@@ -75,7 +89,7 @@ def pareto_k(log_weights: Tensor) -> float:
 
 def quantiles(values: Tensor, weights: Tensor, levels: Sequence[float]) -> Tensor:
     ordered, order = values.sort()
-    cumulative = weights[order].cumsum(0)
+    cumulative = running_total(weights[order])
     return ordered[torch.searchsorted(cumulative, cumulative[-1] * cumulative.new_tensor(levels))]
 
 
