@@ -36,8 +36,8 @@ class Channel:
 
     def __init__(self) -> None:
         if not dist.is_initialized():
-            backend = "cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo"
-            dist.init_process_group(backend, timeout=PATIENCE)
+            nccl = torch.cuda.is_available() and dist.is_nccl_available()  # Windows has none
+            dist.init_process_group("cpu:gloo,cuda:nccl" if nccl else "gloo", timeout=PATIENCE)
             atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
         self._group = _cpu_group(dist.group.WORLD)
@@ -51,9 +51,11 @@ class Channel:
 
     def average(self, values: Tensor) -> Tensor:
         self._exchange(len(values), b"")
+        direct = values.is_cuda and "cuda:nccl" in dist.get_backend_config()
+        total = values if direct else values.cpu()
         with self._watching():
-            dist.all_reduce(values, group=self._group if values.is_cpu else None)
-        return values / self.size
+            dist.all_reduce(total, group=None if direct else self._group)
+        return total.to(values.device) / self.size
 
     def report(self, error: BaseException) -> None:
         if not self._broken:

@@ -34,6 +34,11 @@ class Random:
 
     @state.setter
     def state(self, state: Tensor) -> None:
+        if len(state) != len(self.state):
+            raise ValueError(
+                f"this random state was not made on a {self.device.type} device. A checkpoint "
+                "resumes only on its own kind of device, and all processes must use one kind."
+            )
         self._generator.set_state(state.cpu())
 
     def normal(self, *shape: int) -> Tensor:

@@ -80,7 +80,7 @@ class Run:
         try:
             with joined_processes(self.meter, self.device, repr(call), supplied) as self.processes:
                 if file is not None and self.processes.leads:
-                    self._checkpoint = Checkpoint(file, call, self._seed, supplied)
+                    self._checkpoint = Checkpoint(file, call, self._seed, supplied, self.device)
                     self._seed = self._checkpoint.seed
                 self._seed = self.processes.agree(self._seed)
                 yield

@@ -1,7 +1,7 @@
-"""How torch is run: autograd, the size of chunks, and compilation."""
+"""How torch is run: autograd, the default device, the size of chunks, and compilation."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar, cast
 
@@ -13,9 +13,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Undo any `torch.set_default_device`: the library names every other device itself."""
+    # A device context slows every torch call, so it is entered only if need be. An empty tensor
+    # also sees `with torch.device(...)`, which `get_default_device` misses in older releases.
+    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+        yield
+
+
+@contextmanager
 def plain_autograd() -> Iterator[None]:
-    """Leave any inference mode and record no graph; code that needs gradients asks for them."""
-    with torch.inference_mode(False), torch.no_grad():
+    """Leave the caller's inference mode and default device, and record no graph.
+
+    Code that needs gradients asks for them.
+    """
+    with torch.inference_mode(False), torch.no_grad(), cpu_by_default():
         yield
 
 

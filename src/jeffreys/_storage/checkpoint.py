@@ -21,6 +21,7 @@ class Checkpoint:
     Args:
         arguments: the fit's, as text. Only the same ones may resume it.
         supplied: the user's own code, by argument name, for the results that refer to it.
+        device: the fit's. Each kind has its own random numbers, so only that kind may resume it.
     """
 
     def __init__(
@@ -29,11 +30,17 @@ class Checkpoint:
         arguments: dict[str, str],
         seed: int,
         supplied: Mapping[str, Any],
+        device: torch.device,
     ) -> None:
         self.file, self._supplied = pathlib.Path(file), supplied
         self.position = 0  # of the next step
         self._tensors: dict[str, Tensor] = {}
-        self._settings: dict[str, Any] = {"arguments": arguments, "seed": seed, "steps": []}
+        self._settings: dict[str, Any] = {
+            "arguments": arguments,
+            "seed": seed,
+            "device": device.type,
+            "steps": [],
+        }
         if not self.file.exists() or not self.file.stat().st_size:
             self._write()  # so that a bad path shows now
             return
@@ -45,6 +52,11 @@ class Checkpoint:
                     f"{file} is the checkpoint of another fit, whose {name} was "
                     f"{saved.get(name)}, not {arguments.get(name)}. Give this fit its own path."
                 )
+        if (kind := self._settings.get("device", device.type)) != device.type:
+            raise ValueError(
+                f"{file} is the checkpoint of a fit on {kind}, whose random numbers differ from "
+                f"those of {device.type}. Resume it with device={kind!r}, or use another path."
+            )
         if version == 1:
             self._tensors, self._settings = migrate_checkpoint(self._tensors, self._settings)
         remove_partials(self.file)
