@@ -1,12 +1,13 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from helpers import assert_agrees, bowl, make_path, mean_of, rng
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 import jeffreys as jf
 from jeffreys.spaces._declaration import declare_box
@@ -75,7 +76,15 @@ def test_a_bad_energy_gets_an_error_that_names_the_cause(energy, error, message)
         (lambda: jf.Potential(bowl, 1, bounds={0: (1, 0)}), r"bounds\[0\] must have low < high"),
         (lambda: jf.Potential(bowl, 1, bounds={1: (0, 1)}), "index in bounds"),
         (lambda: jf.Potential(bowl, 1, bounds={"r": (0, 1)}), "bounds names 'r'"),
-        (lambda: jf.Potential(bowl, 1, bounds=[(0, 1)]), "bounds must map"),
+        (lambda: jf.Potential(bowl, 1, bounds=3), "bounds must map"),
+        (lambda: jf.Potential(bowl, 3, bounds=[(0, 1)]), "each of the 3 coordinates, got 1"),
+        (lambda: jf.Potential(bowl, 3, bounds=np.ones((2, 3))), "each of the 3 coordinates"),
+        (lambda: jf.Potential(bowl, 2, bounds=(0, 1)), r"bounds\[0\] must be a pair"),
+        (lambda: jf.Potential(bowl, 2, periodic=[0, 1]), r"periodic\[0\] must be a pair"),
+        (lambda: jf.Potential(bowl, 1, bounds=[(0, math.nan)]), "must be finite"),
+        (lambda: jf.Potential(bowl, 2, names={"a", "b"}), "names must be a list"),
+        (lambda: jf.Potential(bowl, 2, names="ab"), "names must be a list"),
+        (lambda: jf.Potential(bowl, 2, names=2), "names must be a list"),
         (lambda: jf.Potential(bowl, 1, bounds={0: 1}), "must be a pair"),
         (lambda: jf.Potential(bowl, 1, bounds={0: (0, 1), "x0": (0, 2)}), "twice"),
         (lambda: jf.Potential(bowl, 1, periodic={0: (0, None)}), "two finite ends"),
@@ -101,6 +110,40 @@ def test_an_impossible_argument_is_named(make, message):
 def test_bounds_may_be_arrays_or_tensors():
     bounds = {np.int64(0): np.array([0, 1]), -1: torch.tensor([2.0, math.inf])}
     assert jf.Potential(bowl, 2, bounds=bounds).bounds == {0: (0, 1), 1: (2, math.inf)}
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [
+        [(0, 1), None, (None, 2)],
+        ([0, 1], (None, None), (-math.inf, 2)),
+        np.array([[0, 1], [-np.inf, np.inf], [-np.inf, 2]]),
+        np.array([[0, 1], [None, None], [None, 2]]),
+        torch.tensor([[0, 1], [-math.inf, math.inf], [-math.inf, 2]]),
+        zip([0, None, None], [1, None, 2], strict=True),
+        optimize.Bounds([0, -np.inf, -np.inf], [1, np.inf, 2]),
+        pd.DataFrame({"low": [-np.inf, 0], "high": [2, 1]}, index=["x2", "x0"]),
+        {0: (0, 1), 1: None, 2: (None, 2)},
+    ],
+)
+def test_bounds_as_other_libraries_take_them(bounds):
+    potential = jf.Potential(bowl, 3, bounds=bounds, periodic=[None, (0, 360), (None, None)])
+    assert potential.bounds == {0: (0, 1), 2: (-math.inf, 2)}
+    assert potential.periodic == {1: (0, 360)}
+
+
+def test_a_single_pair_of_bounds():
+    assert jf.Potential(bowl, 1, bounds=(0, None)).bounds == {0: (0, math.inf)}
+    assert jf.Potential(bowl, 2, bounds=optimize.Bounds(0, 1)).bounds == {0: (0, 1), 1: (0, 1)}
+
+
+@pytest.mark.parametrize(
+    "make", [tuple, np.array, pd.Index, pd.Series, iter, dict.fromkeys, lambda x: np.array(x, "S")]
+)
+def test_names_may_be_any_sequence(make):
+    names = jf.Potential(bowl, 2, names=make(["b", "a"])).names
+    assert names == ("b", "a")
+    assert {type(name) for name in names} == {str}
 
 
 @given(
