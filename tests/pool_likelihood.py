@@ -14,3 +14,29 @@ def mortal(checkpoint, x):
     if os.path.getsize(checkpoint) > SEARCH_KEPT:
         os._exit(3)
     return log_likelihood(x)
+
+
+def sudden(x):
+    os._exit(3)
+
+
+def shifted(x, centre, *, scale):
+    return scale * ((x - centre) ** 2).sum(-1)
+
+
+def fresh_noise(x):
+    return int.from_bytes(os.urandom(6))
+
+
+class Picky(Exception):
+    """Pickle cannot rebuild it, since its `args` are not its arguments."""
+
+    def __init__(self, code, reason):
+        super().__init__(f"{reason} ({code})")
+        self.code = code
+
+
+def fails(x):
+    if (x[..., 0] == 5).any():
+        raise Picky(7, "no solution")
+    return x[..., 0]

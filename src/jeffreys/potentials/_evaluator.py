@@ -11,6 +11,7 @@ from .._run.run import Run
 from ..spaces._box import Box
 from ._base_energy import BaseEnergy
 from ._black_box import BlackBox
+from ._blame import note_the_point
 
 EnergyFunction = Callable[[Tensor], Tensor]
 
@@ -26,12 +27,15 @@ class Evaluator:
         result_dtype: the coarsest dtype that the function has returned.
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
+        columns: the names of what a black box's function gets, if not the space's own.
         kind: a saved file opens only with a potential of the same kind.
         unsupported: for each feature that this kind cannot have, the reason.
     """
 
     formula: Callable[[Tensor, Any], Tensor] | None = None
     prior: BaseEnergy | None = None
+    columns: Sequence[str] | None = None
+    _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None
     unsupported: ClassVar[Mapping[str, str]] = {}
 
@@ -52,6 +56,15 @@ class Evaluator:
         """The float64 energies of the user's points. Nothing waits for the device."""
         return self.run.processes.spread(self._counted, points)
 
+    def returned(self, points: Tensor) -> Tensor:
+        """What the user's function gave, before a formula added a prior that would mask rounding.
+
+        It is not finite where the energy is not.
+        """
+        if self.formula is None:
+            return self(points)
+        return self.run.processes.spread(self._overheard, points)
+
     def energies(self, x: Tensor) -> Tensor:
         if self.formula:
             return self.formula(x, self)
@@ -61,7 +74,10 @@ class Evaluator:
         """One float64 number for each point."""
         n = len(x)
         check_result(name, values, [(n,), (n, 1)], f"points of shape {tuple(x.shape)}")
-        return self.as_float64(values.reshape(n))
+        numbers = self.as_float64(values.reshape(n))
+        if self._returns is not None:
+            self._returns.append(numbers)
+        return numbers
 
     def as_float64(self, values: Tensor) -> Tensor:
         if values.is_floating_point() and values.dtype != torch.float64:
@@ -112,7 +128,37 @@ class Evaluator:
 
     def _counted(self, points: Tensor) -> Tensor:
         self.run.meter.charge(len(points))
-        return self.energies(points.clone())  # the function may write to its argument
+        try:
+            energies = self.energies(points.clone())  # the function may write to its argument
+        except Exception as error:
+            if not torch.compiler.is_compiling():
+                columns = (self.columns or self.space.names) if self.black_box else None
+                note_the_point(error, points, self.space.names, columns, self._raised_at)
+            raise
+        if self.black_box and self.black_box.resolution > torch.finfo(self.result_dtype).eps:
+            single = self.black_box.resolution <= torch.finfo(torch.float32).eps
+            self.result_dtype = torch.float32 if single else torch.float16
+        return energies
+
+    def _raised_at(self, points: Tensor) -> Exception | None:
+        """These are calls like any others, so the meter counts them and stops them at the cap."""
+        self.run.meter.charge(len(points))
+        try:
+            self.energies(points.clone())
+        except Exception as error:
+            return error
+        return None
+
+    def _overheard(self, points: Tensor) -> Tensor:
+        heard: list[Tensor] = []
+        self._returns = heard
+        try:
+            energies = self._counted(points)
+        finally:
+            self._returns = None
+        if len(heard) != 1 or heard[0].shape != energies.shape:
+            return energies
+        return heard[0].where(energies.isfinite(), energies)
 
 
 def check_result(name: str, result: object, shapes: Sequence[tuple[int, ...]], given: str) -> None:

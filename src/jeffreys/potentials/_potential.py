@@ -1,13 +1,13 @@
 """The user's energy and its coordinates. A potential describes a problem, and holds no fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from .._run.arguments import Points, as_points
-from ..spaces._declaration import Ranges, declare_box
+from ..spaces._declaration import Names, Ranges, declare_box
 from ._black_box import BlackBox, NumpyFunction
 from ._evaluator import EnergyFunction, Evaluator
 
@@ -20,8 +20,9 @@ class Potential:
     Args:
         energy: maps a torch tensor `(n, dim)` to energies `(n,)`. +inf is a wall.
         dim: the number of coordinates.
-        bounds: maps an index or a name to `(low, high)`; `None` leaves a side open.
-        periodic: maps an index or a name to the period `(low, high)`.
+        bounds: maps an index or a name to `(low, high)`; `None` leaves a side open. Or a pair or
+            `None` for each coordinate, a `(dim, 2)` array, or a `scipy.optimize.Bounds`.
+        periodic: the periods `(low, high)`, in any of those forms.
         names: a name for each coordinate.
         nan_is_wall: treat a NaN energy as +inf and count it, rather than raise an error.
 
@@ -43,7 +44,7 @@ class Potential:
         *,
         bounds: Ranges | None = None,
         periodic: Ranges | None = None,
-        names: Sequence[str] | None = None,
+        names: Names | None = None,
         nan_is_wall: bool = False,
     ) -> None:
         if energy is None and type(self).energy is Potential.energy:
@@ -66,6 +67,8 @@ class Potential:
         vectorized: bool = False,
         gradient: NumpyFunction | None = None,
         pool: Any = None,
+        args: Any = (),
+        kwargs: Mapping[str, Any] | None = None,
         **domain: Any,
     ) -> Self:
         """A potential from any function of float64 NumPy arrays. It needs no gradient.
@@ -74,15 +77,17 @@ class Potential:
 
         Args:
             energy: maps a point `(dim,)` to a number, or if `vectorized`, `(n, dim)` to `(n,)`.
+                A masked value is a wall. Of a tuple `(value, extras)`, the value is used.
             gradient: of the energy; it takes and returns arrays of the same shape.
             pool: anything with `map`, such as a process pool. It does not change the result.
+            args, kwargs: passed on after the point, to the energy and to its gradient.
             domain: `bounds`, `periodic`, `names` and `nan_is_wall`, as in `Potential`.
 
         Example:
             >>> Potential.from_numpy(lambda x: x @ x, 2)([[3, 4]])
             tensor([25.], dtype=torch.float64)
         """
-        box = BlackBox(energy, vectorized, gradient, pool)
+        box = BlackBox(energy, vectorized, gradient, pool, args, kwargs)
         potential = cls(box, dim, **domain)
         potential._black_box = box
         return potential

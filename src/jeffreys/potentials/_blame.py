@@ -1,0 +1,142 @@
+"""The point at which a user's function raised, found and written on the exception."""
+
+import pickle
+import re
+import sys
+import traceback
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+NOTE = "The function raised this at "
+ROWS = "jeffreys_rows"  # the attribute in which an exception takes its points to the evaluator
+CONTROLS = 3  # other points to try, before a fault is taken to be at every point
+# Calling again would be futile after these, or would defeat the user's time limit.
+NOT_OF_A_POINT = (MemoryError, TimeoutError, torch.cuda.OutOfMemoryError)
+# Torch's words when it refuses a whole tensor. A fit meets these as it tries dtypes, and goes on.
+OF_THE_TENSOR = re.compile("dtype|scalar type|[Dd]ouble|requires grad|CUDA error")
+
+
+class Failure:
+    """An exception as a result, with the rows that the function had been given.
+
+    A worker that raised it instead would abort an MPI job, and one that cannot be unpickled would
+    hang a `multiprocessing.Pool`.
+    """
+
+    def __init__(self, error: Exception, rows: np.ndarray | None) -> None:
+        self._error, self._rows = error, rows
+
+    def exception(self) -> Exception:
+        if self._rows is not None:
+            vars(self._error)[ROWS] = self._rows
+        return self._error
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        trace = "".join(traceback.format_exception(self._error))
+        return _arrived, (*_packed(self._error), trace, self._rows)
+
+
+class WorkerTraceback(Exception):
+    """Shown as the cause of an exception from another process, whose traceback stayed there."""
+
+
+def note_the_point(
+    error: Exception,
+    points: Tensor,
+    names: Sequence[str],
+    columns: Sequence[str] | None,
+    retry: Callable[[Tensor], Exception | None],
+) -> None:
+    """Say on the exception which of the points raised it, if that can be found.
+
+    Args:
+        names: of the points' coordinates.
+        columns: for a black box, the names of what its function gets; otherwise None.
+        retry: calls the function again and gives what it raised. It raises if it may not call.
+    """
+    rows = vars(error).pop(ROWS, None)
+    with suppress(Exception):  # nothing here may take the place of the user's exception
+        if rows is None and (columns is not None or not _may_be_of_a_point(error)):
+            return
+        if rows is None or len(rows) > 1:
+            found = (points[0], error) if len(points) == 1 else _culprit(error, points, retry)
+            if found is None:
+                return
+            rows = vars(found[1]).get(ROWS, found[0][None])
+        labels, values = names if columns is None else columns, rows[0].tolist()
+        if len(labels) == len(values):
+            # In full, so that the user can call the function at this very point.
+            where = ", ".join(f"{name} = {x!r}" for name, x in zip(labels, values, strict=True))
+        else:
+            where = repr(values)
+        error.add_note(f"{NOTE}{where}.")
+
+
+def _may_be_of_a_point(error: Exception) -> bool:
+    *_, (innermost, _) = traceback.walk_tb(error.__traceback__)
+    ours = innermost.f_globals.get("__package__") == __package__  # a check of what was returned
+    noted = any(note.startswith(NOTE) for note in getattr(error, "__notes__", ()))
+    refused = isinstance(error, RuntimeError) and OF_THE_TENSOR.search(str(error))
+    return not (ours or noted or refused)
+
+
+def _culprit(
+    error: Exception, points: Tensor, retry: Callable[[Tensor], Exception | None]
+) -> tuple[Tensor, Exception] | None:
+    """By halving, which evaluates about as many points as the call that failed."""
+    if isinstance(error, NOT_OF_A_POINT):
+        return None
+    suspects, cleared = points, False
+    while len(suspects) > 1:
+        first, rest = suspects.tensor_split([len(suspects) // 2])
+        raised = retry(first)
+        cleared |= raised is None
+        suspects = first if type(raised) is type(error) else rest
+    alone = retry(suspects)
+    if alone is None or type(alone) is not type(error):
+        return None  # it was chance, or the batch as a whole
+    others = points.flip(0)[: min(CONTROLS, len(points) - 1)].split(1)
+    if cleared or any(retry(other) is None for other in others):
+        return suspects[0], alone
+    return None
+
+
+def _packed(error: Exception) -> tuple[Callable[[bytes], Any], bytes]:
+    """The most faithful form of the exception that survives pickling, and how to open it."""
+    # A pool that uses one of the last two may have sent classes that the first cannot name.
+    picklers = [pickle, *filter(None, map(sys.modules.get, ("cloudpickle", "dill")))]
+    kind, text = type(error), str(error)
+    for form in (error, (kind, error.args, vars(error)), (kind, (text,), {})):
+        for pickler in picklers:
+            with suppress(Exception):
+                packed = pickler.dumps(form)
+                if str(_rebuilt(pickler.loads(packed))) == text:
+                    return pickler.loads, packed
+    return pickle.loads, pickle.dumps(RuntimeError(f"{kind.__name__}: {text}"))
+
+
+def _rebuilt(form: Any) -> Exception:
+    """Without `__init__`, whose arguments need not be the exception's `args`."""
+    if isinstance(form, Exception):
+        return form
+    kind, args, attributes = form
+    error: Exception = kind.__new__(kind)
+    error.args = args
+    vars(error).update(attributes)
+    return error
+
+
+def _arrived(
+    loads: Callable[[bytes], Any], packed: bytes, trace: str, rows: np.ndarray | None
+) -> Failure:
+    try:
+        error = _rebuilt(loads(packed))
+    except Exception:  # its class is known only to the worker
+        error = RuntimeError(trace.splitlines()[-1])
+    error.__cause__ = WorkerTraceback(f"\n{trace}")
+    return Failure(error, rows)
