@@ -6,21 +6,22 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from ..potentials._energy import TargetEnergy
+from ._precision import COARSE_ENERGY, dtype_warnings, rounding_warnings
 from ._report import TemperingReport
 
 FEW_EFFECTIVE, FEW_PER_CHAIN = 500, 4
 REPEATED = 8
 LITTLE_RENEWAL = 0.1
-COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
 FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
 
 
 def energy_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> tuple[str, ...]:
     """What references of the target, and their energies, show to be wrong with the energy."""
-    return (*_faults(target), *_precision(target, energies), *_walls(target, points))
+    return (*_faults(target), *dtype_warnings(target, points, energies), *_walls(target, points))
 
 
 def repeatability_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> Iterator[str]:
+    """What more calls show: noise, or else hidden rounding. Not for a declared noisy energy."""
     rows = slice(None, None, math.ceil(len(points) / REPEATED))
     change = float((target.value(points[rows]) - energies[rows]).abs().median())
     if change > max(COARSE_ENERGY, 100 * target.resolution * float(energies.abs().median())):
@@ -29,6 +30,8 @@ def repeatability_warnings(target: TargetEnergy, points: Tensor, energies: Tenso
             "biases every result. Declare it as a NoisyPotential or a FiniteSum, which are "
             "sampled by stochastic gradients."
         )
+    elif not any(dtype_warnings(target, points, energies)):
+        yield from rounding_warnings(target, points)
 
 
 def mixing_warnings(
@@ -63,15 +66,6 @@ def _faults(target: TargetEnergy) -> Iterator[str]:
             f"The gradient along {', '.join(names)} was NaN at some points, where moves went on "
             "without it. Results stay right but may come slowly. A torch.where whose unused "
             "branch is not finite is a common cause."
-        )
-
-
-def _precision(target: TargetEnergy, energies: Tensor) -> Iterator[str]:
-    size = float(energies.abs().median())
-    if (rounding := size * target.resolution) > COARSE_ENERGY:
-        yield (
-            f"The energy is about {size:.3g}, where its floating-point precision is only "
-            f"{rounding:.2g}, so the weights are rounded. Subtract a constant, or use float64."
         )
 
 
