@@ -84,7 +84,7 @@ def test_the_guide_s_code_runs(tmp_path, monkeypatch):
     assert (tmp_path / "corner.png").exists()
 
 
-@pytest.mark.parametrize("page", ["potentials", "noisy-energies", "path-integrals"])
+@pytest.mark.parametrize("page", ["potentials", "references", "noisy-energies", "path-integrals"])
 def test_the_other_pages_run_with_no_warning(page):
     assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
 

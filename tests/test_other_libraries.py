@@ -107,10 +107,7 @@ def everything_from(generator, potential, file):
         lambda: (jf.Potential(bowl, 2, bounds={0: (0, 1)}), jf.Gaussian(0, [1, 2])),
         lambda: (jf.Potential.from_numpy(lambda x: x[:, 0], 1, vectorized=True), jf.Uniform(0, 1)),
         lambda: (jf.Posterior(bowl, [stats.beta(2, 3)]), None),
-        pytest.param(
-            lambda: (jf.Posterior(lambda x: -bowl(x), [NORMAL]), None),
-            marks=pytest.mark.xfail(strict=True, reason="Posterior() needs cpu_by_default"),
-        ),
+        lambda: (jf.Posterior(lambda x: -bowl(x), [NORMAL]), None),
     ],
     ids=["searched", "gaussian", "numpy", "scipy prior", "torch prior"],
 )

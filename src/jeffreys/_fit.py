@@ -20,7 +20,7 @@ from .tempering._given import adopt, fingerprint
 from .tempering._given_samples import read_samples
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import temper
-from .training._options import TrainingOptions
+from .training._options import TrainingOptions, check_flow_size
 from .training._proposal import proposal_trainer
 
 
@@ -70,6 +70,7 @@ def fit(
     evaluator = evaluator_of(potential, dim)
     distillation_for(evaluator).check(evaluator, stages)
     setting = Setting.checked(evaluator, base, device, dtype)
+    check_flow_size(training, evaluator.space.dim, setting.device)
     samples = None if references is None else read_samples(references, evaluator.space.names)
     if samples and tempering:
         raise ValueError("references take the place of tempering, so its options have no use")

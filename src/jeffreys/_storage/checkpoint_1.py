@@ -73,8 +73,17 @@ def _finished(result: Any, *steps: dict[str, Any]) -> dict[str, Any]:
 
 
 def _search(passes: list[dict[str, Any]], over: bool, arguments: dict[str, str]) -> list[Step]:
-    if not (passes and over):
-        return [("search pass", _finished(each["result"], each)) for each in passes]
+    if not passes:
+        return []
+    if not over:
+        starts, walkers = passes[-1]["result"]
+        found = {
+            "walkers": walkers,
+            "labels": torch.arange(len(walkers.fields["points"])),
+            "new": True,
+        }
+        found["region"] = torch.stack(starts.aminmax(dim=0))
+        return [("first pass", _finished(Tagged("found", found), *passes))]
     starts, walkers = passes[-1]["result"]
     base, settled = None, True
     if len(passes) > 1:  # with a base given, there was one pass

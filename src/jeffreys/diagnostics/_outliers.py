@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._storage.codec import record
 from ..ensemble._draws import Unreached
-from ..ensemble._weights import log_total
+from ..ensemble._weights import log_total, running_total
 from ..potentials._energy import TargetEnergy
 
 KEPT, HELD_OUT_SHARE = 512, 1 / 8
@@ -32,7 +32,7 @@ class Outliers(NamedTuple):
         rows = self.log_weights > top
         log_sum = top + log_total(drawn, top)
         owed = self.shares[rows] * (log_sum - self.log_weights[rows]).exp()
-        credible = (1 + (UNSEEN_DRAWS - owed.cumsum(0)) / owed).clamp(0, 1)
+        credible = (1 + (UNSEEN_DRAWS - running_total(owed, 0)) / owed).clamp(0, 1)
         return Unreached(self.points[rows], credible * self.shares[rows])
 
 

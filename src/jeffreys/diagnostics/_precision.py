@@ -266,11 +266,11 @@ def _spread(points: Tensor) -> Tensor:
 
 def _coarseness(target: TargetEnergy, points: Tensor) -> Tensor:
     """The spacing of float32 at each of the user's coordinates, over the spread there."""
-    x = target.space(points[:: math.ceil(len(points) / ROWS)])[0]
+    x = target.space.box(points[:: math.ceil(len(points) / ROWS)])[0]
     spacing = torch.finfo(torch.float32).eps * x.abs().median(0).values
     return (spacing / _spread(x)).nan_to_num(0)
 
 
 def _listed(target: TargetEnergy, chosen: Tensor) -> str:
-    pairs = zip(target.space.names, chosen.tolist(), strict=True)
+    pairs = zip(target.space.box.names, chosen.tolist(), strict=True)
     return ", ".join(repr(name) for name, is_chosen in pairs if is_chosen)

@@ -60,7 +60,7 @@ def mixing_warnings(
 def _faults(target: TargetEnergy) -> Iterator[str]:
     if count := int(target.faults.nan_energies):
         yield f"The energy was NaN at {count:,} points, which counted as walls."
-    counts = zip(target.space.names, target.faults.nan_gradients.tolist(), strict=True)
+    counts = zip(target.space.box.names, target.faults.nan_gradients.tolist(), strict=True)
     if names := [repr(name) for name, count in counts if count]:
         yield (
             f"The gradient along {', '.join(names)} was NaN at some points, where moves went on "
@@ -70,9 +70,10 @@ def _faults(target: TargetEnergy) -> Iterator[str]:
 
 
 def _walls(target: TargetEnergy, points: Tensor) -> Iterator[str]:
-    points, declared = target.space(points)[0], target.evaluator.space
+    sampled, declared = target.space.box, target.evaluator.space.box
+    points = sampled(points)[0]
     for x, name, (low, high), (own_low, own_high) in zip(
-        points.T, declared.names, target.space.ends, declared.ends, strict=True
+        points.T, declared.names, sampled.ends, declared.ends, strict=True
     ):
         layer = FACE_LAYER * (high - low if high - low < math.inf else float(x.std()))
         for wall in [low] * (low > own_low) + [high] * (high < own_high):

@@ -1,5 +1,6 @@
 """A generator's flows as a torch distribution."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -11,6 +12,7 @@ from .._run.arguments import CPU
 from .._run.random import Random
 from ..flows._transport import in_chunks
 from ..potentials._path import Path
+from ..spaces._box import Box
 from ..spaces._support import box_support
 from ._stage import Stage, flow_log_prob
 
@@ -29,7 +31,9 @@ class FlowDistribution(Distribution):
         self, path: Path, stages: Sequence[Stage], batch_shape: Sequence[int] = ()
     ) -> None:
         self._path, self._stages = path, stages
-        super().__init__(torch.Size(batch_shape), path.base.mean.shape, validate_args=False)
+        super().__init__(
+            torch.Size(batch_shape), torch.Size([len(path.target.space.names)]), validate_args=False
+        )
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "FlowDistribution":
         """A batch of independent copies, which share the flows."""
@@ -42,7 +46,13 @@ class FlowDistribution(Distribution):
     @property
     def support(self) -> constraints.Constraint:
         space = self._path.target.space
-        return box_support(space.low, space.high)
+        if isinstance(space, Box):
+            return box_support(space.low, space.high)
+        ends = [
+            (space.bounds | space.periods).get(k, (-math.inf, math.inf))
+            for k in range(len(space.names))
+        ]
+        return box_support(*self._path.base.mean.new_tensor(ends).T)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:

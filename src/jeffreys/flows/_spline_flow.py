@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._run.arguments import CPU, whole_number
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ._autoregressive import AutoregressiveSpline, Direction
 
 # Bins, hidden units and octaves, up to each dimension. Few coordinates can each hold many modes.
@@ -46,6 +47,7 @@ class SplineFlow(Transform):
         (True, True)
     """
 
+    @cpu_by_default()
     def __init__(
         self,
         dim: int,

@@ -13,11 +13,11 @@ from ..moves._mala import MALA
 from ..moves._move import Density, Info, Move, Tuning
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, Tempered
+from ..tempering._basins import Basins
 from ..tempering._options import TemperingOptions
 from ..tempering._references import ReferenceSet
 from ..tempering._replica_exchange import SwapRule
 from ..tempering._scans import Chains
-from ..tempering._search import Basins
 from ..tempering._tempering import Progress, Tempering, tempering_for
 from ..tempering._walkers import Walking
 from ._anchors import spread_over
@@ -64,7 +64,6 @@ class RemeasuredMALA(MALA):
 
 class NoisyWalking(Walking):
     move = RemeasuredMALA()
-    screens_grow = False
 
     def level(self, energies: Tensor) -> tuple[Tensor, Tensor]:
         finite = torch.where(energies.isfinite(), energies, torch.nan)

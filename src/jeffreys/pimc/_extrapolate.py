@@ -7,11 +7,13 @@ from scipy import special
 
 from .._run.arguments import check_instance, whole_number
 from .._run.printing import announce
+from .._run.runtime import cpu_by_default
 from ..ensemble._estimate import Estimate, estimate_from
 
 MISFIT_CHANCE = 1e-4
 
 
+@cpu_by_default()
 def extrapolate(beads: Sequence[int], estimates: Sequence[Estimate]) -> Estimate:
     """Fit a + b / N^2 by weighted least squares, and return a with its standard error.
 

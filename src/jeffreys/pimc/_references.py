@@ -15,15 +15,16 @@ from ..ensemble._weights import log_mean_exp
 from ..moves._move import Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
+from ..tempering._basins import Basins
 from ..tempering._options import TemperingOptions
 from ..tempering._references import ReferenceSet, Rungs
-from ..tempering._search import WALKERS, Basins
 from ..tempering._tempering import Tempering, tempering_for
 from ..tempering._walkers import Walking
 from ._pcn import PCN
 from ._polymer import Classical, RingPolymer, System
 
 BATCHES, BATCH_SIZE = 16, 4096
+SEEDS = 512  # classical references that the chains start from
 LEAST_MOVES = 8  # to part the copies that resampling makes
 TUNED_POINTS, TUNING_MOVES = 1024, 32
 DOUBT = 0.05  # of a variance; several standard errors
@@ -59,10 +60,8 @@ def from_classical(
     device = start.target.device
     random, base = run.random("polymer"), system.base(polymer.beads, start.base)
     pool = torch.cat(classical.rungs.points[1:]).flatten(0, 1)
-    centroids = pool[random.integers(len(pool), WALKERS)]
-    seeds = torch.cat(
-        [centroids, centroids.new_zeros(WALKERS, polymer.space.dim - pool.shape[1])], 1
-    )
+    centroids = pool[random.integers(len(pool), SEEDS)]
+    seeds = torch.cat([centroids, centroids.new_zeros(SEEDS, polymer.space.dim - pool.shape[1])], 1)
     target = TargetEnergy(polymer.within(run), polymer.space, device, start.target.dtype)
     basins = Basins(None, seeds, torch.stack(seeds.aminmax(dim=0)), settled=True)
     found = Tempering(target, options, run, random).references(base, basins)

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from .._run.arguments import Points, as_points, coordinate_index, whole_number
+from .._run.runtime import cpu_by_default
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._weights import bulk_range
 from ..potentials._evaluator import EnergyFunction
@@ -24,6 +25,7 @@ COLUMNS, MAX_CORNER = 4, 8
 CONTOUR_CELLS, CONTOUR_HEIGHTS = 200, (1, 2.5, 5, 10, 20)
 
 
+@cpu_by_default()
 def marginals(
     ensemble: Ensemble,
     coordinates: Sequence[Coordinate] | None = None,
@@ -49,6 +51,7 @@ def marginals(
     return panels
 
 
+@cpu_by_default()
 def corner(
     ensemble: Ensemble,
     coordinates: Sequence[Coordinate] | None = None,
@@ -90,6 +93,7 @@ def corner(
     return panels
 
 
+@cpu_by_default()
 def samples(
     points: Ensemble | Points,
     potential: Potential | EnergyFunction,
@@ -125,6 +129,7 @@ def samples(
     return ax
 
 
+@cpu_by_default()
 def free_energy(
     ensemble: Ensemble,
     coordinate: Coordinate | Callable[[Tensor], Tensor],

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._run.run import Run
-from ..spaces._box import Box
+from ..spaces._space import Space
 from ._base_energy import BaseEnergy
 from ._black_box import BlackBox
 from ._blame import note_the_point
@@ -27,20 +27,18 @@ class Evaluator:
         result_dtype: the coarsest dtype that the function has returned.
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
-        columns: the names of what a black box's function gets, if not the space's own.
         kind: a saved file opens only with a potential of the same kind.
         unsupported: for each feature that this kind cannot have, the reason.
     """
 
     formula: Callable[[Tensor, Any], Tensor] | None = None
     prior: BaseEnergy | None = None
-    columns: Sequence[str] | None = None
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None
     unsupported: ClassVar[Mapping[str, str]] = {}
 
     def __init__(
-        self, potential: Any, space: Box, nan_is_wall: bool, black_box: BlackBox | None = None
+        self, potential: Any, space: Space, nan_is_wall: bool, black_box: BlackBox | None = None
     ) -> None:
         self.potential, self.space = potential, space
         self.nan_is_wall, self.black_box = nan_is_wall, black_box
@@ -116,7 +114,7 @@ class Evaluator:
         }
 
     def calling_convention(self) -> str:
-        dim, names = self.space.dim, self.space.names
+        dim, names = len(self.space.names), self.space.names
         order = ", ".join(names[:LISTED_NAMES]) + ", ..." * (dim > LISTED_NAMES)
         if self.black_box:
             shape = f"(n, {dim})" if self.black_box.vectorized else f"({dim},)"
@@ -132,7 +130,7 @@ class Evaluator:
             energies = self.energies(points.clone())  # the function may write to its argument
         except Exception as error:
             if not torch.compiler.is_compiling():
-                columns = (self.columns or self.space.names) if self.black_box else None
+                columns = self.space.names if self.black_box else None
                 note_the_point(error, points, self.space.names, columns, self._raised_at)
             raise
         if self.black_box and self.black_box.resolution > torch.finfo(self.result_dtype).eps:

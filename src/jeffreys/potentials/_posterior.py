@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._run.arguments import whole_number
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ..spaces._declaration import declare_box
 from ..spaces._images import UnitCube
 from ..spaces._space import Space
@@ -44,6 +45,7 @@ class Posterior(Potential):
         (('rate',), {0: (0.0, inf)})
     """
 
+    @cpu_by_default()
     def __init__(
         self,
         log_likelihood: EnergyFunction,
@@ -82,6 +84,7 @@ class Posterior(Potential):
         return posterior
 
     @classmethod
+    @cpu_by_default()
     def from_unit_cube(
         cls,
         log_likelihood: NumpyFunction,

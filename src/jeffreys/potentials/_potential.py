@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._run.arguments import Points, as_points
 from ..spaces._declaration import Names, Ranges, declare_box
+from ..spaces._space import Space
 from ._black_box import BlackBox, NumpyFunction
 from ._evaluator import EnergyFunction, Evaluator
 
@@ -54,7 +55,7 @@ class Potential:
         if dim is None:
             raise TypeError("dim is missing: give the number of coordinates")
         self._function = energy
-        self._space = declare_box(dim, bounds, periodic, names)
+        self._space: Space = declare_box(dim, bounds, periodic, names)
         self._nan_is_wall = nan_is_wall
         self.calls = 0
 
@@ -94,7 +95,7 @@ class Potential:
 
     @property
     def dim(self) -> int:
-        return self._space.dim
+        return len(self._space.names)
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from .._run.arguments import CPU
 from .._storage.codec import record
@@ -125,12 +124,6 @@ class Box(Space):
         low, high = self(corners)[0].aminmax(dim=0)
         low, high = self.low.where(self.closed, low), self.high.where(self.closed, high)
         return dict(zip(self.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
-
-    @property
-    def support(self) -> constraints.Constraint:
-        if self.is_identity:
-            return constraints.real_vector
-        return constraints.independent(constraints.interval(self.low, self.high), 1)
 
     def contains(self, points: Tensor) -> Tensor:
         """Any finite angle counts."""

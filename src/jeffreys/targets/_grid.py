@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 
 Function = Callable[[Tensor], Tensor]
 
@@ -17,6 +18,7 @@ class Grid:
     faster than any power of the spacing.
     """
 
+    @cpu_by_default()
     def __init__(self, energy: Function, box: Sequence[tuple[float, float]], cells: int) -> None:
         low, high = torch.tensor(box, dtype=torch.float64).T
         self.spacing = (high - low) / cells

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .._run.arguments import whole_number
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ..spaces._space import LOG_SQRT_TAU
 from ._grid import Grid
 from ._target import Target
@@ -21,6 +22,7 @@ class ManyWell(Target):
     The observables are the coordinates. The modes are a > 0, for each pair.
     """
 
+    @cpu_by_default()
     def __init__(self, dim: int = 32) -> None:
         if whole_number("dim", dim, low=2) % 2:
             raise ValueError(f"dim must be even, got {dim}")

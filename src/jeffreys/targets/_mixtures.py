@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._run.arguments import Numbers, Points, as_float64, as_vector
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ..spaces._space import LOG_SQRT_TAU
 from ._grid import choose
 from ._target import Target, sines_and_cosines
@@ -23,6 +24,7 @@ class GaussianMixture(Target):
         weights: `(k,)`, equal by default. They are scaled to sum to 1.
     """
 
+    @cpu_by_default()
     def __init__(
         self, means: Points, covariances: np.ndarray | Tensor, weights: Numbers | None = None
     ) -> None:
@@ -84,6 +86,7 @@ class GaussianMixture(Target):
 class Mixture3D(GaussianMixture):
     """The paper's six tilted Gaussians, at the corners of an octahedron."""
 
+    @cpu_by_default()
     def __init__(self) -> None:
         means = [(6, 0, 0), (-6, 0, 0), (0, 6, 0), (0, -6, 0), (0, 0, 6), (0, 0, -6)]
         scales = [(0.3, 0.3, 0.8), (0.3, 0.8, 0.3), (0.8, 0.3, 0.3)]
@@ -97,6 +100,7 @@ class Mixture3D(GaussianMixture):
 class GMM40(GaussianMixture):
     """Forty equal round Gaussians, scattered over [-40, 40]^2."""
 
+    @cpu_by_default()
     def __init__(self) -> None:
         uniform = torch.rand(40, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
         super().__init__((uniform - 0.5) * 80, np.tile(1.31326**2 * np.eye(2), (40, 1, 1)))

@@ -5,6 +5,7 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._run.runtime import cpu_by_default
 from ..noisy._potentials import FiniteSum
 from ._mixtures import GaussianMixture
 
@@ -24,6 +25,7 @@ class NoisyMixture(FiniteSum):
 
     log_z = 0.0
 
+    @cpu_by_default()
     def __init__(self) -> None:
         super().__init__(dim=2, size=4, batch_size=1)
         means = [(-1.2, -1.2), (1.3, -0.8), (-0.5, 1.4), (1.2, 1.3)]

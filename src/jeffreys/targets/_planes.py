@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ._grid import Grid
 from ._target import Target, quarter_turn_squares, sines_and_cosines
 
@@ -18,6 +19,7 @@ class _Plane(Target):
 
     _half_width: float  # of a box beyond which the density is lost in rounding
 
+    @cpu_by_default()
     def __init__(self, periodic: dict[int, tuple[float, float]] | None = None) -> None:
         super().__init__(dim=2, periodic=periodic, names=["x1", "x2"])
 
@@ -95,6 +97,7 @@ class PeriodicWell(_Plane):
 
     _half_width = math.pi
 
+    @cpu_by_default()
     def __init__(self) -> None:
         super().__init__(periodic=dict.fromkeys((0, 1), (-math.pi, math.pi)))
 

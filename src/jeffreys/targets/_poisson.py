@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._run.arguments import Points, as_points, positive_number
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ..noisy._potentials import FiniteSum
 
 CELLS, SENSOR_STRIDE, SOURCE_WIDTH = 40, 4, 0.1
@@ -35,6 +36,7 @@ class ScreenedPoisson(FiniteSum):
         data: the 81 readings, with y running fastest.
     """
 
+    @cpu_by_default()
     def __init__(
         self, noise: float = 0.02, walls: str = "neumann", *, batch_size: int = 9, seed: int = 0
     ) -> None:

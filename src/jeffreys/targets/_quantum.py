@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._run.arguments import positive_number, real_number, whole_number
+from .._run.runtime import cpu_by_default
 
 Function = Callable[[Tensor], Tensor]
 EDGE_MASS, RESOLVED = 1e-9, 1.0  # of the outermost cells; cells in a spring's width
@@ -33,6 +34,7 @@ class QuantumLine:
         0.5
     """
 
+    @cpu_by_default()
     def __init__(
         self,
         potential: Function,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ._grid import Grid, choose
 from ._target import Target, sines_and_cosines
 
@@ -30,6 +31,7 @@ class Rastrigin(Target):
         rotation: Q, the orthogonal factor of a normal matrix from NumPy's `RandomState(3)`.
     """
 
+    @cpu_by_default()
     def __init__(self) -> None:
         super().__init__(dim=DIM, names=[f"x{index}" for index in range(1, DIM + 1)])
         orthogonal, triangular = np.linalg.qr(np.random.RandomState(3).standard_normal((DIM, DIM)))

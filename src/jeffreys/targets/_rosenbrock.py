@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._run.arguments import positive_number
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ._grid import choose
 from ._target import Target
 
@@ -23,6 +24,7 @@ class Rosenbrock(Target):
     The observables are the coordinates, then their squares. The one region is x_1 < 1.
     """
 
+    @cpu_by_default()
     def __init__(self, stiffness: float = 600.0, pull: float = 6.0) -> None:
         super().__init__(dim=4, names=["x1", "x2", "x3", "x4"])
         self.stiffness = positive_number("stiffness", stiffness)

@@ -7,6 +7,7 @@ from scipy import special
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.runtime import cpu_by_default
 from ._grid import Grid
 from ._target import Target, quarter_turn_squares
 
@@ -21,6 +22,7 @@ class SolvatedGrid(Target):
     The modes are the 16 equal wells.
     """
 
+    @cpu_by_default()
     def __init__(self) -> None:
         names = [f"x{index}" for index in range(1, BATH + 3)]
         super().__init__(

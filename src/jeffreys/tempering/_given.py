@@ -103,7 +103,7 @@ def _dealt(points: Tensor, size: int, target: TargetEnergy) -> tuple[Tensor, Ten
 def _cover(points: Tensor, target: TargetEnergy) -> BaseEnergy:
     points = points.flatten(0, 1)
     if not (spread := points.std(0)).all():
-        name = target.space.names[int(spread.argmin())]
+        name = target.space.box.names[int(spread.argmin())]
         raise ValueError(f"the references do not vary along {name!r}")
     return BaseEnergy(points.mean(0), spread, target.space.periodic)
 

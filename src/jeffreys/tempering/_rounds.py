@@ -9,7 +9,7 @@ from torch import Tensor
 from .._run.processes import joined
 from .._storage.codec import record
 from ..ensemble._estimate import Estimate
-from ..ensemble._weights import log_mean_exp
+from ..ensemble._weights import log_mean_exp, running_total
 from ..potentials._path import State
 from ._references import Rungs
 
@@ -86,8 +86,8 @@ class Round:
         half_steps = self.ladder.diff()[:, None, None] / 2
         up = log_mean_exp(-half_steps * self.gaps[:-1])  # (rungs - 1, chains)
         down = log_mean_exp(half_steps * self.gaps[1:])
-        values = (up.logsumexp(1) - down.logsumexp(1)).cumsum(0)
-        without_one = ((-up.softmax(1)).log1p() - (-down.softmax(1)).log1p()).cumsum(0)
+        values = running_total(up.logsumexp(1) - down.logsumexp(1), 0)
+        without_one = running_total((-up.softmax(1)).log1p() - (-down.softmax(1)).log1p(), 0)
         errors = (without_one.var(1, correction=0) * (up.shape[1] - 1)).sqrt()
         errors = errors.nan_to_num(torch.inf, torch.inf)
         pairs = zip(values.tolist(), errors.tolist(), strict=True)

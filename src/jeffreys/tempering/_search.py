@@ -1,9 +1,10 @@
 """Find the basins of an energy, and a base that covers them.
 
-Walkers start at many distances and settle at t = 1. The search widens until no new basin appears.
+Walkers start at many distances and settle at t = 1. More follow while new basins appear.
 Heating the whole energy would not do: a heavy tail or a funnel cannot be normalised when hot.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -13,181 +14,180 @@ from torch import Tensor
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.run import Run, checkpointed
+from .._run.runtime import chunk_size
 from .._storage.codec import record
-from ..ensemble._weights import systematic_indices
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
-from ._walkers import RUNAWAY, Walkers, Walking, moves_to_settle, settle
+from ._basins import Basins, label_basins
+from ._screening import Cloud, representatives, steepness
+from ._units import find_units
+from ._walkers import Walkers, Walking, moves_to_settle, ran_away, settle
 
-WALKERS, FEWEST_WALKERS = 512, 4
-PASS_SHARE, TRIES_SHARE, SCREEN_SHARE, ENDS_AT = 0.045, 0.03, 0.01, 0.2  # of a budget
-CANDIDATES = 32  # starts tried for each walker, where walls rule most of them out
-SCREENS, MOST_SCREENS, SCREEN_SIZE = 16, 64, 8192
-MAX_PASSES = 6
+# A prior or a base says where to look. Without one, most of the region searched is empty.
+WALKERS, OPEN_WALKERS = 48, 128  # in a pass
+SCREENED, OPEN_SCREENED = 2**14, 2**18  # points, in the pass that must come up empty at the end
+QUICK = 16  # times fewer are screened while new basins still appear
+THOROUGH = 8  # times as many of both
+FEWEST_WALKERS, POOL_WALKERS = 4, 64  # under a budget, a pass is shortened to keep a pool busy
+PASS_SHARE, ENDS_AT = 0.08, 0.25  # of a budget: for one pass, and for the whole search
+TRIES = 2**14  # for finite starts, where walls rule most of them out
+MAX_PASSES = 8  # more basins than these find are too many to list, and tempering takes over
 FIRST_REACH = (0.3, 100.0)  # around the origin
 LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
-LAST_RESORT_REACH = (1e-12, 1e12)
-MAX_LOG_REACH = 8.0  # a half-line's space is a logarithm
-SETTLED_GROWTH = 1.75
-NEIGHBOURHOOD = 0.5  # of the base's scale, in each coordinate
+LAST_RESORT_REACH = (1e-60, 1e60)
+SETTLED_GROWTH = 1.75  # of the extent in a pass; one more walker at its edge can cause less
 
 
-@record("basins")
-class Basins(NamedTuple):
-    cover: BaseEnergy | None  # a base that covers them, unless one was given
-    points: Tensor  # (n, dim): walkers in the basins that matter
-    region: Tensor  # (2, dim): the least and the greatest start
-    settled: bool
-
-    def seeds(self, base: BaseEnergy, random: Random, *shape: int) -> Tensor:
-        """Random walkers, chosen so that a basin that few found is as likely as a crowded one."""
-        standard = (self.points - base.mean) / base.scale
-        neighbours = torch.cdist(standard, standard) < NEIGHBOURHOOD * standard.shape[1] ** 0.5
-        n = math.prod(shape)
-        rows = systematic_indices(-neighbours.sum(1).clamp(min=1).double().log(), n, random)
-        return self.points[rows[random.permutation(n)].view(shape)]
-
-
-class _Cloud(NamedTuple):
-    """Draws of `around`, each stretched along the open directions by a factor within `reach`."""
-
-    around: BaseEnergy
-    reach: tuple[float, float]
-
-    def draw(self, n: int, target: TargetEnergy, random: Random) -> Tensor:
-        space, around, (near, far) = target.space, self.around, self.reach
-        longest = torch.where(
-            space.logarithmic, (MAX_LOG_REACH / around.scale).clamp(min=1), torch.inf
-        )
-        stretch = (near * (far / near) ** random.uniform(n, 1)).minimum(longest)
-        stretch = torch.where(space.closed, 1, stretch)
-        return around.mean + stretch * (around.draw(random, n) - around.mean)
+@record("found")
+class Found(NamedTuple):
+    walkers: Walkers
+    labels: Tensor
+    region: Tensor
+    new: bool  # whether the last pass found a basin
 
 
 class Search:
-    """Passes of walkers, as many in each as the budget allows."""
-
     def __init__(
-        self, target: TargetEnergy, walking: Walking, run: Run, random: Random, tick: Tick
+        self,
+        target: TargetEnergy,
+        walking: Walking,
+        thorough: bool,
+        run: Run,
+        random: Random,
+        tick: Tick,
     ) -> None:
-        self.target, self.walking, self.run, self.random, self.tick = (
-            target,
-            walking,
-            run,
-            random,
-            tick,
-        )
-        budget, moves = run.budget, moves_to_settle(target)
-        self.size = budget.count(WALKERS, PASS_SHARE, moves, FEWEST_WALKERS)
-        self.moves = budget.count(moves, PASS_SHARE, self.size)
-        self.tries = budget.count(CANDIDATES * WALKERS, TRIES_SHARE)
-        # A basin's share of the region shrinks quickly as the dimension grows.
-        more = min(max(1, target.space.dim - 2), MOST_SCREENS // SCREENS)
-        self.screens = SCREENS * (more if walking.screens_grow else 1)
-        self.screened = budget.count(SCREEN_SIZE, SCREEN_SHARE, 2 * self.screens)
+        self.target, self.walking, self.effort = target, walking, THOROUGH if thorough else 1
+        self.run, self.random, self.tick = run, random, tick
 
     @checkpointed("search")
     def basins(self, base: BaseEnergy | None) -> Basins:
-        """With a base given, walkers only start from it, to seed the chains."""
-        space, zeros = self.target.space, torch.zeros_like(self.target.space.low)
-        unit = BaseEnergy(zeros, zeros + 1, space.periodic)
-        first = _Cloud(base, (1.0, 1.0)) if base else _Cloud(unit, FIRST_REACH)
-        starts, walkers = self.set_out(
-            [first] if base else [first, _Cloud(unit, LAST_RESORT_REACH)]
-        )
-        cover, settled = None if base else _cover(self.target, walkers), base is not None
-        for _ in range(0 if settled else MAX_PASSES):
-            assert cover
-            wider = _Cloud(cover, LATER_REACH)
-            starts, walkers = self.widen(first, wider, starts, walkers)
-            cover = _cover(self.target, walkers)
-            if (settled := _holds(wider.around, cover)) or self.run.budget.left(ENDS_AT) < 0:
+        """Quick passes go on while they find something. The search ends when a deep one does not."""
+        self.base, self.origin = base, base or find_units(self.target)
+        found, deep, effort, settled = self._first_pass(), False, 1.0, True
+        for left in range(MAX_PASSES - 1, -1, -1):
+            if self.run.budget.left(ENDS_AT) < 0:
                 break
-        return Basins(cover, walkers.points, torch.stack(starts.aminmax(dim=0)), settled)
+            before = self._cover(found.walkers)
+            found = self._next_pass(
+                found, before, effort if (deep := deep or not left) else 1 / QUICK
+            )
+            effort = (
+                max(effort / 4, 1 / QUICK) if deep else effort
+            )  # the first has looked at most of it
+            settled = _holds(before, self._cover(found.walkers))
+            if deep and settled and not found.new:
+                break
+            deep = settled and not found.new
+        cover, walkers = None if base else self._cover(found.walkers), found.walkers
+        labels = found.labels.unique(return_inverse=True)[1]
+        return Basins(cover, walkers.points, found.region, settled, labels, walkers.scales)
 
-    @checkpointed("search pass")
-    def set_out(self, clouds: list[_Cloud]) -> tuple[Tensor, Walkers]:
+    @checkpointed("first pass")
+    def _first_pass(self) -> Found:
         """Start from the first cloud in which the energy is finite."""
-        target = self.target
+        clouds = (
+            [Cloud(self.origin)]
+            if self.base
+            else [Cloud(self.origin, x) for x in (FIRST_REACH, LAST_RESORT_REACH)]
+        )
         for cloud in clouds:
-            if len(starts := self._finite_starts(cloud)):
-                path = Path(clouds[0].around, target)
-                return starts, _kept(
-                    target,
-                    self.walking,
-                    settle(path, starts, self.moves, self.walking, self.random, self.tick),
-                )
-        target.value(clouds[0].draw(self.size, target, self.random))
-        target.check()  # a NaN is the likelier cause, and has its own message
+            if len(starts := self._finite_starts(cloud, self._sizes()[0])):
+                return self._settled(None, starts, self.origin)
+        self.target.value(clouds[0].draw(WALKERS, self.target.space, self.random))
+        self.target.check()  # a NaN is the likelier cause, and has its own message
         raise ValueError(
-            f"the energy is +inf at all of the {self.tries:,} or more points tried. "
+            f"the energy is +inf at all of the {self.run.meter.calls:,} points tried. "
             "Declare bounds around its support, or pass a base that lies on it."
         )
 
-    @checkpointed("search pass")
-    def widen(
-        self, first: _Cloud, wider: _Cloud, starts: Tensor, walkers: Walkers
-    ) -> tuple[Tensor, Walkers]:
-        target, known = self.target, wider.around
-        more = [self._leading_away(c, known) for c in (first, wider) if target.differentiable]
-        fresh = torch.cat([*more, self._finite_starts(wider)])[: self.size]
-        if len(fresh):
-            settled = settle(
-                Path(known, target), fresh, self.moves, self.walking, self.random, self.tick
-            )
-            walkers = _kept(target, self.walking, walkers.joined(settled))
-        return torch.cat([starts, fresh]), walkers
+    @checkpointed("pass")
+    def _next_pass(self, found: Found, cover: BaseEnergy, share: float) -> Found:
+        """Start at random, and from the screened points that the known basins explain worst."""
+        clouds, size = self._clouds(found.walkers, cover), self._sizes()[0]
+        wanted = round(share * self.effort * (SCREENED if self.base else OPEN_SCREENED))
+        count = self.run.budget.count(
+            wanted, PASS_SHARE / 4, 1 if self.target.differentiable else 2
+        )
+        batch = min(
+            math.ceil(count / len(clouds)), chunk_size(self.run.device, cover.mean.numel()) // 2
+        )
+        points, scores, known = [], [], found.walkers.rows(representatives(found.labels))
+        for cloud in itertools.islice(itertools.cycle(clouds), math.ceil(count / batch)):
+            drawn = cloud.draw(batch, self.target.space, self.random)
+            score = steepness(drawn, known, cover.scale, self.target)
+            rows = score.topk(min(size, batch), largest=False).indices.unique()
+            points.append(drawn[rows])
+            scores.append(score[:, rows])
+        worst = torch.cat(scores, 1).topk(
+            min(max(1, size // 3), sum(map(len, points))), largest=False
+        )
+        starts = torch.cat(points)[worst.indices[worst.values < torch.inf].unique()]
+        starts = torch.cat([starts, self._finite_starts(clouds[0], max(1, size - len(starts)))])
+        return self._settled(found, starts, cover) if len(starts) else found._replace(new=False)
 
-    def _finite_starts(self, cloud: _Cloud) -> Tensor:
-        found = []
-        for _ in range(max(1, self.tries // self.size)):
-            points = cloud.draw(self.size, self.target, self.random)
+    def _clouds(self, walkers: Walkers, cover: BaseEnergy) -> list[Cloud]:
+        """Without a base: around the known basins, and around the origin.
+
+        Half of the points lie as far from the origin as the known basins do, where most others are.
+        """
+        if self.base:
+            return [Cloud(self.base)]
+        origin, lines = self.origin, ~self.target.space.closed
+        offsets = ((walkers.points - origin.mean) / origin.scale)[:, lines]
+        radius = float(offsets.square().mean().sqrt().nan_to_num(1).clamp(min=FIRST_REACH[0]))
+        alike = Cloud(origin, (0.7 * radius, 1.5 * radius))
+        return [Cloud(cover, LATER_REACH), alike, Cloud(origin, FIRST_REACH), alike]
+
+    def _sizes(self) -> tuple[int, int]:
+        """The walkers of a pass, and the most moves of each."""
+        budget, moves = self.run.budget, moves_to_settle(self.target)
+        wanted = self.effort * (WALKERS if self.base else OPEN_WALKERS)
+        size = budget.count(wanted, PASS_SHARE, moves, FEWEST_WALKERS)
+        size = max(size, budget.count(POOL_WALKERS * budget.limited, PASS_SHARE, moves / 2, 0))
+        return size, budget.count(moves, PASS_SHARE, size)
+
+    def _finite_starts(self, cloud: Cloud, size: int) -> Tensor:
+        found: list[Tensor] = []
+        tries, batch = self.run.budget.count(TRIES, PASS_SHARE / 2), size
+        while tries > 0 and sum(map(len, found)) < size:
+            points = cloud.draw(batch := min(batch, tries), self.target.space, self.random)
             with self.target.forgiving():
                 found.append(points[self.target.value(points).isfinite()])
-            if sum(map(len, found)) >= self.size:
-                break
-        return torch.cat(found)[: self.size]
+            tries, batch = tries - batch, 2 * batch
+        return torch.cat(found)[:size]
 
-    def _leading_away(self, cloud: _Cloud, known: BaseEnergy) -> Tensor:
-        """Starts whose way downhill leads away from every known basin.
+    def _settled(self, found: Found | None, starts: Tensor, around: BaseEnergy) -> Found:
+        """Settle walkers from the starts, and keep those, old or new, that matter."""
+        path = Path(around, self.target)
+        walkers = settle(path, starts, self._sizes()[1], self.walking, self.random, self.tick)
+        old = found.labels if found else torch.zeros_like(starts[:0, 0]).long()
+        walkers = found.walkers.joined(walkers) if found else walkers
+        matter = self.walking.matter(walkers)
+        walkers, old = walkers.rows(matter), old[matter[: len(old)]]
+        self._check_confined(walkers)
+        labels = label_basins(walkers, old, self.target) if len(old) < len(walkers.points) else old
+        region = torch.stack(torch.cat([starts, *([found.region] if found else [])]).aminmax(dim=0))
+        return Found(walkers, labels, region, not torch.isin(labels, old).all())
 
-        A narrow mode beside a wide one has a tiny basin. Screening finds it at one call a try,
-        where a walker takes hundreds.
-        """
-        found = []
-        for _ in range(self.screens):
-            points = cloud.draw(self.screened, self.target, self.random)
-            with self.target.forgiving():
-                gradient = self.target.value_and_gradient(points)[1]
-            slope_to_box = gradient * (points - known.mean) + gradient.abs() * known.scale
-            found.append(points[torch.where(known.periodic, 0, slope_to_box).sum(1) < 0])
-            if sum(map(len, found)) >= self.size // 4:
-                break
-        return torch.cat(found)[: self.size // 4]
+    def _check_confined(self, walkers: Walkers) -> None:
+        if (lost := ran_away(walkers.points, Path(self.origin, self.target)).any(0)).any():
+            name = self.target.space.box.names[int(lost.nonzero()[0])]
+            raise ValueError(
+                f"exp(-energy) cannot be normalised: chains diverge along {name!r}. "
+                "Check the sign of the energy, confine it, or declare bounds or a period."
+            )
 
-
-def _kept(target: TargetEnergy, walking: Walking, walkers: Walkers) -> Walkers:
-    kept = walkers.rows(walking.matter(walkers))
-    extent = torch.maximum(kept.points.abs(), target.space(kept.points)[0].abs()).amax(0)
-    if extent.max() > RUNAWAY:
-        name = target.space.names[int(extent.argmax())]
-        raise ValueError(
-            f"exp(-energy) cannot be normalised: chains diverge beyond {RUNAWAY:g} along {name!r}. "
-            "Check the sign of the energy, confine it, or declare bounds or a period."
-        )
-    return kept
-
-
-def _cover(target: TargetEnergy, walkers: Walkers) -> BaseEnergy:
-    """A base with every walker within one standard deviation, and uniform on intervals."""
-    closed = target.space.closed
-    low, high = walkers.points.aminmax(dim=0)
-    scale = torch.maximum((high - low) / 2, walkers.scales.median(0).values)
-    if (tilted := (walkers.extents > walkers.scales).any(1)).any():
-        scale = scale.maximum(walkers.extents[tilted].median(0).values)
-    mean, scale = torch.where(closed, 0, (low + high) / 2), torch.where(closed, 1, scale)
-    return BaseEnergy(mean, scale, target.space.periodic)
+    def _cover(self, walkers: Walkers) -> BaseEnergy:
+        """The given base, or one with every walker within a standard deviation."""
+        if self.base:
+            return self.base
+        space, (low, high) = self.target.space, walkers.points.aminmax(dim=0)
+        scale = torch.maximum((high - low) / 2, walkers.scales.median(0).values)
+        if (tilted := (walkers.extents > walkers.scales).any(1)).any():
+            scale = scale.maximum(walkers.extents[tilted].median(0).values)
+        mean = torch.where(space.closed, 0, (low + high) / 2)
+        return BaseEnergy(mean, torch.where(space.closed, 1, scale), space.periodic)
 
 
 def _holds(old: BaseEnergy, new: BaseEnergy) -> bool:

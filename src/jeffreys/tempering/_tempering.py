@@ -22,6 +22,7 @@ from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
+from ._basins import Basins
 from ._independence import JUMP_EVERY, ProposalTrainer
 from ._ladder import MAX_RUNGS, MIN_RUNGS, first_ladder, is_even, respace
 from ._options import TemperingOptions
@@ -29,7 +30,7 @@ from ._references import ReferenceSet
 from ._replica_exchange import Replicas
 from ._rounds import Round
 from ._scans import BLOCK, Chains, Plan
-from ._search import Basins, Search
+from ._search import Search
 from ._walkers import Walking
 
 FIRST_ROUND = 32
@@ -90,7 +91,9 @@ class Tempering:
 
     def search(self, base: BaseEnergy | None) -> Basins:
         with self.run.bar("search", "moves") as tick:
-            basins = Search(self.target, self.walking, self.run, self.random, tick).basins(base)
+            basins = Search(self.target, self.walking, False, self.run, self.random, tick).basins(
+                base
+            )
         self.run.recognise("basins", self.target, basins.points)
         return basins
 
@@ -179,7 +182,7 @@ class Tempering:
             ladder = torch.tensor(self.options.ladder, dtype=torch.float64, device=random.device)
         shape = (len(ladder), self._chains)
         draws = path.state(path.base.draw(random, *shape))
-        walkers = path.state(basins.seeds(path.base, random, *shape))
+        walkers = path.state(basins.seeds(random, *shape))
         coldness = torch.linspace(0, 1, len(ladder), dtype=ladder.dtype, device=random.device)
         seeded = (random.uniform(*shape) < coldness[:, None]) | draws.gap.isinf()
         state = draws.replaced(seeded, walkers)

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+from functools import reduce
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -15,15 +17,20 @@ from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State
+from ..spaces._box import MAX_EXPONENT
 from ._bfgs import bfgs
 
-WINDOWS, WINDOW_MOVES = 12, 24
+WINDOW = 12  # moves, after which a walker's scales are measured again
+MOST_MOVES = 360  # a walker that is still falling by then is left to tempering
+PATIENCE = 2  # windows in a row that gain nothing, after which a walker has settled
 SHARED_EVERY = 3  # every third move uses the shape that the lower walkers have in common
-MOVES_PER_DIM, LEAST_DIM, TREND_SWEEPS, MAX_STRIDE = 36, 4, 8, 4.0
+MOVES_PER_DIM, LEAST_DIM = 24, 3  # with no gradient; a step must find its units before it walks
+TREND_SWEEPS, MAX_STRIDE = 8, 4.0  # the memory of the way that a walker came; its longest multiple
 MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
-DOUBT_MARGIN = 3.0
-RUNAWAY = 1e30
-LEAST_CURVATURE, MAX_TILT = 1e-4, 100.0
+DOUBT_MARGIN = 3.0  # standard deviations of an estimated energy
+RUNAWAY = 1e30  # in units of the base: no target that can be normalised has mass there
+LEAST_CURVATURE = 1e-4  # so that a flat direction gets steps of 100 units, and not endless ones
+MAX_TILT = 100.0  # of a basin's extent over its width; beyond it, finite differences are noise
 
 
 @record("walkers")
@@ -36,7 +43,7 @@ class Walkers(NamedTuple):
 
     @property
     def free_energies(self) -> Tensor:
-        return self.energies - self.scales.log().sum(1).nan_to_num(neginf=math.log(RUNAWAY))
+        return self.energies - self.scales.log().sum(1).nan_to_num(neginf=MAX_EXPONENT)
 
     def rows(self, index: Tensor) -> "Walkers":
         return Walkers(*(field[index] for field in self))
@@ -49,7 +56,6 @@ class Walking:
     """How walkers move and are judged. Tempering of another kind of energy may change this."""
 
     move: Move = MALA()
-    screens_grow = True  # with the dimension
 
     def level(self, energies: Tensor) -> tuple[Tensor, Tensor]:
         """Each walker's energy at the end of a window, and how far that is in doubt."""
@@ -70,8 +76,17 @@ class Walking:
 
 def moves_to_settle(target: TargetEnergy) -> int:
     if target.differentiable:
-        return WINDOWS * WINDOW_MOVES
+        return MOST_MOVES
     return MOVES_PER_DIM * max(LEAST_DIM, target.space.dim)
+
+
+def ran_away(points: Tensor, path: Path) -> Tensor:
+    """For each coordinate. On a half-line it is the distance from the wall that counts."""
+    offsets = points - path.base.mean
+    overflows = path.target.space.logarithmic & (
+        offsets > math.log(RUNAWAY) * path.base.scale.clamp(min=1)
+    )
+    return overflows | (offsets.abs() > RUNAWAY * path.base.scale)
 
 
 def settle(
@@ -79,7 +94,7 @@ def settle(
 ) -> Walkers:
     with path.target.forgiving():
         if path.target.differentiable:
-            return _descend(path, starts, max(1, moves // WINDOW_MOVES), walking, random, tick)
+            return _descend(path, starts, max(1, moves // WINDOW), walking, random, tick)
         walkers = _coordinate_walk(
             path, starts, path.base.scale.expand_as(starts), moves, random, tick
         )
@@ -90,7 +105,7 @@ def _with_valley_floors(
     walkers: Walkers, path: Path, moves: int, random: Random, tick: Tick
 ) -> Walkers:
     """Add the ends of the valleys that walkers are stuck in, unless those are a funnel's neck."""
-    usable = walkers.rows(walkers.points.abs().amax(1) <= RUNAWAY)
+    usable = walkers.rows(~ran_away(walkers.points, path).any(1))
     calls = len(usable.points) * moves
     ends, extents = bfgs(path.target, *usable[:3], calls)
     moved = (ends != usable.points).any(1)
@@ -113,7 +128,7 @@ def _coordinate_walk(
     (n, dim), target = starts.shape, path.target
     points, energies, earlier = starts, target.value(starts), starts
     steps = torch.cat([steps, torch.ones_like(starts[:, :1])], 1)
-    longest = torch.where(path.base.periodic, math.pi, RUNAWAY)
+    longest = torch.where(path.base.periodic, math.pi, RUNAWAY * path.base.scale)
     longest = torch.cat([longest, torch.full_like(longest[:1], MAX_STRIDE)])
     axes = itertools.cycle(torch.eye(dim + 1, dtype=torch.bool, device=starts.device)[:dim])
     along = torch.arange(dim + 1, device=starts.device) == dim
@@ -124,7 +139,7 @@ def _coordinate_walk(
         moved = target.space.wrap_angles(points + lengths[:, :dim] + lengths[:, dim:] * trend)
         moved_energies = target.value(moved)
         taken = random.uniform(n).log() < energies - moved_energies
-        taken &= points.abs().amax(1) <= RUNAWAY
+        taken &= ~ran_away(points, path).any(1)
         points, energies = (
             moved.where(taken[:, None], points),
             moved_energies.where(taken, energies),
@@ -141,35 +156,45 @@ def _coordinate_walk(
 def _descend(
     path: Path, starts: Tensor, windows: int, walking: Walking, random: Random, tick: Tick
 ) -> Walkers:
-    """A walker's own scales cope with any units. The shared factor follows a tilted valley."""
-    state, density = path.state(starts[:, None]), path.rungs(1)
-    first_step = torch.full_like(state.base_energy, 0.5)
-    moves = 2 * [TunedMove(walking.move, Tuning(first_step, path.base.scale[None, None]))]
-    for _ in range(windows):
-        visited = []
-        for index in range(WINDOW_MOVES):
+    """A walker's own scales cope with any units. The shared factor follows a tilted valley.
+
+    Each stops once its energy no longer falls and its scales no longer grow.
+    """
+    state, density, (n, dim) = path.state(starts[:, None]), path.rungs(1), starts.shape
+    first_step, scale = torch.full_like(state.base_energy, 0.5), path.base.scale.expand(n, 1, dim)
+    tunings = [Tuning(first_step, scale), Tuning(first_step, scale[:1])]
+    lowest, idle, settled = state.target_energy[:, 0], torch.zeros_like(starts[:, 0]), []
+    for left in range(windows - 1, -1, -1):
+        moves, visited = [TunedMove(walking.move, tuning) for tuning in tunings], []
+        for index in range(WINDOW):
             which = int(index % SHARED_EVERY == 0)
             state, info = moves[which](state, density, random)
-            moves[which] = moves[which].adapted(info, rate=1.0)
+            moves[which] = moves[which].adapted(info, rate=1.5)
             visited.append(state)
-        tick(WINDOW_MOVES)
-        window = State(*(torch.cat(field, 1) for field in zip(*visited, strict=True)))
-        scale = _local_scale(window, moves[0].tuning)
+        tick(WINDOW)
+        window = State(*(torch.cat(each, 1) for each in zip(*visited, strict=True)))
+        before, scale = tunings[0].factor, _local_scale(window, moves[0].tuning)
         scale = torch.where(path.base.periodic, scale.clamp(max=math.pi), scale)
-        # A runaway is held where its numbers still make sense; the search reports it.
-        held = state.points.abs().amax(-1, keepdim=True) > RUNAWAY
-        scale = torch.where(held, 0, scale)
         energies, doubt = walking.level(window.target_energy)
         walkers = Walkers(state.points[:, 0], energies, scale[:, 0], doubt, scale[:, 0])
-        if held[walking.matter(walkers)].any():
+        # An energy's thermal spread is sqrt(dim / 2), and a scale's estimate is good to about 2.
+        gained = (energies < lowest - math.sqrt(dim / 2) - doubt) | (scale > 3 * before).any(2)[
+            :, 0
+        ]
+        stuck = (window.points == window.points[:, :1]).flatten(1).all(1)
+        lowest, idle = lowest.minimum(energies), (idle + 1) * ~(gained | stuck)
+        done = (idle >= PATIENCE) | ran_away(walkers.points, path).any(1) | (not left)
+        settled.append(walkers.rows(done))
+        if done.all():
             break
-        lower = walkers.energies <= walkers.energies.median()
+        lower = energies <= energies.median()
         factor = _valley_factor(
             window.points[lower], window.target_gradient[lower], path.base.scale
         )
-        tunings = Tuning(first_step, scale), Tuning(moves[1].tuning.step.clamp(min=0.5), factor)
-        moves = [TunedMove(walking.move, tuning) for tuning in tunings]
-    return walkers
+        state, lowest, idle = state.map(itemgetter(~done)), lowest[~done], idle[~done]
+        shared_step = moves[1].tuning.step[~done].clamp(min=0.5)
+        tunings = [Tuning(first_step[: len(idle)], scale[~done]), Tuning(shared_step, factor)]
+    return reduce(Walkers.joined, settled)
 
 
 def _local_scale(window: State, tuning: Tuning) -> Tensor:

@@ -88,7 +88,8 @@ class Problem:
     def variances(self) -> tuple[float, float]:
         """The traces of both covariances, in the user's coordinates as in the paper."""
         source, target = (
-            self.space(s.points)[0].var(0).sum() for s in (self.sources, self.references)
+            self.space.box(s.points)[0].clamp(-1e150, 1e150).var(0).sum()
+            for s in (self.sources, self.references)
         )
         return float(source), float(target)
 

@@ -98,7 +98,9 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
     if hasattr(given, "dist"):
         return _frozen(label, given)
     if hasattr(given, "support"):
-        return ScipyFactor(label, given.logpdf, lambda n, rng: given.sample(n, rng=rng), given.support())
+        return ScipyFactor(
+            label, given.logpdf, lambda n, rng: given.sample(n, rng=rng), given.support()
+        )
     return ScipyFactor(label, given.logpdf, lambda n, rng: given.rvs(n, random_state=rng))
 
 

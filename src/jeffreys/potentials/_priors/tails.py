@@ -65,7 +65,7 @@ class Tails(NamedTuple):
         x, log_slopes = box.round_inside(box(inner)[0], torch.float64), box.log_slopes(points)
         if (beyond := inner != points).any():
             farther = _log_distance(box, points) - _log_distance(box, inner)
-            powers = torch.where(points < inner, *self.powers)
+            powers = self.powers[0].where(points < inner, self.powers[1])
             log_slopes = log_slopes + torch.where(beyond, powers, 0) * farther
         return x, log_slopes
 
@@ -74,7 +74,7 @@ class Tails(NamedTuple):
         inner = points.clamp(*self.limits)
         if not (beyond := inner != points).any():
             return points
-        rates = torch.where(points < inner, *self.powers) + 1
+        rates = self.powers[0].where(points < inner, self.powers[1]) + 1
         logs = _log_distance(box, inner) + random.uniform(*points.shape).log() / rates
         return _at_log_distance(box, logs, points - inner).where(beyond, points)
 
