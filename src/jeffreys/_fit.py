@@ -1,17 +1,22 @@
 """From an energy to a generator."""
 
 import os
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import torch
 from torch.distributions import Distribution
 
 from ._run.arguments import Device, check_instance
+from ._run.options import check_switch
 from ._run.printing import announce
+from ._run.run import Run
 from ._run.runtime import plain_autograd
 from .distiller._algorithm import distil, distillation_for
 from .distiller._generator import BoltzmannGenerator
 from .distiller._options import StageOptions
+from .distiller._single_stage import SingleStage, chooses_one_stage
+from .potentials._base_energy import BaseEnergy
 from .potentials._bases import Base
 from .potentials._evaluator import EnergyFunction
 from .potentials._potential import Potential, evaluator_of
@@ -19,9 +24,18 @@ from .potentials._setting import Setting
 from .tempering._given import adopt, fingerprint
 from .tempering._given_samples import read_samples
 from .tempering._options import TemperingOptions
-from .tempering._parallel_tempering import temper
+from .tempering._parallel_tempering import set_up
+from .tempering._references import ReferenceSet
+from .tempering._tempering import FULL, Effort
+from .training._mixture_fit import MixtureFit, fit_mixture
 from .training._options import TrainingOptions, check_flow_size
-from .training._proposal import proposal_trainer
+
+# Tempering, by how much the search has left unexplained. Its work is to find what the search
+# missed, and the more modes or the stranger the shape, the likelier that is.
+GOOD_MIXTURE = 0.5  # CESS
+ONE_NORMAL = Effort(rough=True, chains=8, longest=16, short_rounds=0)
+SEVERAL_NORMALS = Effort(rough=True, chains=16, longest=64, short_rounds=1)
+UNEXPLAINED = Effort(rough=True, chains=32, longest=128, short_rounds=2)
 
 
 @plain_autograd()
@@ -35,6 +49,7 @@ def fit(
     dtype: torch.dtype | None = None,
     progress: bool = True,
     max_calls: int | None = None,
+    thorough: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     references: Any = None,
     tempering: TemperingOptions | None = None,
@@ -57,6 +72,7 @@ def fit(
             accepts that, else float32.
         progress: whether to show progress bars.
         max_calls: a hard cap on the points that this fit evaluates. It plans within it.
+        thorough: search eight times as hard for modes, and temper until the chains have mixed.
         checkpoint: a file that keeps the finished work. The same call resumes from it.
         references: your own samples, in place of tempering: `(n, dim)` of the target, chains,
             named columns, an ArviZ result, NumPy or text files, or a dict of any of these by t.
@@ -80,20 +96,60 @@ def fit(
     call = (
         setting.facts()
         | options
-        | {"max_calls": max_calls, "references": samples and fingerprint(samples)}
+        | {
+            "max_calls": max_calls,
+            "thorough": check_switch("thorough", thorough) or None,
+            "references": samples and fingerprint(samples),
+        }
     )
     tempering = tempering or TemperingOptions()
     with run.running(
         call, checkpoint, {"flow": training.flow, "move": stages.move or tempering.move}
     ):
+        single = chooses_one_stage(evaluator, training, stages)
+        mixture = None
         if samples:
             random = run.random("references")
             found = adopt(samples, *setting.ends(run, random), run, random)
         else:
-            one_stage = stages.ladder in (None, (0, 1))
-            found = temper(
-                setting, tempering, run, proposal_trainer(training, run) if one_stage else None
+            found, mixture = _explore(
+                setting, tempering, training if single else None, thorough, run
             )
-        distilled = distil(found, training, stages, run)
+        distilled = distil(
+            found,
+            training,
+            stages,
+            run,
+            kind=partial(SingleStage, mixture=mixture) if single else None,
+        )
     announce(distilled.report.warnings)
     return BoltzmannGenerator(*distilled)
+
+
+def _explore(
+    setting: Setting,
+    options: TemperingOptions,
+    training: TrainingOptions | None,
+    thorough: bool,
+    run: Run,
+) -> tuple[ReferenceSet, MixtureFit | None]:
+    """Search, try a mixture, and temper. Without `training`, flows need references at every rung."""
+    tempering, base = set_up(setting, options, run)
+    with run.recording(run.budget.limited):
+        basins = tempering.search(base, thorough)
+        heavy, mixture, effort = basins.heavy(), None, FULL
+        if training and heavy.labels is not None and heavy.scales is not None:
+            walkers, random = (heavy.points, heavy.labels, heavy.scales), tempering.random
+            work = partial(
+                fit_mixture, tempering.target, *walkers, training.enough_cess, run.budget, random
+            )
+            mixture, effort = run.step("mixture", work, random), UNEXPLAINED
+            if mixture and mixture.cess > GOOD_MIXTURE:
+                effort = SEVERAL_NORMALS if heavy.labels.any() else ONE_NORMAL
+        if (
+            thorough
+            or options.ladder is not None
+            or options.references != TemperingOptions.references
+        ):
+            effort = FULL
+        return tempering.references(base or cast(BaseEnergy, basins.cover), basins, effort), mixture

@@ -64,3 +64,10 @@ class _WithGradient(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
         (gradient,) = ctx.saved_tensors
         return (upstream[0][:, None] * gradient).to(gradient.dtype), None, None
+
+
+def differentiated(energy: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
+    """The values of one of our own energies, and its gradient, which is 0 where not finite."""
+    with torch.enable_grad():
+        values = energy(points := points.detach().requires_grad_())
+        return values.detach(), torch.autograd.grad(values.sum(), points)[0].nan_to_num(0, 0, 0)

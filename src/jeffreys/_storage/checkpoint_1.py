@@ -25,7 +25,6 @@ TAGS = {
     "Scouts": "walkers",
     "StageReport": "stage report",
     "State": "state",
-    "Draft": "warm start",
     "Round": "round",
 }
 MOVES = {"Mala": "mala", "Pcn": "pcn", "Walk": "random walk", "Sgld": "sgld", "SgldLeg": "sgld leg"}
@@ -118,11 +117,13 @@ def _cover(walkers: dict[str, Tensor], arguments: dict[str, str]) -> dict[str, T
 
 
 def _progress(old: dict[str, Any]) -> Tagged:
+    if last := old["last"]:
+        last.fields.pop("thinning", None)
+        last.fields["jump_rate"] = last.fields.get("jump_rate") if old.get("guide") else None
     same = ("ladder", "replicas", "nan_counts", "scans", "length", "short_rounds", "last")
     renamed = {
         "tuning": old["move"].fields["tuning"],
         "extra": old["anchors"],
-        "proposal": old["guide"],
     }
     return Tagged("tempering progress", {name: old[name] for name in same} | renamed)
 

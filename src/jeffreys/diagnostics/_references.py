@@ -9,7 +9,7 @@ from ..potentials._energy import TargetEnergy
 from ._precision import COARSE_ENERGY, dtype_warnings, rounding_warnings
 from ._report import TemperingReport
 
-FEW_EFFECTIVE, FEW_PER_CHAIN = 500, 4
+FEW_PER_CHAIN = 4  # independent points; a chain that is stuck is worth 1, however many there are
 REPEATED = 8
 LITTLE_RENEWAL = 0.1
 FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
@@ -34,15 +34,18 @@ def repeatability_warnings(target: TargetEnergy, points: Tensor, energies: Tenso
         yield from rounding_warnings(target, points)
 
 
-def mixing_warnings(
-    report: TemperingReport, settled: bool, renewal: float, records: int, limit: str
-) -> Iterator[str]:
-    """`limit` is the argument that would let the run go on."""
+def search_warnings(settled: bool) -> Iterator[str]:
     if not settled:
         yield (
             "The search still found mass farther out when it stopped. The target may have heavy "
             "tails or remote modes. Pass a base or bounds that cover it."
         )
+
+
+def mixing_warnings(
+    report: TemperingReport, renewal: float, records: int, limit: str
+) -> Iterator[str]:
+    """`limit` is the argument that would let the run go on."""
     chains, size = report.chains, report.effective_size
     if renewal < LITTLE_RENEWAL and report.round_trips < chains / 2:
         yield (
@@ -50,7 +53,7 @@ def mixing_warnings(
             f"({report.round_trips:,}), so it may have missed a mode that the search did not find. "
             f"Raise {limit}, or pass a base that is closer to the target."
         )
-    elif size < min(FEW_EFFECTIVE, chains * min(FEW_PER_CHAIN, records / 8)):
+    elif size < chains * min(FEW_PER_CHAIN, records / 8):
         yield (
             f"The chains disagree: the references are worth only about {size:,.0f} independent "
             f"points. Raise {limit}."

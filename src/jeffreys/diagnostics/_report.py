@@ -53,7 +53,7 @@ class TemperingReport(_Printable):
         effective_size: how many independent points the target's references are worth.
         searched: for each coordinate, the range in which the search for basins started.
         terms: of a `FiniteSum` that were evaluated; else 0.
-        jump_rate: the acceptance of a flow's proposals to the last rung; `None` if it made none.
+        jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
     """
 
     ladder: tuple[float, ...]
@@ -92,7 +92,7 @@ class StageReport:
 
     Attributes:
         t: where the stage ends.
-        flow: "spline", "custom" or "identity".
+        flow: "spline", "custom", "identity", or "mixture" if normals were enough.
         theta: the balance of the loss that gave the best weights; `None` if no training did.
         steps: optimiser steps spent on it.
         skipped_steps: those of them that were skipped because the loss was not finite.
@@ -105,6 +105,7 @@ class StageReport:
         true_cess: with surrogate weights, the CESS that exact ones would have. `cess` and `ess`
             are then the surrogate's, which cannot see its own error.
         surrogate_error: the rms error of the surrogate's log-weights.
+        annealing_steps: if the flow was too poor, the rungs that lead on from it to the target.
     """
 
     t: float
@@ -120,6 +121,7 @@ class StageReport:
     acceptance: float | None
     true_cess: float | None = None
     surrogate_error: float | None = None
+    annealing_steps: int = 0
 
 
 @record("report")
@@ -136,6 +138,7 @@ class Report(_Printable):
         calls: energy calls of the whole fit.
         terms: of a `FiniteSum` that they evaluated; else 0.
         seconds: its duration.
+        calls_per_draw: what `sample` costs; `None` in a file from before this was kept.
         warnings: tempering's and the distiller's, in plain words.
     """
 
@@ -148,6 +151,7 @@ class Report(_Printable):
     warnings: tuple[str, ...]
     terms: int = 0
     pareto_k: float = 0.0
+    calls_per_draw: int | None = None
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -165,10 +169,16 @@ class Report(_Printable):
 
     def _summary(self) -> list[str]:
         terms = f", which evaluated {self.terms:,} terms" if self.terms else ""
+        steps = sum(stage.annealing_steps for stage in self.stages)
+        annealed = (
+            f"No flow fitted well, so each draw is annealed to the target in {steps} steps. Estimates "
+            f"and errors hold, but a draw costs {self.calls_per_draw} energy calls."
+        )
         return [
             f"Generator: flow-only ESS {self.flow_only_ess:.1%}, Pareto k {self.pareto_k:.2f}, "
             f"log Z = {self.log_z}. "
             f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls{terms}.",
+            *[annealed] * bool(steps),
             *_tempering_lines(self.tempering),
         ]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._storage.codec import record
-from ..ensemble._weights import effective_fraction, log_mean_exp
+from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 
 MISSED_WEIGHT = 1e3  # times the mean weight
 NOTABLE_MISS, UNRELIABLE_CESS = 0.003, 0.1
@@ -60,7 +60,7 @@ def score_weights(drawn: Tensor, seen: Tensor) -> Score:
     log_z = log_mean_exp(drawn)
     relative = (seen - log_z).exp()
     # Weights are capped at sqrt(n), so that one outlier does not decide between two flows.
-    cess = effective_fraction(drawn.clamp(max=log_z + 0.5 * math.log(len(drawn))))
+    cess = effective_fraction(truncated(drawn))
     reference_cess = 1 / relative.clamp(max=math.sqrt(len(seen))).mean().clamp(min=1)
     missed = (relative > MISSED_WEIGHT).double().mean()
     gap = seen.median() - drawn[drawn.isfinite()].median()

@@ -18,7 +18,7 @@ from ..diagnostics._outliers import Outliers, find_outliers
 from ..diagnostics._report import Report
 from ..diagnostics._weights import heavy_tail_warnings, tempering_disagreement
 from ..ensemble._estimate import Estimate
-from ..flows._transport import Transport, WarmStart
+from ..flows._transport import Transport
 from ..moves._tuned import TunedMove, choose_move
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path, State, Tempered
@@ -27,19 +27,19 @@ from ..tempering._walkers import Walking, moves_to_settle, settle
 from ..training._options import TrainingOptions
 from ..training._problem import Problem, Sample
 from ..training._start import Trained
+from ._annealing import DECORRELATED, correlation
 from ._options import StageOptions
 from ._stage import Particles, Stage, WeightRule, advance, pulled_log_weights, rejuvenate, resample
 from ._stage_flows import StageFlows
 from ._validation import Validation, stage_warnings, validate
 
 PARTICLES = 2**15
-BASE_DRAWS = 2**17  # they cost no energy call
 POOR_MISS = 0.01
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE = 0.7
 PROBE_SHARE = 16
 PARTICLE_SHARE, MOVES_SHARE = 0.035, 0.06  # of a budget
-MAX_MOVES, DECORRELATED = 96, 0.4
+MAX_MOVES = 96
 TUNING_STEPS = 48
 
 
@@ -56,9 +56,10 @@ def distil(
     options: StageOptions,
     run: Run,
     earlier: Sequence[Stage] = (),
+    kind: Callable[..., "Distillation"] | None = None,
 ) -> Distilled:
     """The flows of `earlier` stages are refined, rather than trained anew."""
-    kind = distillation_for(references.path.target.evaluator)
+    kind = kind or distillation_for(references.path.target.evaluator)
     distillation = kind(references, training, options, run, earlier)
     stages, validation = distillation.algorithm_1()
     for stage in stages:
@@ -72,6 +73,7 @@ def distil(
         flow_only_ess=validation.flow_only_ess,
         pareto_k=validation.pareto_k,
         warnings=(*tempering.warnings, *validation.warnings, *disagreement),
+        calls_per_draw=sum(stage.calls for stage in stages),
         **run.meter.read()._asdict(),
     )
     return Distilled(distillation.path, stages, report, distillation.outliers(stages))
@@ -83,11 +85,11 @@ class Distillation:
     @checkpointed("distillation")
     def algorithm_1(self) -> tuple[list[Stage], Validation]:
         ensemble = Particles.from_base(self.path, 1, self.size(), self.random)  # nu_0
-        sources, stages, flows = self._base_draws(), [], []
+        sources, stages, flows = self.flows.base_draws, [], []
         t = 0.0
         while t < 1:
             # Train F_k by the Jeffreys divergence, between the sources and the references mu_k.
-            start, (t, problem, trained) = t, self._next_flow(sources, t)
+            start, (t, problem, trained) = t, self.next_flow(sources, t)
             stage = self.stage(start, t, problem, trained)
             stages.append(stage)
             flows.append(trained)
@@ -119,13 +121,20 @@ class Distillation:
         self._planned = len(self.ladder) - 1 if self.ladder else None
         self._stride, self._limits, self._done = len(references.rungs.ladder) - 1, training, 0
         spans = pairwise([0.0, *(stage.t for stage in earlier)])
-        self._warm_starts = {
-            ends: WarmStart(stage.flow)
-            for ends, stage in zip(spans, earlier, strict=True)
-            if stage.flow.kind != "identity"
+        warm_starts = {
+            ends: x.flow
+            for ends, x in zip(spans, earlier, strict=True)
+            if x.flow.kind != "identity"
         }
-        if references.warm_start:
-            self._warm_starts[0.0, 1.0] = references.warm_start
+        self.flows = StageFlows(
+            references,
+            *self.training_path(),
+            self._planned,
+            run,
+            self.random,
+            self.bar,
+            warm_starts,
+        )
 
     @classmethod
     def check(cls, evaluator: Evaluator, options: StageOptions) -> None:
@@ -179,7 +188,7 @@ class Distillation:
 
     @checkpointed("validation")
     def validation(self, stages: Sequence[Stage], flows: Sequence[Trained]) -> Validation:
-        each = sum(1 + s.moves * s.move.move.calls + bool(s.moves) for s in stages) + 1
+        each = sum(stage.calls for stage in stages) + 1
         draws = max(2, int(min(self.size(), self.run.budget.left() / each)))
         found, ensemble = validate(self.path, stages, flows, draws, self.run, self.random)
         found = self.judged(found, stages, flows)
@@ -214,30 +223,15 @@ class Distillation:
     def bar(self, start: float, end: float) -> AbstractContextManager[Tick]:
         return self.run.bar(f"stage {self._done + 1} (t = {start:.3g} to {end:.3g})", "steps")
 
-    def _base_draws(self) -> Sample:
-        points = self.path.base.draw(self.random, BASE_DRAWS)
-        draws = Sample(points, self.path.base.value(points))
-        self._flows = StageFlows(
-            self.references,
-            *self.training_path(),
-            draws,
-            self._planned,
-            self.run,
-            self.random,
-            self.bar,
-            self._warm_starts,
-        )
-        return draws
-
-    def _next_flow(self, sources: Sample, start: float) -> tuple[float, Problem, Trained]:
+    def next_flow(self, sources: Sample, start: float) -> tuple[float, Problem, Trained]:
         """Follow a given ladder. Otherwise go as far as a flow can, counted in rungs."""
         ladder = self.ladder or self.references.rungs.ladder
         rung = ladder.index(start)
         self._done += rung > 0
         while True:
             self._stride = stride = 1 if self.ladder else min(self._stride, len(ladder) - 1 - rung)
-            problem = self._flows.problem(sources, start, t := ladder[rung + stride])
-            trained = self._flows.best(problem, start, t, self._limits)
+            problem = self.flows.problem(sources, start, t := ladder[rung + stride])
+            trained = self.flows.best(problem, start, t, self._limits)
             cess = trained.score.two_way_cess
             poor = cess < self.options.min_cess or trained.score.missed > POOR_MISS
             # Under a cap, the first attempt has spent what a second would need.
@@ -259,7 +253,7 @@ class Distillation:
         first = gaps(state)
         for moves in range(1, most):
             state = move(state, density, self.random)[0]
-            if not torch.cat([first, gaps(state)]).corrcoef()[0, 1] > DECORRELATED:
+            if correlation(first, gaps(state)) <= DECORRELATED:
                 return moves
         return most
 

@@ -10,13 +10,14 @@ from ..training._options import TrainingOptions
 from ._algorithm import distil, distillation_for
 from ._generator import BoltzmannGenerator
 from ._options import StageOptions
+from ._single_stage import SingleStage, chooses_one_stage
 
 
 class Distiller:
     """Train, push, reweight, resample and rejuvenate, stage by stage.
 
-    Chained flows multiply their errors, so stages are as long as they can be: the first attempt
-    is one flow for the whole way, and a poor stage is split.
+    Chained flows multiply their errors, so unless you give a ladder there is one flow for the
+    whole way. If that is poor, draws are annealed from it to the target.
 
     Args:
         references: the result of `ParallelTempering.run`.
@@ -49,6 +50,9 @@ class Distiller:
         with run.running(
             call, None, {"flow": training.flow, "move": options.move or references.move.move}
         ):
-            distilled = distil(references, training, options, run)
+            single = chooses_one_stage(self._evaluator, training, options)
+            distilled = distil(
+                references, training, options, run, kind=SingleStage if single else None
+            )
         announce(distilled.report.warnings[len(before.warnings) :])
         return BoltzmannGenerator(*distilled)

@@ -14,7 +14,7 @@ from ..flows._transport import in_chunks
 from ..potentials._path import Path
 from ..spaces._box import Box
 from ..spaces._support import box_support
-from ._stage import Stage, flow_log_prob
+from ._stage import Stage, flow_log_prob, starting_at_source
 
 
 class FlowDistribution(Distribution):
@@ -30,7 +30,7 @@ class FlowDistribution(Distribution):
     def __init__(
         self, path: Path, stages: Sequence[Stage], batch_shape: Sequence[int] = ()
     ) -> None:
-        self._path, self._stages = path, stages
+        self._path, self._stages = starting_at_source(path, stages), stages
         super().__init__(
             torch.Size(batch_shape), torch.Size([len(path.target.space.names)]), validate_args=False
         )

@@ -7,8 +7,6 @@ gives each point to the rungs in proportion to how often they visit it.
 
 import math
 from collections.abc import Sequence
-from operator import itemgetter
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,21 +19,16 @@ from .._run.runtime import chunk_size
 from ..diagnostics._weights import pooling_disagreement
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble
-from ..ensemble._weights import effective_fraction, log_mean_exp, systematic_indices
-from ..flows._transport import Transport
-from ..moves._tuned import TunedMove, choose_move
+from ..ensemble._weights import log_mean_exp
+from ..moves._tuned import choose_move
 from ..potentials._path import Path
+from ._annealing import Annealing
 from ._replay import MAX_BATCH_SIZE, MIN_BATCHES, caveat_of, draw_batches
 from ._stage import Particles, Stage, advance
 
-PILOT, STEP_ESS, MAX_RUNGS = 512, 0.95, 2000
-MOVES, GRADIENT_FREE_MOVES = 4, 12
+STEP_CESS = 0.95  # rungs are close, so that each rare region has one at which it is common
+MOVES, GRADIENT_FREE_MOVES = 4, 12  # a random walk needs about three times as many
 RESAMPLE_BELOW = 0.1  # low, since points trapped in a rare basin have little weight and much to say
-
-
-class _Rung(NamedTuple):
-    stage: Stage  # with no flow
-    log_z: float
 
 
 def pool(
@@ -43,7 +36,9 @@ def pool(
 ) -> Draws:
     """At least `n` points. The rungs are fixed beforehand, so each batch is unbiased for Z."""
     path.target.evaluator.check_supports("pooling")
-    target, rungs = path.target, _pilot(path, random)
+    target, moves = path.target, MOVES if path.target.differentiable else GRADIENT_FREE_MOVES
+    plan = Annealing(choose_move(None, target), STEP_CESS, RESAMPLE_BELOW, moves, moves)
+    rungs = plan.rungs(path, random)
     batches = max(MIN_BATCHES, math.ceil(n / (2 * MAX_BATCH_SIZE)))
     size = math.ceil(n / batches)
     each = size // (2 * len(rungs))
@@ -91,31 +86,3 @@ def pool(
     estimates = as_ensemble(draws, names).log_z, Ensemble(points[:, 0], own_totals, names).log_z
     announce(pooling_disagreement(*estimates))
     return draws
-
-
-def _pilot(path: Path, random: Random) -> list[_Rung]:
-    """A small run that places the rungs, tunes their moves and estimates their log Z."""
-    state, t, log_z = path.state(path.base.draw(random, 1, PILOT)), 0.0, 0.0
-    identity = Transport(path.target.space.circles).to(random.device)
-    moves = MOVES if path.target.differentiable else GRADIENT_FREE_MOVES
-    rungs: list[_Rung] = []
-    while t < 1:
-        path.target.check()
-        if not state.gap.isfinite().any() or len(rungs) == MAX_RUNGS:
-            raise ValueError("the base is too far from the target for the rungs to be pooled")
-        later = _next_rung(state.gap[state.gap.isfinite()], t)
-        increments = (t - later) * state.gap[0]
-        t, log_z = later, log_z + float(log_mean_exp(increments))
-        rows = systematic_indices(increments, PILOT, random)
-        state, density = state.map(itemgetter((slice(None), rows))), path.rungs(t)
-        move = TunedMove.fitted(choose_move(None, path.target), state, density, random)
-        move = move.with_step(rungs[-1].stage.move.tuning.step) if rungs else move
-        move, state = move.warmed_up(state, density, random, moves)
-        rungs.append(_Rung(Stage(t, identity, move, moves, RESAMPLE_BELOW), log_z))
-    return rungs
-
-
-def _next_rung(gaps: Tensor, t: float) -> float:
-    steps = (1 - t) * 0.8 ** torch.arange(400).to(gaps)
-    fine = effective_fraction(-steps[:, None] * (gaps - gaps.min())) >= STEP_ESS
-    return 1.0 if fine[0] else t + float(steps[fine].max() if fine.any() else steps[-1])

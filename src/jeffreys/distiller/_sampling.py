@@ -46,7 +46,9 @@ class Sampling:
             if self.pooled:
                 return pool(path, stages, n, random, run.processes, tick)
             draws = replay(path, stages, n, self.flow_only, random, run.processes, tick)[0]
-        unmoved = self.flow_only or not any(each.moves or each.resample_below for each in stages)
+        unmoved = self.flow_only or not any(
+            each.moves or each.resample_below or each.bridge for each in stages
+        )
         if outliers and unmoved and len(stages) == len(fitted):
             return replace(draws, unreached=outliers.beyond(draws.log_weights))
         return draws

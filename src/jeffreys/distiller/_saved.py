@@ -21,7 +21,7 @@ from ..potentials._path import Path
 from ..potentials._priors.base import base_on
 from ..spaces._box import Box
 from ._algorithm import Distilled
-from ._stage import Stage
+from ._stage import Stage, starting_at_source
 
 PROBES = 32
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -57,7 +57,9 @@ class SavedGenerator:
         cls, path: Path, stages: Sequence[Stage], report: Report, outliers: Outliers | None
     ) -> Self:
         target, base = path.target, path.base
-        points = base.draw(Random(0, "save", target.device), PROBES)
+        points = starting_at_source(path, stages).base.draw(
+            Random(0, "save", target.device), PROBES
+        )
         for stage in stages:
             points = in_chunks(stage.flow.forward, points)[0]
         evaluator = target.evaluator

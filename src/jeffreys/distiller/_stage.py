@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.runtime import differentiated
 from .._storage.codec import record
 from ..ensemble._weights import (
     conditional_fraction,
@@ -18,6 +19,7 @@ from ..ensemble._weights import (
 )
 from ..flows._transport import Transport, in_chunks
 from ..moves._tuned import TunedMove
+from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
 
 
@@ -38,7 +40,12 @@ class WeightRule(Protocol):
 @record("stage")
 @dataclass(frozen=True)
 class Stage:
-    """A frozen flow that ends at `t`, and what follows it."""
+    """A frozen flow that ends at `t`, and what follows it.
+
+    Attributes:
+        source: a first stage may draw from this, in place of the path's base.
+        bridge: if the flow is poor, stages with no flow that anneal from its density to U_t.
+    """
 
     t: float
     flow: Transport
@@ -46,10 +53,49 @@ class Stage:
     moves: int
     resample_below: float
     weight_rule: WeightRule | None = None
+    source: BaseEnergy | None = None
+    bridge: tuple["Stage", ...] = ()
 
     def to(self, device: torch.device) -> "Stage":
         rule = self.weight_rule and self.weight_rule.to(device)
-        return replace(self, flow=self.flow.to(device), move=self.move.to(device), weight_rule=rule)
+        source, bridge = (
+            self.source and self.source.to(device),
+            tuple(x.to(device) for x in self.bridge),
+        )
+        flow, move = self.flow.to(device), self.move.to(device)
+        return replace(self, flow=flow, move=move, weight_rule=rule, source=source, bridge=bridge)
+
+    @property
+    def calls(self) -> int:
+        """For each draw."""
+        moving = self.moves * self.move.move.calls + bool(self.moves)
+        return 1 + moving + sum(stage.calls for stage in self.bridge)
+
+
+def starting_at_source(path: Path, stages: Sequence[Stage]) -> Path:
+    return Path(stages[0].source, path.target) if stages and stages[0].source else path
+
+
+class FlowBase(BaseEnergy):
+    """The density of a flow's draws, as the base of a new and much shorter path."""
+
+    def __init__(self, source: BaseEnergy, flow: Transport) -> None:
+        super().__init__(source.mean, source.scale, source.periodic)
+        self._source, self._flow = source, flow
+
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        return in_chunks(self._flow.forward, self._source.draw(random, *shape))[0]
+
+    def value(self, points: Tensor) -> Tensor:
+        origins, log_det = in_chunks(self._flow.inverse, points)
+        return (self._source.value(origins) - log_det).nan_to_num(torch.inf, torch.inf)
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiated(self.value, points)
+
+
+def bridge_path(path: Path, flow: Transport) -> Path:
+    return path if flow.kind == "identity" else Path(FlowBase(path.base, flow), path.target)
 
 
 @record("particles")
@@ -86,7 +132,12 @@ def advance(
         )
     increments = torch.where(particles.log_weights > -torch.inf, increments, -torch.inf)
     cess = conditional_fraction(particles.log_weights.flatten(), increments.flatten())
-    particles = Particles(points, energies, particles.log_weights + increments)
+    if stage.bridge:
+        particles = Particles(points, particles.energies + log_det, particles.log_weights)
+        for rung in stage.bridge:
+            particles = advance(particles, rung, bridge_path(path, stage.flow), random)[0]
+    else:
+        particles = Particles(points, energies, particles.log_weights + increments)
     ess = effective_fraction(particles.log_weights.flatten())
 
     resampled = acceptance = ess.new_zeros(())
@@ -103,7 +154,7 @@ def flow_log_prob(path: Path, stages: Sequence[Stage], points: Tensor) -> Tensor
     for stage in reversed(stages):
         points, log_det = in_chunks(stage.flow.inverse, points)
         log_prob = log_prob + log_det
-    return log_prob - path.base.value(points)
+    return log_prob - starting_at_source(path, stages).base.value(points)
 
 
 def pulled_log_weights(

@@ -7,19 +7,21 @@ from dataclasses import dataclass, field, replace
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.run import Run
-from ..flows._transport import WarmStart
+from ..flows._transport import Transport
+from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
 from ..tempering._references import ReferenceSet
-from ..training._loop import Loop
 from ..training._options import TrainingOptions
 from ..training._problem import MAX_SCORED, Problem, Sample
-from ..training._reuse import train_on_stored
 from ..training._start import Trained, identity
 from ..training._trainer import train
 
-TRY_AGAIN_BELOW = 0.75
-TRAINING_SHARE, SCORING_SHARE = 0.4, 0.01  # of a budget
+BASE_DRAWS = 2**16  # sources for a flow from the base; they cost no energy call
+TRY_AGAIN_BELOW = 0.75  # a stage above this CESS is not worth a second route
+SCORING_SHARE = 0.01  # of a budget, for each measurement of a flow
+TRAINING_ENDS_AT = 0.88  # of a budget; annealing and the last checks need the rest
+TRAINING_SHARE = 0.4  # of the calls that are planned where there is no cap
 
 
 @dataclass
@@ -37,14 +39,16 @@ class StageFlows:
     references: ReferenceSet
     path: Path
     pose: Callable[..., Problem]
-    base_draws: Sample
     planned: int | None
     run: Run
     random: Random
     bar: Callable[[float, float], AbstractContextManager[Tick]]
-    warm_starts: dict[tuple[float, float], WarmStart]
+    warm_starts: dict[tuple[float, float], Transport]
     _from_base: dict[float, Trained] = field(default_factory=dict)  # by where they end
     _detoured: bool = False  # what worked for the last stage is tried first
+
+    def __post_init__(self) -> None:
+        self.base_draws = draws_of(self.path.base, BASE_DRAWS, self.random)
 
     def best(
         self, problem: Problem, start: float, end: float, training: TrainingOptions
@@ -58,7 +62,7 @@ class StageFlows:
             routes.insert(0 if self._detoured else 1, self._detour)
         if training.max_steps == 0 or (start and best.score.two_way_cess >= training.enough_cess):
             routes = []
-        walled = start or isinstance(self.path.base, PriorBase)
+        walled = start or isinstance(problem.source, PriorBase)
         for route in routes:
             trained = route(problem, start, end, training)
             steps, skipped = steps + trained.steps, skipped + trained.skipped_steps
@@ -77,28 +81,28 @@ class StageFlows:
         scored = self.run.budget.count(MAX_SCORED, SCORING_SHARE, self.planned or 1)
         ends = path.at(start), path.at(end)
         problem = self.pose(path.target.space, *ends, sources, references, not start, scored)
-        _ = (
-            problem.held_out
-        )  # it may draw random numbers, which must not wait for a step that is skipped
+        if self.run.budget.limited:
+            problem = replace(problem, known=Sample(*self.references.known(end)))
+        # It may draw random numbers, which must not wait for a step that is skipped.
+        _ = problem.held_out
         return problem
 
     def _direct(
         self, problem: Problem, start: float, end: float, training: TrainingOptions
     ) -> Trained:
-        run, random, budget = self.run, self.random, self.run.budget
-        warm_start = self.warm_starts.get((start, end))
+        budget, left = self.run.budget, max(1, (self.planned or 1) - len(self._from_base))
+        calls = budget.left(TRAINING_ENDS_AT) if budget.capped else TRAINING_SHARE * budget.planned
+        calls /= left * (2 if (self.planned or 1) > 1 else 1)  # the stages' moves need the rest
         with self.bar(start, end) as tick:
-            if budget.limited:
-                left = max(1, (self.planned or 1) - len(self._from_base))
-                calls = min(TRAINING_SHARE * budget.planned, budget.left(0.95)) / left
-                calls /= 2 if (self.planned or 1) > 1 else 1  # the stages' moves need the rest
-                known, loop = (
-                    Sample(*self.references.known(end)),
-                    Loop(training, run.processes, random, tick),
-                )
-                trained = train_on_stored(problem, known, calls, run, loop, warm_start)
-            else:
-                trained = train(problem, training, run, random, tick, warm_start)
+            trained = train(
+                problem,
+                training,
+                self.run,
+                self.random,
+                tick,
+                self.warm_starts.get((start, end)),
+                calls,
+            )
         if training.flow:
             problem.check_invertible(trained.flow)
         if not start:
@@ -122,3 +126,7 @@ class StageFlows:
         flow = later.flow.after_undoing(earlier.flow)
         steps, skipped = sum(each.steps for each in new), sum(each.skipped_steps for each in new)
         return Trained(flow, problem.score(flow), later.theta, steps, skipped)
+
+
+def draws_of(base: BaseEnergy, n: int, random: Random) -> Sample:
+    return Sample(points := base.draw(random, n), base.value(points))

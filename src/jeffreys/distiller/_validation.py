@@ -11,6 +11,7 @@ from .._storage.codec import record
 from ..diagnostics._report import StageReport
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
+from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ..training._start import Trained
 from ._replay import replay
@@ -42,11 +43,11 @@ def validate(
         return as_ensemble(points, path.target.space.names), measured
 
     full, measured = drawn(flow_only=False)
-    flow_only = drawn(flow_only=True)[0] if len(stages) > 1 else full
+    flow_only = drawn(flow_only=True)[0] if len(stages) > 1 or stages[0].bridge else full
     rows = tuple(
         StageReport(
             t=stage.t,
-            flow=stage.flow.kind,
+            flow="mixture" if isinstance(stage.source, Mixture) else stage.flow.kind,
             theta=each.theta,
             steps=each.steps,
             skipped_steps=each.skipped_steps,
@@ -55,6 +56,7 @@ def validate(
             ess=ess,
             resampled=resampled,
             moves=stage.moves,
+            annealing_steps=len(stage.bridge),
             acceptance=acceptance if stage.moves else None,
         )
         for stage, each, (cess, ess, resampled, acceptance) in zip(
@@ -66,6 +68,8 @@ def validate(
 
 def stage_warnings(rows: Sequence[StageReport], trained: Sequence[Trained]) -> Iterator[str]:
     for number, (row, each) in enumerate(zip(rows, trained, strict=True), start=1):
+        if row.annealing_steps:
+            continue  # its flow is known to be poor, and the draws do not rest on it
         # A point that stays weightless can have a huge increment, which lowers only the CESS.
         fresh = max(row.cess, row.ess) if row.true_cess is None else row.true_cess
         yield from each.score._replace(cess=fresh).warnings(f"Stage {number}")

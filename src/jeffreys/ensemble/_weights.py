@@ -30,6 +30,11 @@ def conditional_fraction(log_weights: Tensor, increments: Tensor) -> Tensor:
     return (2 * first - second).exp().nan_to_num(0)
 
 
+def truncated(log_weights: Tensor) -> Tensor:
+    """Capped at sqrt(n) times their mean (Ionides, 2008), so that no single one decides."""
+    return log_weights.clamp(max=log_mean_exp(log_weights) + 0.5 * math.log(len(log_weights)))
+
+
 def log_mean_exp(values: Tensor, dim: int = -1) -> Tensor:
     return values.logsumexp(dim) - math.log(values.shape[dim])
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Self, cast
 
 import torch
 from nflows.transforms import Transform
@@ -107,16 +107,6 @@ class Transport(Transform):
             layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
             layer.flare.fill_(FLARE * flared)
 
-    def spans(self, target_points: Tensor) -> bool:
-        """Whether the first splines' knots, which training cannot move far, reach these points."""
-        return all(layer.spans(self.target(target_points)[0]) for layer in self.layers[:1])
-
-    def widened(self, factor: float) -> "Transport":
-        """The flow that would result from a source this much wider along every line."""
-        wider = copy.deepcopy(self)
-        wider.source.matrix = self.source.matrix * torch.where(self.periodic, 1, factor)
-        return wider
-
     def after_undoing(self, earlier: "Transport") -> "Transport":
         """For two flows from one base, the flow from the earlier one's target to this one's."""
         joined = copy.deepcopy(self)
@@ -146,14 +136,6 @@ class Transport(Transform):
         if any(self._circles):
             points = torch.where(self.periodic, wrap(points), points)
         return points, log_det + last_log_det
-
-
-@record("warm start")
-class WarmStart(NamedTuple):
-    """A flow that training can go on from."""
-
-    flow: Transport
-    steps: int = 0  # that this fit has already spent on it
 
 
 def in_chunks(direction: Direction, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -77,7 +77,7 @@ class ReSGLD(Tempering):
     economy = 4  # SGLD is slower to forget its start, and its bias makes more references idle
 
     def __init__(
-        self, target: TargetEnergy, options: TemperingOptions, run: Run, random: Random, *_: Any
+        self, target: TargetEnergy, options: TemperingOptions, run: Run, random: Random
     ) -> None:
         self._full, self._estimates = target, estimates_of(target)
         if not target.differentiable:

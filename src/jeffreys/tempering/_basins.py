@@ -13,6 +13,7 @@ from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ._walkers import Walkers
 
+HEAVY_MARGIN = 12.0  # in free energy, which the walkers know only to a few kT
 MARKS = (0.25, 0.5, 0.75)  # of the way between two walkers, where a hill is looked for
 
 
@@ -26,6 +27,19 @@ class Basins(NamedTuple):
     settled: bool
     labels: Tensor | None = None  # (n,): each walker's basin, counted from 0
     scales: Tensor | None = None  # (n, dim): the width of its basin
+    typical: Tensor | None = None  # (n,): whether it lies in the bulk of a basin with real mass
+
+    def heavy(self) -> "Basins":
+        """Only the typical walkers."""
+        if self.typical is None or self.labels is None or self.scales is None:
+            return self
+        labels = self.labels[self.typical].unique(return_inverse=True)[1]
+        return self._replace(
+            points=self.points[self.typical],
+            labels=labels,
+            scales=self.scales[self.typical],
+            typical=None,
+        )
 
     def seeds(self, random: Random, *shape: int) -> Tensor:
         """Random walkers, chosen so that a basin that few found is as likely as a crowded one."""
@@ -33,6 +47,17 @@ class Basins(NamedTuple):
         n = math.prod(shape)
         rows = systematic_indices(-labels.bincount()[labels].double().log(), n, random)
         return self.points[rows[random.permutation(n)].view(shape)]
+
+
+def typical(walkers: Walkers, labels: Tensor) -> Tensor:
+    """Walkers near the floor of their basin, if that may hold 1e-5 of the mass or more."""
+    dim, empty = walkers.points.shape[1], torch.full_like(walkers.energies, torch.inf)
+    floors = empty.scatter_reduce(0, labels, walkers.energies, "amin")[labels]
+    near = walkers.energies <= floors + 3 * math.sqrt(dim) + 3 * walkers.doubt
+    free = empty.scatter_reduce(0, labels, walkers.free_energies.where(near, torch.inf), "amin")[
+        labels
+    ]
+    return near & (free <= free.min() + HEAVY_MARGIN + 3 * math.sqrt(dim))
 
 
 def label_basins(walkers: Walkers, labels: Tensor, target: TargetEnergy) -> Tensor:

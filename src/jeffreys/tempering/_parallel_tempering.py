@@ -1,12 +1,11 @@
 """Parallel tempering with nothing to tune."""
 
-from collections.abc import Sized
 from typing import cast
 
 import torch
 from torch.distributions import Distribution
 
-from .._run.arguments import Device, check_instance, check_memory
+from .._run.arguments import Device, check_instance
 from .._run.printing import announce
 from .._run.run import Run
 from .._run.runtime import plain_autograd
@@ -15,13 +14,9 @@ from ..potentials._bases import Base
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
-from ._independence import ProposalTrainer
-from ._ladder import MIN_RUNGS
 from ._options import TemperingOptions
 from ._references import References, ReferenceSet
-from ._scans import BLOCK
-from ._search import WALKERS
-from ._tempering import tempering_for
+from ._tempering import Tempering, tempering_for
 
 
 class ParallelTempering:
@@ -67,31 +62,17 @@ class ParallelTempering:
         return References(found)
 
 
-def temper(
-    setting: Setting,
-    options: TemperingOptions,
-    run: Run,
-    train_proposal: ProposalTrainer | None = None,
-) -> ReferenceSet:
-    _check_size(options, setting.evaluator.space.dim, run)
-    random = run.random("tempering")
-    target, base = setting.ends(run, random)
-    if not (target.differentiable or run.budget.limited):  # each walker has a Hessian of its own
-        check_memory(
-            "with no gradient, dim", target.space.dim, 8 * WALKERS, run.device, squared=True
-        )
-    tempering = tempering_for(setting.evaluator, target, options, run, random, train_proposal)
+def temper(setting: Setting, options: TemperingOptions, run: Run) -> ReferenceSet:
+    """A full run, whose references can be used as they are."""
+    tempering, base = set_up(setting, options, run)
     with run.recording(run.budget.limited):
         basins = tempering.search(base)
         return tempering.references(base or cast(BaseEnergy, basins.cover), basins)
 
 
-def _check_size(options: TemperingOptions, dim: int, run: Run) -> None:
-    """Refuse before the search what cannot fit. Each size is the least that the run could need."""
-    if options.chains:
-        # A chain has a state at each rung, and a block of fresh ones from the base. A state is a
-        # point, two gradients and two energies.
-        states = BLOCK + (MIN_RUNGS if options.ladder is None else len(cast(Sized, options.ladder)))
-        check_memory("chains", options.chains, 8 * (3 * dim + 2) * states, run.device)
-    if not run.budget.limited:  # a budget keeps fewer
-        check_memory("references", options.references, 8 * (dim + 1), run.device)
+def set_up(
+    setting: Setting, options: TemperingOptions, run: Run
+) -> tuple[Tempering, BaseEnergy | None]:
+    random = run.random("tempering")
+    target, base = setting.ends(run, random)
+    return tempering_for(setting.evaluator, target, options, run, random), base

@@ -15,7 +15,6 @@ from ..diagnostics._report import TemperingReport
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, systematic_indices
-from ..flows._transport import WarmStart
 from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
@@ -40,7 +39,7 @@ class ReferenceSet:
 
     Attributes:
         move: tuned for each rung but the base's.
-        warm_start: the flow that proposed jumps, if one did.
+        seeds: walkers from every basin that may have much of the mass.
         evaluated: every point whose energy is known, if the run kept them.
     """
 
@@ -48,7 +47,7 @@ class ReferenceSet:
     rungs: Rungs
     move: TunedMove
     report: TemperingReport
-    warm_start: WarmStart | None = None
+    seeds: Tensor | None = None
     evaluated: tuple[Tensor, Tensor] | None = None
 
     def at(self, t: float, random: Random) -> tuple[Tensor, Tensor]:

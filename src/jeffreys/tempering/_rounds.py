@@ -1,5 +1,6 @@
 """What a round of scans has kept and measured."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -28,14 +29,13 @@ class Round:
     ladder: Tensor
     points: list[Tensor]  # (chains, records, dim) for each rung
     gaps: Tensor  # (rungs, chains, records): U - U_0
-    thinning: int  # of the points, at all rungs but the last
     visited: State  # (rungs, about SNAPSHOTS x chains)
     acceptance: Tensor
     swap_rates: Tensor
     rejection: Tensor  # leaves out swaps that a wall forbids, since no spacing can help those
-    jump_rate: float
     round_trips: int
     caveat: str  # what the errors leave out
+    jump_rate: float | None = None  # only in a checkpoint of version 1
 
     @staticmethod
     def merged(parts: Sequence["Round"]) -> "Round":
@@ -48,7 +48,6 @@ class Round:
             acceptance=mean_of([part.acceptance for part in parts]),
             swap_rates=mean_of([part.swap_rates for part in parts]),
             rejection=mean_of([part.rejection for part in parts]),
-            jump_rate=sum(part.jump_rate for part in parts) / len(parts),
             round_trips=sum(part.round_trips for part in parts),
         )
 
@@ -78,7 +77,9 @@ class Round:
         return max(self.round_trips / replicas, self.effective_size(periodic) / replicas - 1)
 
     def rungs(self) -> Rungs:
-        gaps = [*self.gaps[:-1, :, :: self.thinning], self.gaps[-1]]
+        # A checkpoint of version 1 may hold only some of a hot rung's points.
+        strides = (math.ceil(self.gaps.shape[2] / x.shape[1]) for x in self.points)
+        gaps = [x[:, ::stride] for x, stride in zip(self.gaps, strides, strict=True)]
         return Rungs(tuple(self.ladder.tolist()), self.points, gaps, self.log_z())
 
     def log_z(self) -> list[Estimate]:

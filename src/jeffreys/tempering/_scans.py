@@ -1,6 +1,5 @@
 """Scans, one after another, that make up a round."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -13,12 +12,10 @@ from .._run.processes import Processes, joined
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.runtime import compiled
-from ..flows._transport import Transport
 from ..moves._move import Info
 from ..moves._preconditioner import DENSE_DIM_LIMIT
 from ..moves._tuned import TunedMove
 from ..potentials._path import Path
-from ._independence import JUMP_EVERY, jump, offers
 from ._replica_exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
 from ._rounds import Round, mean_of, side_by_side
 
@@ -30,7 +27,6 @@ class Plan(NamedTuple):
     warm_up: int  # scans in which the steps adapt
     scans: int  # with everything frozen
     records: int  # evenly spaced points kept of each chain
-    thinning: int = 1  # rungs other than the target's keep one record in this many
 
 
 @dataclass
@@ -45,7 +41,6 @@ class Chains:
     tick: Tick
     swaps: SwapRule = PLAIN_SWAPS
     scans: int = 0
-    proposal: Transport | None = None
     compile: bool = False
     caveat: str = ""  # a bias of the moves
 
@@ -59,7 +54,7 @@ class Chains:
             own = replace(
                 self, replicas=Replicas(state.map(lambda x: x[:, chains]), heading[:, chains])
             )
-            for count, (info, _) in enumerate(own.each_scan(plan.warm_up)):
+            for count, info in enumerate(own.each_scan(plan.warm_up)):
                 own.move = own.move.adapted(Info(info.acceptance), count)
             return own.frozen(plan), own.replicas, own.move.tuning.step, faults.nan_counts
 
@@ -73,60 +68,46 @@ class Chains:
         return Round.merged(rounds)
 
     def frozen(self, plan: Plan) -> Round:
-        (rungs, chains, dim), (_, scans, records, thinning) = self.replicas.state.points.shape, plan
-        hotter = self.ladder.new_empty(rungs - 1, chains, math.ceil(records / thinning), dim)
-        coldest = self.ladder.new_empty(chains, records, dim)
+        (rungs, chains, dim), (_, scans, records) = self.replicas.state.points.shape, plan
+        points = self.ladder.new_empty(rungs, chains, records, dim)
         gaps = self.ladder.new_empty(rungs, chains, records)
         slots = {(slot + 1) * scans // records - 1: slot for slot in range(records)}
         apart = max(1, scans // (SNAPSHOTS if dim <= DENSE_DIM_LIMIT else FEW_SNAPSHOTS))
-        totals, snapshots, jumps = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], [], []
-        for index, (info, jumped) in enumerate(self.each_scan(scans)):
+        totals, snapshots = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], []
+        for index, info in enumerate(self.each_scan(scans)):
             totals = [total + part for total, part in zip(totals, info, strict=True)]
-            jumps += [] if jumped is None else [jumped]
             state = self.replicas.state
             if (slot := slots.get(index)) is not None:
-                coldest[:, slot], gaps[:, :, slot] = state.points[-1], state.gap
-                if slot % thinning == 0:
-                    hotter[:, :, slot // thinning] = state.points[:-1]
+                points[:, :, slot], gaps[:, :, slot] = state.points, state.gap
             if (scans - 1 - index) % apart == 0:
                 snapshots.append(state)
         self.path.target.check()
         acceptance, swaps, swappable, round_trips = totals
         return Round(
             ladder=self.ladder,
-            points=[*hotter, coldest],
+            points=list(points),
             gaps=gaps,
-            thinning=thinning,
             visited=side_by_side(snapshots),
             acceptance=acceptance.mean(1) / scans,
             swap_rates=swaps.mean(1) / scans,
             rejection=1 - swaps.sum(1) / swappable.sum(1).clamp(min=1),
-            jump_rate=float(mean_of(jumps).mean()) if jumps else 0.0,
             round_trips=int(round_trips),
             caveat=self.caveat,
         )
 
-    def each_scan(self, count: int) -> Iterator[tuple[ScanInfo, Tensor | None]]:
-        """What each scan measured, and the chances of the jump that followed it, if one did."""
+    def each_scan(self, count: int) -> Iterator[ScanInfo]:
         path, random, chains = self.path, self.random, self.replicas.heading.shape[1]
-        proposal, one_scan = self.proposal, compiled(scan) if self.compile else scan
+        one_scan = compiled(scan) if self.compile else scan
         parities = torch.arange(2, device=random.device)
         for start in range(0, count, BLOCK):
             path.target.check()
             length = min(BLOCK, count - start)
             draws = path.state(path.base.draw(random, length, chains))
-            if proposal and length >= JUMP_EVERY:
-                offered, log_q = offers(proposal, path, random, length // JUMP_EVERY, chains)
             for index in range(length):
                 fresh, parity = draws.map(itemgetter(index)), parities[self.scans % 2]
                 self.replicas, info = one_scan(
                     self.replicas, fresh, self.ladder, self.move, parity, path, random, self.swaps
                 )
-                jumped, (turn, since) = None, divmod(index, JUMP_EVERY)
-                if proposal and since == JUMP_EVERY - 1:
-                    offer = offered.map(itemgetter(turn)), log_q[turn]
-                    state, jumped = jump(self.replicas.state, *offer, proposal, path, random)
-                    self.replicas = self.replicas._replace(state=state)
                 self.scans += 1
                 self.tick(1)
-                yield info, jumped
+                yield info

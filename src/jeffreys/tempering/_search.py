@@ -19,14 +19,16 @@ from .._storage.codec import record
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
-from ._basins import Basins, label_basins
+from ._basins import Basins, label_basins, typical
 from ._screening import Cloud, representatives, steepness
 from ._units import find_units
 from ._walkers import Walkers, Walking, moves_to_settle, ran_away, settle
 
 # A prior or a base says where to look. Without one, most of the region searched is empty.
 WALKERS, OPEN_WALKERS = 48, 128  # in a pass
-SCREENED, OPEN_SCREENED = 2**14, 2**18  # points, in the pass that must come up empty at the end
+# Points screened in a deep pass. A basin's share of the region shrinks as the dimension grows, and
+# past eight coordinates only a wide one can be hit at all.
+SCREENED, SCREENED_PER_DIM, MOST_SCREENED = 2**14, 2**15, 2**18
 QUICK = 16  # times fewer are screened while new basins still appear
 THOROUGH = 8  # times as many of both
 FEWEST_WALKERS, POOL_WALKERS = 4, 64  # under a budget, a pass is shortened to keep a pool busy
@@ -81,7 +83,15 @@ class Search:
             deep = settled and not found.new
         cover, walkers = None if base else self._cover(found.walkers), found.walkers
         labels = found.labels.unique(return_inverse=True)[1]
-        return Basins(cover, walkers.points, found.region, settled, labels, walkers.scales)
+        return Basins(
+            cover,
+            walkers.points,
+            found.region,
+            settled,
+            labels,
+            walkers.scales,
+            typical(walkers, labels),
+        )
 
     @checkpointed("first pass")
     def _first_pass(self) -> Found:
@@ -105,7 +115,10 @@ class Search:
     def _next_pass(self, found: Found, cover: BaseEnergy, share: float) -> Found:
         """Start at random, and from the screened points that the known basins explain worst."""
         clouds, size = self._clouds(found.walkers, cover), self._sizes()[0]
-        wanted = round(share * self.effort * (SCREENED if self.base else OPEN_SCREENED))
+        usual = (
+            SCREENED if self.base else min(SCREENED_PER_DIM * self.target.space.dim, MOST_SCREENED)
+        )
+        wanted = round(share * self.effort * usual)
         count = self.run.budget.count(
             wanted, PASS_SHARE / 4, 1 if self.target.differentiable else 2
         )

@@ -13,9 +13,14 @@ from .._run.processes import ONE_PROCESS
 from .._run.random import Random
 from .._run.run import Run, checkpointed
 from .._storage.codec import record
-from ..diagnostics._references import energy_warnings, mixing_warnings, repeatability_warnings
+from ..diagnostics._references import (
+    FEW_PER_CHAIN,
+    energy_warnings,
+    mixing_warnings,
+    repeatability_warnings,
+    search_warnings,
+)
 from ..diagnostics._report import TemperingReport
-from ..flows._transport import WarmStart
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove, choose_move
 from ..potentials._base_energy import BaseEnergy
@@ -23,7 +28,6 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
 from ._basins import Basins
-from ._independence import JUMP_EVERY, ProposalTrainer
 from ._ladder import MAX_RUNGS, MIN_RUNGS, first_ladder, is_even, respace
 from ._options import TemperingOptions
 from ._references import ReferenceSet
@@ -33,17 +37,28 @@ from ._scans import BLOCK, Chains, Plan
 from ._search import Search
 from ._walkers import Walking
 
-FIRST_ROUND = 32
-MAX_SHORT_ROUNDS = 8  # rounds stay short while the ladder is still far from even
-EFFECTIVE_SHARE = 1 / 16
+FIRST_ROUND = 32  # scans: enough to measure the swap rates to a few percent
+EFFECTIVE_SHARE = 1 / 16  # of the references, which must count as independent
 PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the rest more cheaply
-CPU_CHAINS, DEVICE_CHAINS, FEWEST_CHAINS = 128, 2048, 8
+CPU_CHAINS, DEVICE_CHAINS = 128, 2048  # where a scan's time stops being overhead
+FEWEST_CHAINS = 8  # the spread between them gives every error
+ENDS_AT = 0.6  # of a budget; the search has up to a quarter, and training needs the rest
+SHARE = 0.3  # of a budget, which its sizes are planned for
+CALLS_PER_CHAIN, LEAST_SCANS = 2000, 128  # so that a ladder of 15 rungs can be crossed a few times
+SEEDS = 512  # walkers that are handed on, so that no basin is lost if the cold rung lacks it
+UNSETTLED = "chains that remember their start"  # a bias that errors leave out
 
-PROPOSAL_LENGTH = 512  # or a quarter of it, when calls are expensive
-# A run with a proposal flow seldom needs its hotter rungs, and keeps this many numbers of them.
-HOT_NUMBERS, MOST_THINNING = 2**25, 16
-SHARE, ENDS_AT = 0.45, 0.6  # of a budget: what tempering plans on, and where it must stop
-CALLS_PER_CHAIN, LEAST_SCANS, CALLS_PER_REFERENCE = 2000, 128, 10
+
+class Effort(NamedTuple):
+    """How long to temper. A rough run only has to show the modes, since flows weigh them."""
+
+    rough: bool = False
+    chains: int = CPU_CHAINS
+    longest: float = math.inf  # scans in a round
+    short_rounds: int = 8  # rounds stay short while the ladder is still far from even
+
+
+FULL = Effort()
 
 
 @record("tempering progress")
@@ -58,7 +73,7 @@ class Progress(NamedTuple):
     length: int = FIRST_ROUND
     short_rounds: int = 0
     extra: Any = None  # for a subclass
-    proposal: WarmStart | None = None
+    rough: bool = False
     last: Round | None = None  # once the run is over
 
 
@@ -69,37 +84,23 @@ class Tempering:
     economy: ClassVar[int] = 1  # how many times fewer chains and references will do
 
     def __init__(
-        self,
-        target: TargetEnergy,
-        options: TemperingOptions,
-        run: Run,
-        random: Random,
-        train_proposal: ProposalTrainer | None = None,
+        self, target: TargetEnergy, options: TemperingOptions, run: Run, random: Random
     ) -> None:
         self.target, self.options, self.run, self.random = target, options, run, random
-        self.train_proposal, self.move, budget = train_proposal, self.chosen_move(), run.budget
-        usual = (CPU_CHAINS if run.device.type == "cpu" else DEVICE_CHAINS) // self.economy
-        each = self.move.calls
-        self._chains = options.chains or budget.count(
-            usual, SHARE, CALLS_PER_CHAIN * each, FEWEST_CHAINS
-        )
-        self._references = budget.count(options.references, SHARE, CALLS_PER_REFERENCE * each)
-        self._records = math.ceil(self._references / self._chains)
-        self._most_rungs = budget.count(
-            MAX_RUNGS, SHARE, LEAST_SCANS * self._chains * each, MIN_RUNGS
-        )
+        self.move = self.chosen_move()
 
-    def search(self, base: BaseEnergy | None) -> Basins:
+    def search(self, base: BaseEnergy | None, thorough: bool = False) -> Basins:
         with self.run.bar("search", "moves") as tick:
-            basins = Search(self.target, self.walking, False, self.run, self.random, tick).basins(
-                base
-            )
+            basins = Search(
+                self.target, self.walking, thorough, self.run, self.random, tick
+            ).basins(base)
         self.run.recognise("basins", self.target, basins.points)
         return basins
 
-    def references(self, base: BaseEnergy, basins: Basins) -> ReferenceSet:
+    def references(self, base: BaseEnergy, basins: Basins, effort: Effort = FULL) -> ReferenceSet:
         """Only the last round is kept. Nothing adapts during it, and the rest is its burn-in."""
         self.path = Path(base, self.target)
+        self._choose_sizes(effort)
         with self.run.bar("tempering", "scans") as self.tick:
             progress = self._start(basins)
             while progress.last is None:
@@ -108,7 +109,7 @@ class Tempering:
 
     @checkpointed("tempering", again=True)
     def _round(self, before: Progress) -> Progress:
-        """Scan. Unless that will do, retune the moves, respace the rungs and train a proposal."""
+        """Scan. Unless that will do, retune the moves and respace the rungs."""
         chains, extra = self.prepare(before)
         plan, spent = self._plan(before)
         last = chains.run(plan, ONE_PROCESS if self.run.budget.limited else self.run.processes)
@@ -118,8 +119,7 @@ class Tempering:
         self._retune(chains, last)
         if not even:
             self._respace(chains, last)
-        after = self._after(before, chains, extra, plan, even)
-        return after._replace(proposal=self._proposal(last, after))
+        return self._after(before, chains, extra, plan, even)
 
     def chosen_move(self) -> Move:
         return choose_move(self.options.move, self.target)
@@ -130,7 +130,6 @@ class Tempering:
         move = TunedMove(self.move, before.tuning)
         chains = Chains(self.path, before.ladder, move, before.replicas, self.random, self.tick)
         chains.scans, chains.compile = before.scans, self.options.compile
-        chains.proposal = before.proposal.flow if before.proposal else None
         return chains, None
 
     def warnings(self, points: Tensor, energies: Tensor) -> tuple[str, ...]:
@@ -140,6 +139,8 @@ class Tempering:
     def finish(self, done: Progress, basins: Basins) -> ReferenceSet:
         path, last, periodic = self.path, done.last, self.target.space.periodic
         assert last is not None
+        if done.rough and last.renewal(periodic) < 1:
+            last = replace(last, caveat=UNSETTLED)
         self.target.faults.nan_counts, rungs = done.nan_counts, last.rungs()
         warnings = self.warnings(*rungs.coldest(path.base))
         report = TemperingReport(
@@ -153,20 +154,19 @@ class Tempering:
             scans=done.scans,
             searched=self.target.space.ranges(basins.region),
             warnings=(),
-            jump_rate=last.jump_rate if done.proposal else None,
+            jump_rate=last.jump_rate,
             **self.run.meter.read()._asdict(),
         )
         limit = "max_calls" if self.run.budget.capped else "max_scans"
-        mixing = mixing_warnings(
-            report, basins.settled, last.renewal(periodic), last.gaps.shape[2], limit
-        )
+        mixing = list(search_warnings(basins.settled))
+        if not done.rough:
+            mixing += mixing_warnings(report, last.renewal(periodic), last.gaps.shape[2], limit)
         report, move = (
             replace(report, warnings=(*mixing, *warnings)),
             TunedMove(self.move, done.tuning),
         )
-        return ReferenceSet(
-            path, rungs, move, report, done.proposal, self.run.evaluations.evaluated()
-        )
+        seeds = basins.heavy().seeds(self.random, SEEDS)
+        return ReferenceSet(path, rungs, move, report, seeds, self.run.evaluations.evaluated())
 
     @checkpointed("tempering")
     def _start(self, basins: Basins) -> Progress:
@@ -190,23 +190,39 @@ class Tempering:
         path.target.check()
         return Progress(ladder, tuning, Replicas.start(state), path.target.faults.nan_counts)
 
-    @property
-    def _longest(self) -> int:
-        return max(self.options.max_scans, self._records)
+    def _choose_sizes(self, effort: Effort) -> None:
+        options, budget, each = self.options, self.run.budget, self.move.calls
+        usual = (effort.chains if self.run.device.type == "cpu" else DEVICE_CHAINS) // self.economy
+        self._chains = options.chains or budget.count(
+            usual, SHARE, CALLS_PER_CHAIN * each, FEWEST_CHAINS
+        )
+        self._most_rungs = budget.count(
+            MAX_RUNGS, SHARE, LEAST_SCANS * self._chains * each, MIN_RUNGS
+        )
+        self._effort, self._references = (
+            effort,
+            int(min(options.references, self._chains * effort.longest)),
+        )
+        self._references = budget.count(self._references, SHARE, self._most_rungs * each)
+        self._records = math.ceil(self._references / self._chains)
+        self._longest = int(min(max(options.max_scans, self._records), effort.longest))
 
     def _will_do(self, last: Round, length: int, even: bool) -> bool:
-        size = last.effective_size(self.path.base.periodic)
+        size, periodic = last.effective_size(self.path.base.periodic), self.path.base.periodic
         self.tick(0, f"{len(last.ladder)} rungs, {size:,.0f} effective references")
-        worth = (
-            size * self.economy / (EFFECTIVE_SHARE * self._references) * (length >= self._records)
+        # Chains that never move are still worth one point each, so each must be worth several.
+        needed = max(
+            EFFECTIVE_SHARE * self._references / self.economy,
+            self._chains * min(FEW_PER_CHAIN, self._records / 8),
         )
-        good = even and last.renewal(self.path.base.periodic) >= 1 and worth >= 1
-        return good or (length >= PATIENCE and worth >= PASSABLE) or length == self._longest
+        worth = size / needed * (length >= self._records)
+        good = even and last.renewal(periodic) >= 1 and worth >= 1
+        return good or (length >= PATIENCE and worth >= PASSABLE) or length >= self._longest
 
     def _after(
         self, before: Progress, chains: Chains, extra: Any, plan: Plan, even: bool
     ) -> Progress:
-        longer = even or before.short_rounds == MAX_SHORT_ROUNDS
+        longer = even or before.short_rounds >= self._effort.short_rounds
         return Progress(
             chains.ladder,
             chains.move.tuning,
@@ -216,39 +232,21 @@ class Tempering:
             min(2 * plan.scans, self._longest) if longer else plan.scans,
             before.short_rounds + (not longer),
             extra,
-            before.proposal,
+            self._effort.rough,
         )
 
     def _plan(self, before: Progress) -> tuple[Plan, bool]:
         """The next round, and whether the budget makes it the last."""
-        rungs, dim, length = len(before.ladder), len(self.path.base.mean), before.length
-        warm_up, jumping = max(2 * BLOCK, length // 8), bool(self.train_proposal)
-        each = 1 + (rungs - 1) * self.move.calls + jumping / JUMP_EVERY
+        rungs, length = len(before.ladder), min(before.length, self._longest)
+        warm_up, each = max(min(2 * BLOCK, length), length // 8), 1 + (rungs - 1) * self.move.calls
         affordable = self.run.budget.left(ENDS_AT) / (each * self._chains)
         room = 2.5 if before.scans else 1.5  # any second round is better than the first
         if spent := affordable < room * (warm_up + length):  # no better round could follow
             warm_up = max(0, min(warm_up, int(affordable) // 4))
-            length = max(BLOCK, int(affordable) - warm_up)
-        thinning = math.ceil(rungs * self._references * dim / HOT_NUMBERS) if jumping else 1
-        each_bytes = 8 * (dim + 1) * (1 if jumping else rungs)
+            length = max(BLOCK // 2, int(affordable) - warm_up)
+        each_bytes = 8 * (len(self.path.base.mean) + 1) * rungs
         check_memory("references", self._references, each_bytes, self.random.device)
-        records, thinning = min(self._records, length), min(thinning, MOST_THINNING)
-        return Plan(warm_up, length, records, thinning), spent
-
-    def _proposal(self, last: Round, progress: Progress) -> WarmStart | None:
-        """Train one if the next round will cost more than that does."""
-        if not self.train_proposal:
-            return None
-        plan, spent = self._plan(progress)
-        worthwhile = spent or plan.scans >= PROPOSAL_LENGTH // (4 if self.run.budget.limited else 1)
-        points = last.points[-1].flatten(0, 1)
-        if not (worthwhile and points.std(0).all()):
-            return progress.proposal
-        seen = points, self.path.base.value(points) + last.gaps[-1].flatten()
-        self.tick(0, "training a proposal")
-        return self.train_proposal(
-            self.path, seen, progress.proposal, self.random, lambda *_: self.tick(0)
-        )
+        return Plan(warm_up, length, min(self._records, length)), spent
 
     def _retune(self, chains: Chains, last: Round) -> None:
         visited, density = last.visited.map(lambda x: x[1:]), self.path.rungs(last.ladder[1:, None])

@@ -10,15 +10,15 @@ from ..potentials._energy import TargetEnergy
 
 FACTOR = 1000.0  # by which a unit is changed; walkers mend what is left
 FURTHEST = 20  # changes, which reach 1e60
-STEEP = 1e20  # a second difference above this means a width below 1e-10 of the unit
+STEEP = 1e20  # a change in energy above this means a width below 1e-10 of the unit
 LEVEL = 1e-16  # and one below this, a width above 1e8
-SETTLED = 1e-2, 1e5  # a unit that had to change goes on until its second difference is within this
+SETTLED = 1e-2, 1e5  # a unit that had to change goes on until that change is within this
 
 
 def find_units(target: TargetEnergy) -> BaseEnergy:
     """A normal from which to start the search. For nearly every problem it is the unit normal.
 
-    Each coordinate is judged by the energy's second difference over one unit. A line's unit grows
+    Each coordinate is judged by the energy's change over one unit. A line's unit grows
     or shrinks until that is moderate, and a logarithm's origin moves downhill. The energy is
     called far from 1 only if it is extreme near 1.
     """
@@ -35,7 +35,9 @@ def find_units(target: TargetEnergy) -> BaseEnergy:
         rounding = 64 * target.resolution * centre.abs()
         if not centre.isfinite():
             break
-        bend = (above + below - 2 * centre).abs()
+        # A logarithm's Jacobian is a slope of its own, so there only the curvature tells.
+        rise = (above - centre).abs().maximum((below - centre).abs())
+        bend = rise.where(~space.logarithmic, (above + below - 2 * centre).abs())
         steep = bend.isfinite() & (bend > torch.where(changed, SETTLED[1], STEEP).maximum(rounding))
         level = (bend <= torch.where(changed, SETTLED[0], LEVEL) + rounding) & (
             rounding < SETTLED[0]

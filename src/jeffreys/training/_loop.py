@@ -10,34 +10,27 @@ from .._run.processes import Processes
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.runtime import compiled, with_gradient
-from ..flows._transport import Transport, in_chunks
+from ..flows._transport import Transport
 from ..losses._terms import JeffreysLoss
 from ._optimiser import Soap, flattened
 from ._options import TrainingOptions
 from ._problem import Problem, Sample
+from ._store import Store
 
-BLOCK = 8  # steps that share one pass of fresh draws
+BLOCK = 32  # steps between renewals of the store
 CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8
 # Beyond this, a bold rate lets the gradient's noise couple all the coordinates, and then diverges.
 CROWDED_DIM = 64
 WARM_UP, COOL_SHARE = 20, 0.6
 STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
-NEAR = 5.0  # how far above the references' energies a point still says something
 
 
-class Stored(NamedTuple):
-    """Evaluated points to train on, at no further calls. The draws may be from anywhere."""
+class Diet(NamedTuple):
+    """What a round spends on new points."""
 
-    references: Sample
-    draws: Sample
-    ceiling: Tensor  # the energy above which it matters only that a point is seldom drawn
-
-    @classmethod
-    def near(cls, references: Sample, known: Sample) -> "Stored":
-        """The `known` points serve as draws if their energies are low."""
-        ceiling = references.energies.max() + NEAR
-        low = known.rows(known.energies <= ceiling)
-        return cls(references, low if len(low.points) else references, ceiling)
+    draws: int
+    moves: int  # of each chain
+    every: int = BLOCK  # steps
 
 
 @dataclass(frozen=True)
@@ -90,42 +83,48 @@ class Loop:
         loss: JeffreysLoss,
         steps: int,
         rate: float,
-        stored: Stored | None = None,
-    ) -> int:
-        """Warm up, train and cool to a rate of 0. Return the number of steps skipped."""
-        processes, ceiling = self.processes, stored.ceiling if stored else None
-        objective = Objective(flow, problem, loss, self.options.compile, ceiling)
-        usual = CPU_BATCH if self.random.device.type == "cpu" else DEVICE_BATCH
+        store: Store,
+        diet: Diet,
+    ) -> tuple[Store, int]:
+        """Warm up, train and cool to a rate of 0. Also return the number of steps skipped."""
+        processes, random, automatic = self.processes, self.random, self.options.theta is None
+        usual = CPU_BATCH if random.device.type == "cpu" else DEVICE_BATCH
         size = max(LEAST_BATCH, (self.options.batch_size or usual) // processes.size)
-        drawn = loss.draws_in(size)
+        drawn, fresh = loss.draws_in(size), max(1, diet.draws // processes.size)
         crowding = problem.space.dim / CROWDED_DIM
         pace = crowding**-2 if crowding > 1 and problem.from_base and flow.layers else 1.0
+        reweight = automatic and problem.reweighable
 
-        def work(_: slice) -> int:
-            optimiser = Soap([each for each in flow.parameters() if each.requires_grad], pace)
+        def work(_: slice) -> tuple[Store, int]:
+            optimiser, own = Soap([x for x in flow.parameters() if x.requires_grad], pace), store
             for step in range(steps):
-                if step % BLOCK == 0:
-                    block = self._block(objective, size - drawn, drawn, stored)
-                batch = block.rows(step % BLOCK)
-                gradient = objective.gradient(batch, size - drawn, optimiser.parameters)
+                if step % diet.every == 0 and (drawn or reweight):
+                    own = own.renewed(flow, problem, fresh, diet.moves, random)
+                if (turn := step % BLOCK) == 0:
+                    objective = Objective(
+                        flow, problem, loss, self.options.compile, own.ceiling if reweight else None
+                    )
+                    block = _block(own, problem, size - drawn, drawn, reweight, random)
+                gradient = objective.gradient(block.rows(turn), size - drawn, optimiser.parameters)
                 optimiser.step(processes.average(gradient), scheduled(rate, step, steps))
                 self.tick(1)
-            return int(optimiser.skipped)
+            return own, int(optimiser.skipped)
 
-        return processes.share(processes.size, work, self.random)[0]
+        return processes.share(processes.size, work, random)[0]
 
-    def _block(self, objective: Objective, seen: int, drawn: int, stored: Stored | None) -> Sample:
-        def some(sample: Sample, count: int) -> Sample:
-            return sample.rows(self.random.integers(len(sample.points), BLOCK, count))
 
-        problem = objective.problem
-        block = some(stored.references if stored else problem.references.split()[0], seen)
-        if stored:
-            return block.joined(some(stored.draws, drawn), 1)
-        if not drawn:
-            return block
-        starts = some(problem.sources.split()[0], drawn).points
-        return block.joined(problem.drawn(in_chunks(objective.flow.forward, starts)[0]), 1)
+def _block(
+    store: Store, problem: Problem, seen: int, drawn: int, reweight: bool, random: Random
+) -> Sample:
+    """The batches of `BLOCK` steps, each with its references first."""
+    parts = [store.for_forward_term(BLOCK * seen, reweight, random)] if seen else []
+    parts += [store.for_reverse_term(BLOCK * drawn, problem.known, random)] if drawn else []
+    return Sample(
+        *(
+            torch.cat([x.unflatten(0, (BLOCK, -1)) for x in each], 1)
+            for each in zip(*parts, strict=True)
+        )
+    )
 
 
 def scheduled(rate: float, step: int, steps: int) -> float:

@@ -12,12 +12,20 @@ from .._run.random import Random
 from .._storage.codec import record
 from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..diagnostics._score import NOTABLE_MISS, Score, score_weights
-from ..ensemble._weights import effective_fraction, log_mean_exp, log_weight, systematic_indices
+from ..ensemble._weights import (
+    effective_fraction,
+    log_weight,
+    systematic_indices,
+    truncated,
+)
 from ..flows._transport import Transport, in_chunks
+from ..moves._tuned import TunedMove
+from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import Energy
+from ..potentials._path import Tempered
 from ..spaces._space import Space
 
-MAX_SCORED = 8192
+MAX_SCORED = 4096  # a CESS near 95% is then good to about half a point
 ROUND_TRIP_DRIFT = 0.05  # standard deviations
 
 
@@ -34,8 +42,7 @@ class Sample(NamedTuple):
 
     def resampled(self, log_weights: Tensor, random: Random) -> "Sample":
         """Weighted draws as references: twice as many as they are worth, and in their order."""
-        n = len(log_weights)
-        capped = log_weights.clamp(max=log_mean_exp(log_weights) + 0.5 * math.log(n))
+        n, capped = len(log_weights), truncated(log_weights)
         count = math.ceil(2 * n * float(effective_fraction(capped)))
         return self.rows(systematic_indices(capped, count, random))
 
@@ -57,8 +64,17 @@ class Problem:
     references: Sample
     from_base: bool = False
     scored: int = MAX_SCORED  # held-out sources that are pushed to judge a flow
+    walk: tuple[TunedMove, Tempered, Tensor] | None = (
+        None  # chains for more references, by their starts
+    )
+    known: Sample | None = None  # other points whose energies have been paid for
 
     reweighable: ClassVar[bool] = True  # whether one call of the energy gives a draw's true weight
+
+    @property
+    def widens(self) -> bool:
+        """Whether draws may come from a wider source, to find the tails. A prior may have walls."""
+        return self.from_base and self.reweighable and type(self.source) is BaseEnergy
 
     @cached_property
     def held_out(self) -> "Problem":
@@ -118,12 +134,18 @@ class Problem:
                     "[-pi, pi), but its inverse does not undo it"
                 )
 
-    def score(self, flow: Transport) -> Score:
-        return self.judge(flow, self.held_out.push(flow, self.held_out.sources)[1])
-
-    def judge(self, flow: Transport, drawn: Tensor) -> Score:
-        """The score, given the log-weights of fresh draws."""
-        seen = self.held_out.pull(flow, self.held_out.references)
+    def score(self, flow: Transport, chains: Sample | None = None) -> Score:
+        """`chains` are not held out, but they stay where the flow fails, so they can show a miss."""
+        held_out = self.held_out
+        drawn, seen = (
+            held_out.push(flow, held_out.sources)[1],
+            held_out.pull(flow, held_out.references),
+        )
         self.source.check()
         self.target.check()
-        return score_weights(drawn, seen)
+        score = score_weights(drawn, seen)
+        if chains is None:
+            return score
+        return score._replace(
+            missed=max(score.missed, score_weights(drawn, self.pull(flow, chains)).missed)
+        )

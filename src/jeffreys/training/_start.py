@@ -8,10 +8,9 @@ from .._storage.codec import record
 from ..diagnostics._score import Score
 from ..flows._transport import Transport
 from ._options import TrainingOptions
-from ._problem import Problem, Sample
+from ._problem import Problem
 
 BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3
-DISTINCT_PER_DIM = 8
 
 
 @record("trained flow")
@@ -43,19 +42,3 @@ def first_flows(problem: Problem, options: TrainingOptions, random: Random) -> l
     for start, points in zip(flows, (sources.points, references.points), strict=True):
         start.match(points, references.points, flared=problem.from_base)
     return flows
-
-
-def outgrown(flow: Transport, references: Sample) -> bool:
-    """Whether enough distinct references lie beyond the flow's knots to be worth a new start."""
-    points = references.points
-    enough = DISTINCT_PER_DIM * points.shape[1]
-    return not flow.spans(points) and len(points.unique(dim=0)) >= enough
-
-
-def starting_point(
-    earlier: Transport | None, problem: Problem, options: TrainingOptions, random: Random
-) -> Transport:
-    """A copy of the earlier flow, or a new one if the references have outgrown it."""
-    if earlier and not outgrown(earlier, problem.references):
-        return copy.deepcopy(earlier).requires_grad_()
-    return first_flows(problem, options, random)[0]

@@ -1,28 +1,43 @@
-"""Rounds of training: the choice of start, theta and depth, and when to stop."""
+"""Rounds of training, each twice as long as the last, until the flow will do or has stalled."""
 
 import copy
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from .._run.progress import Tick
 from .._run.random import Random
-from .._run.run import Run
-from ..diagnostics._score import Score
-from ..ensemble._weights import effective_fraction
-from ..flows._transport import Transport, WarmStart
+from .._run.run import Run, checkpointed
+from .._storage.codec import record
+from ..diagnostics._score import NOTABLE_MISS
+from ..flows._transport import Transport
 from ..losses._terms import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
-from ._loop import Loop
+from ._loop import BLOCK, Diet, Loop
 from ._options import TrainingOptions
 from ._problem import Problem
-from ._start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity, outgrown
+from ._start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
+from ._store import Store
 
-FIRST_ROUND, TRIAL, TRIALS_BELOW = 300, 120, 0.9
-SHARES = (0.0, 0.3, 0.7)  # of the reverse term, tried in turn while the next is better
-MIN_GAIN = 0.015  # in log CESS, for a round as long as all before it
-LONG, USABLE, LATE_GAIN = 2000, 0.4, 0.25  # by then, more draws are cheaper than a better flow
+FIRST_ROUND = 200  # steps; fewer do not get past the optimiser's warm-up
+REVERSE_SHARE = 0.3  # of an automatic loss. More drops modes, and less copies the references' bias
+DRAWS_PER_STEP = 48  # so each is trained on about ten times, which does not yet overfit
+FEWEST_DRAWS = 64  # in one call, to keep a pool busy
+USUAL_STEPS = 1400  # three rounds, over which a budget is spread
+MOVES, HARD_MOVES, HARD = 2, 8, 0.3  # of the chains in a block; more below this CESS
+MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
+LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
-HOPELESS_CESS = 0.05
-REDRAWN, FLATTERED = 2**15, 0.8
+HOPELESS_CESS = 0.03  # a flow below this after `LONG` steps is left to annealing
+
+
+@record("training progress")
+class TrainingProgress(NamedTuple):
+    best: Trained
+    store: Store
+    rate: float
+    length: int = FIRST_ROUND
+    stalls: int = 0
+    over: bool = False
 
 
 def train(
@@ -31,159 +46,136 @@ def train(
     run: Run,
     random: Random,
     tick: Tick,
-    warm_start: WarmStart | None = None,
+    warm_start: Transport | None = None,
+    calls: float = math.inf,
 ) -> Trained:
-    """The best flow on held-out data, out of all that the rounds produce."""
+    """The best flow on held-out data, out of all that the rounds produce within these calls."""
     if options.max_steps == 0:
         return identity(problem)
-    return _Trainer(problem, options, run, random, tick, warm_start).train()
+    trainer = _Trainer(problem, options, run, random, tick, calls)
+    progress = trainer.start(warm_start)
+    while not progress.over:
+        progress = trainer.round(progress)
+    return progress.best
 
 
+@dataclass
 class _Trainer:
-    def __init__(
-        self,
-        problem: Problem,
-        options: TrainingOptions,
-        run: Run,
-        random: Random,
-        tick: Tick,
-        warm_start: WarmStart | None,
-    ) -> None:
-        self.problem, self.options, self.random, self.tick = problem, options, random, tick
-        self.run, self.variances = run, problem.variances()
-        self.loop = Loop(options, run.processes, random, tick)
-        self.steps = self.earlier_steps = warm_start.steps if warm_start else 0
-        self.skipped = self.diverged_rounds = 0
-        self.best = run.step("start", lambda: self._start(warm_start), random)
-        refining = warm_start and not warm_start.steps
-        self.rate = options.learning_rate or self._first_rate(problem.from_base and not refining)
+    problem: Problem
+    options: TrainingOptions
+    run: Run
+    random: Random
+    tick: Tick
+    calls: float
 
-    def train(self) -> Trained:
-        options, length = self.options, FIRST_ROUND
-        share = 0.0 if options.theta is None else reverse_share(options.theta, *self.variances)
-        if 0 < share < 1 and self.problem.from_base:
-            # Left to a poor start, the reverse term drops a region sooner than it learns it.
-            self._keep_better(
-                self._round(self.best, 0.0, min(length, options.max_steps // 3), False)
-            )
-        failures = 0
-        while self._unfinished():
-            before = self.best
-            deepen = length > 2 * FIRST_ROUND and self._too_shallow()
-            self._keep_better(self._round(before, share, length, deepen))
-            if options.theta is None and length == FIRST_ROUND and self._worth_trials():
-                share = self._choose_share()
-            gain = before.score.cost - self.best.score.cost
-            usable = self.best.score.two_way_cess > USABLE
-            if usable and self.steps >= LONG and gain < LATE_GAIN:
-                break
-            if gain < MIN_GAIN:
-                failures += 1
-                if failures > 1 or self.best.score.two_way_cess > DEEPEN_BELOW:
-                    break
-                self.rate /= 3  # a poor flow gets one more try, with gentler steps
-            if deepen and self.best.score.two_way_cess < HOPELESS_CESS:
-                break
-            length *= 2
-            self._add_references()
-        return Trained(self.best.flow, self.best.score, self.best.theta, self.steps, self.skipped)
+    def __post_init__(self) -> None:
+        self._last_call = self.run.meter.calls + self.calls
 
-    def _start(self, warm_start: WarmStart | None) -> Trained:
-        flows = first_flows(self.problem, self.options, self.random)
-        if warm_start and (
-            not warm_start.steps or not outgrown(warm_start.flow, self.problem.references)
-        ):
-            flows.append(copy.deepcopy(warm_start.flow).requires_grad_())
-        starts = [Trained(flow, self.problem.score(flow)) for flow in flows]
-        return min(starts, key=lambda start: start.score.cost)
-
-    def _first_rate(self, far: bool) -> float:
-        """Between two rungs, a step that is long beside the modes' widths wrecks a good start.
-
-        So the rate shrinks with the distance left to go, and with the number of weights.
-        """
-        if far:
-            return GENTLE_RATE if self.options.flow else BOLD_RATE
-        crowding = max(1, self.problem.space.dim / 4)
-        return GENTLE_RATE * math.sqrt(min(1, self.best.score.cost + MIN_GAIN) / crowding)
-
-    def _unfinished(self) -> bool:
-        trainable = any(parameter.requires_grad for parameter in self.best.flow.parameters())
-        # The first round always runs: it is cheap, and it shapes the tails that a CESS hardly sees.
-        enough = self.best.score.two_way_cess >= self.options.enough_cess
-        wanting = self.steps == self.earlier_steps or not enough
-        return trainable and wanting and self.steps < self.options.max_steps
-
-    def _add_references(self) -> None:
-        """Reweighted draws have the right mode weights, and reach where chains are slow to go.
-
-        A flow that seems finished gets them only if they show that its held-out score flatters it.
-        """
-        problem, random, best = self.problem, self.random, self.best
-        usable = problem.from_base and problem.reweighable and self.options.theta is None
-        if not (usable and best.score.cess > HOPELESS_CESS and self.steps < self.options.max_steps):
-            return
-        sources = problem.sources.split()[0]
-        sources = sources.rows(random.permutation(len(sources.points))[:REDRAWN])
-        drawn, log_weights = self.run.step(
-            "draws", lambda: problem.push(best.flow, sources), random
+    @checkpointed("training")
+    def start(self, warm_start: Transport | None) -> TrainingProgress:
+        problem, options = self.problem, self.options
+        flows = first_flows(problem, options, self.random)
+        flows += [copy.deepcopy(warm_start).requires_grad_()] if warm_start else []
+        best = min((Trained(x, problem.score(x)) for x in flows), key=lambda x: x.score.cost)
+        rate = GENTLE_RATE if options.flow else BOLD_RATE
+        if warm_start or not problem.from_base:
+            # A step that is long beside the modes' widths wrecks a good start.
+            crowding = max(1, problem.space.dim / 4)
+            rate = GENTLE_RATE * math.sqrt(min(1, best.score.cost + MIN_GAIN) / crowding)
+        frozen = not any(parameter.requires_grad for parameter in best.flow.parameters())
+        return TrainingProgress(
+            best, Store.start(problem, self.random), options.learning_rate or rate, over=frozen
         )
-        if self._unfinished() or effective_fraction(log_weights) < FLATTERED * best.score.cess:
-            self.problem = problem.with_references(drawn.resampled(log_weights, random))
-            score = self.run.step("score", lambda: self.problem.score(best.flow), random)
-            self.best = replace(best, score=score)
 
-    def _too_shallow(self) -> bool:
-        flow = self.best.flow
-        free = (
-            self.options.layers is None and flow.kind == "spline" and len(flow.layers) < MAX_LAYERS
+    @checkpointed("training", again=True)
+    def round(self, before: TrainingProgress) -> TrainingProgress:
+        """The first always runs: it is cheap, and it shapes the tails that a CESS hardly sees."""
+        best, options, problem = before.best, self.options, self.problem
+        steps, flow = min(before.length, options.max_steps - best.steps), copy.deepcopy(best.flow)
+        if self._too_shallow(before):
+            flow.deepen(self.random)
+        loss, theta = self._loss(before)
+        loop, diet = (
+            Loop(options, self.run.processes, self.random, self.tick),
+            self._diet(before, steps),
         )
-        return free and self.best.score.two_way_cess < DEEPEN_BELOW
-
-    def _worth_trials(self) -> bool:
-        """Without true weights, luck decides between hopeless flows, and may drop modes."""
-        cess = self.best.score.two_way_cess
-        return cess < TRIALS_BELOW and (self.problem.reweighable or cess >= HOPELESS_CESS)
-
-    def _choose_share(self) -> float:
-        """Short trials from the same weights, judged by held-out CESS."""
-        start, chosen, lowest = self.best, 0.0, math.inf
-        for share in SHARES:
-            if not self._unfinished():
-                break
-            trial = self._round(start, share, TRIAL, deepen=False)
-            self._keep_better(trial)
-            if trial.score.cost >= lowest:
-                break
-            chosen, lowest = share, trial.score.cost
-        return chosen
-
-    def _round(self, start: Trained, share: float, length: int, deepen: bool) -> Trained:
-        options, problem, random = self.options, self.problem, self.random
-        steps = min(length, options.max_steps - self.steps)
-        loss = JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT if options.theta is None else 0.0)
-
-        def work() -> tuple[Transport, int, Score]:
-            flow = copy.deepcopy(start.flow)
-            if deepen:
-                flow.deepen(random)
-            skipped = self.loop.run(flow, problem, loss, steps, self.rate)
-            return flow, skipped, problem.score(flow)
-
-        flow, skipped, score = self.run.step("training", work, random)
-        self.steps, self.skipped = self.steps + steps, self.skipped + skipped
-        self.diverged_rounds += skipped > steps / 2
-        if self.diverged_rounds > 1 or self.skipped == self.steps - self.earlier_steps > 0:
+        store, skipped = loop.run(flow, problem, loss, steps, before.rate, before.store, diet)
+        if skipped > steps / 2 and (before.stalls or skipped == steps):
             raise FloatingPointError(
-                f"the loss or its gradient was not finite in {self.skipped} of {self.steps} "
-                "training steps. Lower learning_rate, or check the custom flow."
+                f"the loss or its gradient was not finite in {skipped} of {steps} training steps. "
+                "Lower learning_rate, or check the custom flow."
             )
-        theta = (
-            reverse_share(share, *self.variances[::-1]) if options.theta is None else options.theta
+        new = Trained(flow, problem.score(flow, store.at_chains() if problem.walk else None), theta)
+        gain = best.score.cost - new.score.cost
+        kept = replace(
+            new if gain > 0 else best,
+            steps=best.steps + steps,
+            skipped_steps=best.skipped_steps + skipped,
         )
-        return Trained(flow, score, theta)
+        self.tick(0, f"CESS {kept.score.two_way_cess:.1%}")
+        # A poor flow that gains nothing gets one more try, with gentler steps.
+        stalled = gain < MIN_GAIN
+        after = TrainingProgress(
+            kept,
+            store,
+            before.rate / (3 if stalled else 1),
+            2 * before.length,
+            before.stalls + stalled,
+        )
+        return after._replace(over=self._is_over(after, gain))
 
-    def _keep_better(self, candidate: Trained) -> None:
-        if candidate.score.cost < self.best.score.cost:
-            self.best = candidate
-        self.tick(0, f"CESS {self.best.score.two_way_cess:.1%}")
+    def _is_over(self, progress: TrainingProgress, gain: float) -> bool:
+        best, cess = progress.best, progress.best.score.two_way_cess
+        if best.steps >= self.options.max_steps or self._calls_left() < FEWEST_DRAWS:
+            return True
+        if cess >= self.options.enough_cess and best.score.missed <= NOTABLE_MISS:
+            return True
+        if best.steps >= LONG and (cess < HOPELESS_CESS or gain < LATE_GAIN):
+            return True
+        return progress.stalls > (cess < DEEPEN_BELOW)
+
+    def _too_shallow(self, progress: TrainingProgress) -> bool:
+        best, free = progress.best, self.options.layers is None
+        poor = best.score.two_way_cess < DEEPEN_BELOW and progress.length > 2 * FIRST_ROUND
+        return free and poor and 0 < len(best.flow.layers) < MAX_LAYERS
+
+    def _loss(self, progress: TrainingProgress) -> tuple[JeffreysLoss, float]:
+        """And its theta. Left to a poor start, the reverse term drops a region sooner than it learns it."""
+        options, problem, best = self.options, self.problem, progress.best
+        variances, theta = problem.variances(), options.theta
+        if theta is not None:
+            first = (
+                0 < theta < 1
+                and problem.from_base
+                and not best.steps
+                and options.max_steps > 2 * FIRST_ROUND
+            )
+            return JeffreysLoss(
+                0.0 if first else reverse_share(theta, *variances), options.alpha
+            ), theta
+        share = REVERSE_SHARE if problem.reweighable or best.score.two_way_cess > HARD else 0.0
+        return JeffreysLoss(share, options.alpha, VARIANCE_WEIGHT), reverse_share(
+            share, *variances[::-1]
+        )
+
+    def _calls_left(self) -> float:
+        """Those that the next score needs are set aside."""
+        return self._last_call - self.run.meter.calls - len(self.problem.held_out.sources.points)
+
+    def _diet(self, progress: TrainingProgress, steps: int) -> Diet:
+        """Under a budget there are fewer renewals, rather than smaller ones."""
+        planned = max(steps, min(USUAL_STEPS, self.options.max_steps) - progress.best.steps)
+        affordable = 0.9 * self._calls_left() * steps / planned
+        moves = MOVES if progress.best.score.two_way_cess > HARD else HARD_MOVES
+        walk, draws, blocks = self.problem.walk, DRAWS_PER_STEP * BLOCK, math.ceil(steps / BLOCK)
+        each = len(walk[2]) * (1 + moves * walk[0].move.calls) if walk else 0
+        if affordable >= blocks * (draws + each):
+            return Diet(draws, moves)
+        each = len(walk[2]) * (1 + walk[0].move.calls) if walk else 0
+        renewals = max(1, min(blocks, int(affordable / (3 * each + FEWEST_DRAWS))))
+        moves = int(affordable > 2 * each)
+        return Diet(
+            max(1, int(affordable / renewals - each * moves)),
+            moves,
+            BLOCK * math.ceil(blocks / renewals),
+        )

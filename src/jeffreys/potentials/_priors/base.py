@@ -11,6 +11,7 @@ from torch.distributions import Distribution
 
 from ..._run.arguments import CPU
 from ..._run.random import Random
+from ..._run.runtime import differentiated
 from ...spaces._box import Box
 from ...spaces._space import Space
 from .._base_energy import BaseEnergy
@@ -64,10 +65,7 @@ class PriorBase(BaseEnergy):
         )
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            points = points.detach().requires_grad_()
-            values = self.value(points)
-            return values.detach(), torch.autograd.grad(values.sum(), points)[0].nan_to_num(0, 0, 0)
+        return differentiated(self.value, points)
 
 
 def base_on(base: Base | Distribution, declared: Space) -> tuple[Box, BaseEnergy]:

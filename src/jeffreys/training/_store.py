@@ -1,0 +1,122 @@
+"""The evaluated points that a flow is trained on, and how they are renewed as it learns."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._storage.codec import record
+from ..ensemble._weights import effective_fraction, log_weight, systematic_indices, truncated
+from ..flows._transport import Transport, in_chunks
+from ..potentials._path import State
+from ._problem import Problem, Sample
+
+KEPT_DRAWS, KEPT_REFERENCES = 2**15, 2**14  # the latest; older ones came from a poorer flow
+RECENT = 4096  # draws that stand for the flow in the reverse term
+REFERENCE_WORTH = 1 / 8  # of an independent draw, since a chain's points are related
+LEAST_REFERENCE_SHARE = 1 / 8  # only references remember a mode that the flow has dropped
+WIDE_EVERY, WIDENING = 4, 1.2  # one draw in 4 has a source 1 + 1.2 / sqrt(dim) times as wide
+NEAR = 5.0  # how far above the references' energies a point still says something
+
+
+@record("store")
+class Store(NamedTuple):
+    """References come from chains, and draws from the flow as it was at the time."""
+
+    references: Sample
+    draws: Sample
+    log_weights: Tensor  # of the draws
+    chains: State | None = None  # they go on at the target, and add to the references
+
+    @classmethod
+    def start(cls, problem: Problem, random: Random) -> "Store":
+        references, chains = problem.references.split()[0], None
+        if problem.walk:
+            move, density, starts = problem.walk
+            chains = move.move.init(starts[None], density)
+        return cls(references, references.rows(slice(0)), references.energies[:0], chains)
+
+    def renewed(
+        self, flow: Transport, problem: Problem, count: int, moves: int, random: Random
+    ) -> "Store":
+        """With `count` fresh draws, and after `moves` more steps of the chains."""
+        sources = problem.sources.split()[0]
+        starts = sources.rows(random.integers(len(sources.points), count))
+        stretch = torch.ones_like(starts.energies)
+        if problem.widens:
+            stretch[WIDE_EVERY - 1 :: WIDE_EVERY] += WIDENING / math.sqrt(problem.space.dim)
+        centre, lines = flow.source.mean, ~problem.space.periodic
+        wider = (centre + stretch[:, None] * (starts.points - centre)).where(lines, starts.points)
+        points, log_det = in_chunks(flow.forward, wider)
+        drawn = problem.drawn(points)
+        log_w = log_weight(starts.energies, drawn.energies, log_det + lines.sum() * stretch.log())
+        log_weights = torch.cat(
+            [self.log_weights, log_w.nan_to_num(-torch.inf, -torch.inf, -torch.inf)]
+        )
+        latest = slice(-KEPT_DRAWS, None)
+        store = self._replace(
+            draws=self.draws.joined(drawn).rows(latest), log_weights=log_weights[latest]
+        )
+        if self.chains is None or not moves:
+            return store
+        return store.walked(
+            flow, problem, drawn.rows(stretch == 1), log_w[stretch == 1], moves, random
+        )
+
+    def walked(
+        self,
+        flow: Transport,
+        problem: Problem,
+        offers: Sample,
+        log_w: Tensor,
+        moves: int,
+        random: Random,
+    ) -> "Store":
+        """Each chain is offered a fresh draw, by independence Metropolis, and then moves on.
+
+        So chains leave a basin that has little mass, but stay in one that the flow neglects.
+        """
+        assert problem.walk
+        (move, density, _), own, references = problem.walk, self.at_chains(), self.references
+        rows = random.permutation(len(log_w))[: len(own.points)]
+        chosen = random.permutation(len(own.points))[: len(rows)]
+        taken = random.uniform(len(rows)).log() < log_w[rows] - problem.pull(flow, own.rows(chosen))
+        points = own.points.index_copy(0, chosen[taken], offers.points[rows[taken]])
+        chains = move.move.init(points[None], density)
+        for _ in range(moves):
+            chains = move(chains, density, random)[0]
+            references = references.joined(Sample(chains.points[0], density.energy(chains)[0]))
+        return self._replace(
+            references=references.rows(slice(-KEPT_REFERENCES, None)), chains=chains
+        )
+
+    def at_chains(self) -> Sample:
+        assert self.chains is not None
+        return Sample(self.chains.points[0], self.chains.target_energy[0])
+
+    @property
+    def ceiling(self) -> Tensor:
+        """The energy above which it matters only that a point is seldom drawn."""
+        return self.references.energies.max() + NEAR
+
+    def for_forward_term(self, count: int, reweight: bool, random: Random) -> Sample:
+        """References and reweighted draws, each in proportion to what they are worth."""
+        references, log_w, from_draws = self.references, self.log_weights, 0
+        if reweight and log_w.isfinite().any():
+            log_w = truncated(log_w)
+            worth = len(log_w) * float(effective_fraction(log_w))
+            share = worth / (worth + REFERENCE_WORTH * len(references.points))
+            from_draws = round(count * min(share, 1 - LEAST_REFERENCE_SHARE))
+        chosen = references.rows(random.integers(len(references.points), count - from_draws))
+        if from_draws:
+            chosen = chosen.joined(self.draws.rows(systematic_indices(log_w, from_draws, random)))
+        return chosen.rows(random.permutation(count))
+
+    def for_reverse_term(self, count: int, known: Sample | None, random: Random) -> Sample:
+        """Its gradient is that of a variance, so any `known` points of low energy serve too."""
+        pool = self.draws.rows(slice(-RECENT, None))
+        if known:
+            pool = self.draws.joined(known.rows(known.energies <= self.ceiling))
+        return pool.rows(random.integers(len(pool.points), count))
