@@ -19,6 +19,7 @@ from .distiller._single_stage import SingleStage, chooses_one_stage
 from .potentials._base_energy import BaseEnergy
 from .potentials._bases import Base
 from .potentials._evaluator import EnergyFunction
+from .potentials._path import Path
 from .potentials._potential import Potential, evaluator_of
 from .potentials._setting import Setting
 from .tempering._given import adopt, fingerprint
@@ -137,12 +138,11 @@ def _explore(
     tempering, base = set_up(setting, options, run)
     with run.recording(run.budget.limited):
         basins = tempering.search(base, thorough)
+        path = Path(base or cast(BaseEnergy, basins.cover), tempering.target)
         heavy, mixture, effort = basins.heavy(), None, FULL
         if training and heavy.labels is not None and heavy.scales is not None:
             walkers, random = (heavy.points, heavy.labels, heavy.scales), tempering.random
-            work = partial(
-                fit_mixture, tempering.target, *walkers, training.enough_cess, run.budget, random
-            )
+            work = partial(fit_mixture, path, *walkers, training.enough_cess, run.budget, random)
             mixture, effort = run.step("mixture", work, random), UNEXPLAINED
             if mixture and mixture.cess > GOOD_MIXTURE:
                 effort = SEVERAL_NORMALS if heavy.labels.any() else ONE_NORMAL
@@ -152,4 +152,4 @@ def _explore(
             or options.references != TemperingOptions.references
         ):
             effort = FULL
-        return tempering.references(base or cast(BaseEnergy, basins.cover), basins, effort), mixture
+        return tempering.references(path.base, basins, effort), mixture

@@ -33,6 +33,10 @@ class Score(NamedTuple):
         return 2 * self.cess * self.reference_cess / total if total else 0.0
 
     @property
+    def misses(self) -> bool:
+        return self.missed > NOTABLE_MISS
+
+    @property
     def cost(self) -> float:
         """What selection minimises. The gap ranks flows too poor for their CESS to be measured."""
         cess = self.two_way_cess
@@ -40,7 +44,7 @@ class Score(NamedTuple):
         return -math.log(max(cess, 1e-9)) + beyond
 
     def warnings(self, subject: str) -> Iterator[str]:
-        if self.missed > NOTABLE_MISS:
+        if self.misses:
             yield (
                 f"{subject} all but never draws {self.missed:.1%} of the held-out references. "
                 "Estimates may lack that much mass, and their errors will not show it. Use more "

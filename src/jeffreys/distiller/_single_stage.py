@@ -1,17 +1,19 @@
 """One stage for the whole way: a mixture if that will do, else a flow, else annealing from one."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
+import torch
+
 from .._run.run import checkpointed
-from ..diagnostics._score import NOTABLE_MISS
+from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..ensemble._estimate import Estimate
-from ..moves._hmc import HMC
-from ..moves._random_walk import RandomWalk
+from ..moves._local import LEAPFROGS, local_move, run_chains
+from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._evaluator import Evaluator
+from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
 from ..training._mixture_fit import MixtureFit
@@ -25,11 +27,12 @@ from ._stage import Stage, bridge_path, starting_at_source
 from ._stage_flows import draws_of
 
 CHAINS, CHAINS_SHARE = 256, 0.002  # that go on at the target during training; of a budget
-SEED_SHARE = 1 / 16  # of the references that the splines' first knots are placed by
+CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.1  # of each, before training; of a budget, for all
+SEEDED_EVERY = 4  # chains; more would skew the weights of the modes in the first references
+SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
 VALIDATION_DRAWS = 4096
 STEP_CESS, RESAMPLE_BELOW = 0.8, 0.5  # as in most SMC; the result is not sensitive to either
 MOST_MOVES = 16  # on a rung. If those do not decorrelate it, barriers are why, and more do not help
-LEAPFROGS = 5  # with a preconditioner, that is about a quarter of a turn in a mode
 PILOT_SHARE = 0.002  # of a budget
 FEWEST_PILOT, FEWEST_CHAINS_KEPT = 32, 16  # fewer cannot show a shape
 
@@ -55,20 +58,27 @@ class SingleStage(Distillation):
         ), Problem
 
     def next_flow(self, sources: Sample, start: float) -> tuple[float, Problem, Trained]:
-        problem = self.flows.problem(sources, 0, 1)
-        if self._mixture:
-            problem = problem.with_references(self._mixture.references)
-            if self._mixture.cess >= self.training.enough_cess and self._may_skip_flow():
-                self._source = self._mixture.mixture
-                trained = self._mixture_score(problem)
-                if (
-                    trained.score.two_way_cess >= self.training.enough_cess
-                    and trained.score.missed <= NOTABLE_MISS
-                ):
-                    return 1.0, problem, trained
+        problem, fit, mixed = self.flows.problem(sources, 0, 1), self._mixture, None
+        if fit:
+            problem = problem.with_references(fit.references)
+        if fit and fit.cess > self.options.min_cess and self._may_skip_flow():
+            mixed, self._source = self._mixture_score(fit.mixture, problem), fit.mixture
+            if mixed.score.two_way_cess >= self.training.enough_cess and not mixed.score.misses:
+                return 1.0, problem, mixed
+        if self.training.theta is None:
+            references, move = self._local_references(problem)
+            starts = references.points.unflatten(0, (self._chains, -1))[:, -1]
+            problem = replace(
+                problem.with_references(references), walk=(move, self.flows.path.rungs(1), starts)
+            )
+        training = self.training
+        if mixed and 1 - mixed.score.two_way_cess < 2 * (1 - training.enough_cess):
+            training = replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
+        trained = self.flows.best(problem, 0, 1, training)
+        if mixed and not mixed.score.misses and mixed.score.cost < trained.score.cost:
+            return 1.0, problem, replace(mixed, steps=trained.steps)
         self._source = None if self.flows.path.base is self.path.base else self.flows.path.base
-        problem = self._with_chains(problem)
-        return 1.0, problem, self.flows.best(problem, 0, 1, self.training)
+        return 1.0, problem, trained
 
     @checkpointed("single stage")
     def stage(self, start: float, t: float, problem: Problem, trained: Trained) -> Stage:
@@ -76,7 +86,7 @@ class SingleStage(Distillation):
         if trained.score.two_way_cess >= self.options.min_cess:
             return stage
         path, budget = starting_at_source(self.path, [stage]), self.run.budget
-        move = self.options.move or (HMC(LEAPFROGS) if path.target.differentiable else RandomWalk())
+        move = local_move(self.options.move, path.target)
         size = budget.count(PILOT, PILOT_SHARE, least=FEWEST_PILOT)
         most = MOST_MOVES * LEAPFROGS // move.calls
         plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, most, size, 0.6 * budget.left())
@@ -102,28 +112,37 @@ class SingleStage(Distillation):
         return all(each is None for each in wishes)
 
     @checkpointed("mixture's score")
-    def _mixture_score(self, problem: Problem) -> Trained:
-        assert self._source
-        sources = draws_of(self._source, 8 * problem.scored, self.random)
-        return identity(replace(problem, source=self._source, sources=sources))
+    def _mixture_score(self, mixture: Mixture, problem: Problem) -> Trained:
+        sources = draws_of(mixture, round(problem.scored / HELD_OUT_SHARE), self.random)
+        return identity(replace(problem, source=mixture, sources=sources))
 
-    def _with_chains(self, problem: Problem) -> Problem:
-        """Half of them start from the search's walkers, in case tempering has lost a basin."""
-        if self.training.theta is not None:
-            return problem
-        random, seeds, points = (
-            self.random,
-            self.references.seeds,
-            problem.references.split()[0].points,
+    @property
+    def _chains(self) -> int:
+        return 8 * self.run.budget.count(
+            CHAINS // 8, CHAINS_SHARE / 8, least=FEWEST_CHAINS_KEPT // 8
         )
-        count = self.run.budget.count(CHAINS, CHAINS_SHARE, least=FEWEST_CHAINS_KEPT)
-        starts = points[random.integers(len(points), count)]
+
+    @checkpointed("local chains")
+    def _local_references(self, problem: Problem) -> tuple[Sample, TunedMove]:
+        """Tempering's cold rung is small. These chains go on from it, at a fraction of its cost.
+
+        Some start from the search's walkers, in case tempering has lost a basin.
+        """
+        random, seeds, points = self.random, self.references.seeds, problem.references.points
+        starts = points[
+            torch.arange(self._chains, device=points.device) * len(points) // self._chains
+        ]
         if seeds is not None:
-            starts[::2] = seeds[: len(starts[::2])]
-            some = seeds[: min(count, math.ceil(SEED_SHARE * len(points)))]
-            kept, trained_on = problem.references, Sample(some, self.path.target.value(some))
-            problem = replace(problem, references=trained_on.joined(kept))
-        return replace(problem, walk=(self.references.move_near(1), self.path.rungs(1), starts))
+            seeded = starts[: round((1 - HELD_OUT_SHARE) * len(starts)) : SEEDED_EVERY]
+            seeded.copy_(seeds[: len(seeded)])
+        move, density = local_move(None, self.path.target), self.flows.path.rungs(1)
+        calls = self.run.budget.count(CHAIN_CALLS, FIRST_CHAINS_SHARE, len(starts))
+        first = TunedMove.fitted(move, move.init(starts[None], density), density, random)
+        tuned, seen = run_chains(
+            first.with_step(first.tuning.step / 2), starts[None], density, calls, random
+        )
+        self.path.target.check()
+        return Sample(seen.points[0], seen.target_energy[0]), tuned
 
 
 def chooses_one_stage(

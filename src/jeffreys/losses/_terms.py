@@ -30,18 +30,23 @@ def renyi_mean(values: Tensor, alpha: float = 1.0, log_weights: Tensor | None = 
     return (log_shares + (alpha - 1) * values).logsumexp(0) / (alpha - 1)
 
 
-def score_function_reverse(log_w: Tensor, alpha: float = 1.0, robust: bool = False) -> Tensor:
+def score_function_reverse(
+    log_w: Tensor, alpha: float = 1.0, robust: bool = False, log_ratios: Tensor | None = None
+) -> Tensor:
     """The reverse term, on draws of the flow that are held fixed while log w is differentiated.
 
     Its gradient is E_q[(log w - E log w) grad log w]. Unlike the gradient through the draws, it
     needs no force, sees directly that a mode is too heavy, and has no noise at the optimum.
+    `log_ratios` weights draws that an earlier flow made: log q less their log-density then.
     """
     deviations = tamed(log_w.detach()) if robust else log_w.detach()
+    log_shares = (torch.zeros_like(deviations) if log_ratios is None else log_ratios).log_softmax(0)
+    shares = log_shares.exp()
     if alpha == 1:
-        slopes = deviations / len(log_w)
+        slopes = shares * (deviations - shares @ deviations)
     else:
-        slopes = alpha / (1 - alpha) * ((1 - alpha) * deviations).softmax(0)
-    return _with_slopes(renyi_mean(-log_w.detach(), alpha), log_w, slopes - slopes.mean())
+        slopes = alpha / (1 - alpha) * ((log_shares + (1 - alpha) * deviations).softmax(0) - shares)
+    return _with_slopes(renyi_mean(-log_w.detach(), alpha, log_shares), log_w, slopes)
 
 
 def half_variance(log_w: Tensor) -> Tensor:
@@ -89,7 +94,7 @@ class JeffreysLoss:
             return batch_size // 2
         return batch_size if self.reverse_share else 0
 
-    def __call__(self, log_w: Tensor, references: int) -> Tensor:
+    def __call__(self, log_w: Tensor, references: int, log_ratios: Tensor | None = None) -> Tensor:
         """The first `references` points are references, and the rest are draws."""
         seen, drawn = log_w.split([references, len(log_w) - references])
         loss = log_w.new_zeros(())
@@ -100,7 +105,7 @@ class JeffreysLoss:
             loss = loss + (1 - self.reverse_share) * forward
         if len(drawn):
             loss = loss + self.reverse_share * score_function_reverse(
-                drawn, self.alpha, robust=True
+                drawn, self.alpha, robust=True, log_ratios=log_ratios
             )
         return loss
 

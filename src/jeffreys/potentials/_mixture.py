@@ -47,7 +47,7 @@ class Mixture(BaseEnergy):
             points = points + (noise @ root.T) * (which == index)[:, None]
         return points.view(*shape, dim)
 
-    def log_parts(self, points: Tensor) -> Tensor:
+    def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
         """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""
         dim, degrees = points.shape[1], TAIL_DEGREES
         squares = torch.stack(
@@ -57,6 +57,8 @@ class Mixture(BaseEnergy):
             ]
         )
         normal = math.log1p(-TAIL_SHARE) - dim * LOG_SQRT_TAU - squares / 2
+        if not tails:
+            return self._levels[:, None] + normal
         level = math.lgamma((degrees + dim) / 2) - math.lgamma(degrees / 2) + math.log(TAIL_SHARE)
         level -= dim / 2 * math.log(degrees * math.pi * TAIL_WIDTH**2)
         tail = level - (degrees + dim) / 2 * (squares / (degrees * TAIL_WIDTH**2)).log1p()

@@ -25,7 +25,7 @@ from ._units import find_units
 from ._walkers import Walkers, Walking, moves_to_settle, ran_away, settle
 
 # A prior or a base says where to look. Without one, most of the region searched is empty.
-WALKERS, OPEN_WALKERS = 48, 128  # in a pass
+WALKERS, OPEN_WALKERS = 40, 128  # in a pass
 # Points screened in a deep pass. A basin's share of the region shrinks as the dimension grows, and
 # past eight coordinates only a wide one can be hit at all.
 SCREENED, SCREENED_PER_DIM, MOST_SCREENED = 2**14, 2**15, 2**18

@@ -102,7 +102,7 @@ class Tempering:
         self.path = Path(base, self.target)
         self._choose_sizes(effort)
         with self.run.bar("tempering", "scans") as self.tick:
-            progress = self._start(basins)
+            progress = self._start(basins.heavy() if effort.rough else basins)
             while progress.last is None:
                 progress = self._round(progress)
         return self.finish(progress, basins)

@@ -19,8 +19,9 @@ from ._store import Store
 
 BLOCK = 32  # steps between renewals of the store
 CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8
-# Beyond this, a bold rate lets the gradient's noise couple all the coordinates, and then diverges.
-CROWDED_DIM = 64
+# With more coordinates, matrices learn more slowly, or the gradient's noise couples them all.
+FULL_PACE_DIM = 12
+MOST_LOG_RATIO = 1.0  # so that no old draw counts for more than about three new ones
 WARM_UP, COOL_SHARE = 20, 0.6
 STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
 
@@ -39,25 +40,24 @@ class Objective:
     problem: Problem
     loss: JeffreysLoss
     compile: bool = False
-    ceiling: Tensor | None = None
 
-    def gradient(self, batch: Sample, references: int, parameters: list[Tensor]) -> Tensor:
-        """One pass through the inverse flow serves both the references and the draws."""
+    def gradient(self, batch: Sample, drawn_log_q: Tensor, parameters: list[Tensor]) -> Tensor:
+        """The batch ends with draws, of these log-densities. One pass through the inverse serves all."""
+        references = len(batch.points) - len(drawn_log_q)
         inverse = compiled(Transport.inverse) if self.compile else Transport.inverse
         with torch.enable_grad():
             points, log_det = inverse(self.flow, batch.points)
         energies, source_energy, force = self.problem.energies(batch, points.detach())
         log_q = (log_det.detach() - source_energy).nan_to_num(torch.nan, neginf=NO_DENSITY)
         weights = _damping(source_energy, points.shape[1])
-        if self.ceiling is not None:
-            # Stored junk stays in the batch however rare it gets, so it must stop pushing.
-            implied = -log_q - (-energies - log_q)[: references or None].median(0).values
-            weights = weights * (energies.minimum(implied) < self.ceiling)
-            energies = energies.minimum(implied.maximum(self.ceiling))
+        # An old draw stays in the store however rare it has become, so it must stop pushing.
+        log_ratios = (
+            (log_q[references:] - drawn_log_q).nan_to_num(NO_DENSITY).clamp(max=MOST_LOG_RATIO)
+        )
         with torch.enable_grad():
             linearised = (log_det - (force * points).sum(1))[:, None]
             log_w = with_gradient(-energies - log_q, linearised, -weights[:, None])
-            loss = self.loss(log_w, references)
+            loss = self.loss(log_w, references, log_ratios)
             return flattened(torch.autograd.grad(loss, parameters, materialize_grads=True))
 
 
@@ -91,9 +91,13 @@ class Loop:
         usual = CPU_BATCH if random.device.type == "cpu" else DEVICE_BATCH
         size = max(LEAST_BATCH, (self.options.batch_size or usual) // processes.size)
         drawn, fresh = loss.draws_in(size), max(1, diet.draws // processes.size)
-        crowding = problem.space.dim / CROWDED_DIM
-        pace = crowding**-2 if crowding > 1 and problem.from_base and flow.layers else 1.0
+        pace = (
+            min(1.0, FULL_PACE_DIM / problem.space.dim)
+            if problem.from_base and flow.layers
+            else 1.0
+        )
         reweight = automatic and problem.reweighable
+        objective = Objective(flow, problem, loss, self.options.compile)
 
         def work(_: slice) -> tuple[Store, int]:
             optimiser, own = Soap([x for x in flow.parameters() if x.requires_grad], pace), store
@@ -101,11 +105,8 @@ class Loop:
                 if step % diet.every == 0 and (drawn or reweight):
                     own = own.renewed(flow, problem, fresh, diet.moves, random)
                 if (turn := step % BLOCK) == 0:
-                    objective = Objective(
-                        flow, problem, loss, self.options.compile, own.ceiling if reweight else None
-                    )
-                    block = _block(own, problem, size - drawn, drawn, reweight, random)
-                gradient = objective.gradient(block.rows(turn), size - drawn, optimiser.parameters)
+                    block, log_q = _block(own, problem, size - drawn, drawn, reweight, random)
+                gradient = objective.gradient(block.rows(turn), log_q[turn], optimiser.parameters)
                 optimiser.step(processes.average(gradient), scheduled(rate, step, steps))
                 self.tick(1)
             return own, int(optimiser.skipped)
@@ -115,16 +116,15 @@ class Loop:
 
 def _block(
     store: Store, problem: Problem, seen: int, drawn: int, reweight: bool, random: Random
-) -> Sample:
-    """The batches of `BLOCK` steps, each with its references first."""
-    parts = [store.for_forward_term(BLOCK * seen, reweight, random)] if seen else []
-    parts += [store.for_reverse_term(BLOCK * drawn, problem.known, random)] if drawn else []
-    return Sample(
-        *(
-            torch.cat([x.unflatten(0, (BLOCK, -1)) for x in each], 1)
-            for each in zip(*parts, strict=True)
-        )
+) -> tuple[Sample, Tensor]:
+    """The batches of `BLOCK` steps, each with its references first, and the draws' log-densities."""
+    references = store.for_forward_term(BLOCK * seen, reweight, random)
+    draws, log_q = store.for_reverse_term(BLOCK * drawn, problem.known, random)
+    parts = (
+        torch.cat([a.unflatten(0, (BLOCK, seen)), b.unflatten(0, (BLOCK, drawn))], 1)
+        for a, b in zip(references, draws, strict=True)
     )
+    return Sample(*parts), log_q.view(BLOCK, drawn)
 
 
 def scheduled(rate: float, step: int, steps: int) -> float:

@@ -9,18 +9,28 @@ from torch import Tensor
 from .._run.budget import Budget
 from .._run.random import Random
 from .._storage.codec import record
+from ..ensemble._weights import log_mean_exp, truncated
 from ..losses._terms import tamed
+from ..moves._local import local_move, run_chains
+from ..moves._move import Tuning
+from ..moves._tuned import TunedMove
+from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._mixture import Mixture
+from ..potentials._path import Path
 from ._problem import Sample
 
-MOST_COMPONENTS, MOST_NUMBERS = 64, 2**17  # beyond these, in its matrices, a flow is the cheaper
-ROUNDS, ROUND_SHARE = 8, 0.03  # of a budget
-DRAWS_PER_NUMBER = 16  # each fitted number adds about 1 / draws to the variance of log w
+MOST_COMPONENTS, MOST_NUMBERS = 64, 2**15  # beyond these, in its matrices, a flow is the cheaper
+CHAINS, CHAINS_PER_BASIN, CHAIN_CALLS = 64, 8, 120  # that show the basins' shapes at the start
+ROUNDS, ROUND_SHARE = 12, 0.02  # of a budget
+DRAWS_PER_NUMBER = 32  # each fitted number adds about 1 / draws to the variance of log w
 FEWEST_DRAWS, MOST_DRAWS = 1024, 8192
-EM_STEPS = 4  # for each round; components that do not overlap need one
-MIN_GAIN = 0.1  # of -log CESS, below which a round has stalled
-SPLIT_ABOVE, SPLITS = 0.5, 2  # a CESS this good may only lack a component, and gets so many tries
+POOLED_ROUNDS = 3  # older draws came from a poorer mixture, and each costs time
+EM_STEPS, EM_POINTS = 5, 2**14  # for each round; components that do not overlap need one step
+SPLIT_SHARE = 0.7  # of the components, so that a few rounds can reach the most
+MIN_GAIN = 0.2  # of -log CESS. A round that gains less is followed by more components
+NEARLY_LINEAR = 0.2  # of the gradients' variance, which a line must explain all but
+HOPELESS = 0.1  # a CESS that more components will not mend
 MARGIN_IN_KT = 30.0  # no component is lighter than this, so none is lost for good
 SPARE = 0.6  # of what `enough_cess` leaves to lose, since one more round costs so little
 
@@ -33,7 +43,7 @@ class MixtureFit(NamedTuple):
 
 
 def fit_mixture(
-    target: TargetEnergy,
+    path: Path,
     points: Tensor,
     labels: Tensor,
     scales: Tensor,
@@ -42,32 +52,34 @@ def fit_mixture(
     random: Random,
 ) -> MixtureFit | None:
     """From walkers, their basins and their scales. `None` where a mixture has no chance."""
-    count, dim = int(labels.max()) + 1, points.shape[1]
-    if target.space.has_angles or count > MOST_COMPONENTS or count * dim**2 > MOST_NUMBERS:
+    target, dim = path.target, points.shape[1]
+    most = min(MOST_COMPONENTS, max(1, MOST_NUMBERS // dim**2))
+    if target.space.has_angles or labels.max() >= most:
         return None
-    mixture = _first_mixture(target, points, labels, scales, random)
-    pool, best, splits = _Pool(target), None, SPLITS
+    mixture = _first_mixture(path, points, labels, scales, budget, random)
+    pool, best, stalls = _Pool(target), MixtureFit(mixture, 0.0, Sample(points, points[:, 0])), 0
     for _ in range(ROUNDS):
         wanted = DRAWS_PER_NUMBER * len(mixture.means) * dim * (dim + 3) // 2
         size = budget.count(min(max(wanted, FEWEST_DRAWS), MOST_DRAWS), ROUND_SHARE)
-        cess = pool.add(mixture, size, random)
-        if not cess:
+        if not (cess := pool.add(mixture, size, random)):
+            return None
+        stalled = cess < best.cess ** (1 - MIN_GAIN)
+        stalls = (stalls + 1) * stalled
+        best = best._replace(mixture=mixture, cess=cess) if cess > best.cess else best
+        if 1 - cess < SPARE * (1 - enough) or stalls > (0 if best.cess > enough else 2):
             break
-        stalled = best is not None and math.log(cess) < (1 - MIN_GAIN) * math.log(best[1])
-        best = (mixture, cess) if best is None or cess > best[1] else best
-        if 1 - cess < SPARE * (1 - enough):
-            break
-        if stalled:
-            if not splits or cess < SPLIT_ABOVE or len(mixture.means) >= MOST_COMPONENTS:
-                break
-            mixture, splits = _split(best[0], pool), splits - 1
-        for _ in range(EM_STEPS * (3 if stalled else 1)):
-            mixture = _refitted(mixture, pool.sample.points, pool.log_weights)
-    return best and MixtureFit(*best, pool.sample.resampled(pool.log_weights, random))
+        if stalled and cess > HOPELESS and len(mixture.means) < most:
+            mixture = _split(mixture, pool, most)
+        latest = slice(-EM_POINTS, None)
+        for _ in range(EM_STEPS):
+            mixture = _refitted(
+                mixture, pool.sample.points[latest], truncated(pool.log_weights[latest])
+            )
+    return best._replace(references=pool.sample.resampled(pool.log_weights, random))
 
 
 class _Pool:
-    """All draws so far, weighted against the sum of the mixtures that drew them."""
+    """The latest rounds' draws, weighted against the sum of the mixtures that drew them."""
 
     sample: Sample
 
@@ -81,56 +93,72 @@ class _Pool:
         with self._target.forgiving():
             new = Sample(points, self._target.value(points))
         self.sample = self.sample.joined(new) if self._drew else new
-        self._drew.append((flatter, size))
+        self._drew = [*self._drew, (flatter, size)][-POOLED_ROUNDS:]
+        self.sample = self.sample.rows(slice(-sum(n for _, n in self._drew), None))
         visits = torch.stack(
             [math.log(n) - q.value(self.sample.points) for q, n in self._drew]
         ).logsumexp(0)
         self.log_weights = -self.sample.energies - visits
-        drawn = flatter.value(points) - new.energies
-        squares = (drawn + mixture.value(points) - new.energies).logsumexp(0)
-        return float(
-            (2 * drawn.logsumexp(0) - squares - math.log(size)).exp().nan_to_num(0).clamp(max=1)
-        )
+        drawn, own = (q.value(points) - new.energies for q in (flatter, mixture))
+        # The CESS is 1 / E_p[w / Z], and one outlier must not decide it.
+        relative = (own - log_mean_exp(drawn)).exp().clamp(max=math.sqrt(size))
+        return float((1 / (truncated(drawn).softmax(0) @ relative)).nan_to_num(0, 0).clamp(max=1))
 
 
 def _first_mixture(
-    target: TargetEnergy, points: Tensor, labels: Tensor, scales: Tensor, random: Random
+    path: Path, points: Tensor, labels: Tensor, scales: Tensor, budget: Budget, random: Random
 ) -> Mixture:
-    """Gradients fix a normal from very few points, wherever those lie: g = precision (x - mean)."""
-    members = [labels == label for label in range(int(labels.max()) + 1)]
-    means = torch.stack([points[rows].median(0).values for rows in members])
+    """Short chains in each basin give its mean and covariance."""
+    members = [(labels == label).nonzero()[:, 0] for label in range(int(labels.max()) + 1)]
+    count, dim, target = len(members), points.shape[1], path.target
+    chains = budget.count(
+        max(CHAINS_PER_BASIN, max(CHAINS, 2 * dim) // count),
+        2 * ROUND_SHARE,
+        count * CHAIN_CALLS,
+        2,
+    )
+    calls = budget.count(CHAIN_CALLS, 2 * ROUND_SHARE, count * chains)
+    starts = torch.stack([points[rows[random.integers(len(rows), chains)]] for rows in members])
     widths = torch.stack([scales[rows].median(0).values for rows in members])
-    roots, (count, dim) = widths.diag_embed(), means.shape
-    if target.differentiable:
-        centres = torch.stack([points[rows][0] for rows in members])
-        offsets = random.normal(count, 2 * dim + 8, dim)
-        offsets = offsets - offsets.mean(1, keepdim=True)
-        with target.forgiving():
-            gradients = (
-                target.value_and_gradient(centres[:, None] + widths[:, None] * offsets)[1]
-                * widths[:, None]
-            )
-        slopes = torch.linalg.solve(offsets.mT @ offsets, offsets.mT @ gradients)
-        covariance, singular = torch.linalg.inv_ex((slopes + slopes.mT) / 2)
-        root, failed = torch.linalg.cholesky_ex(covariance)
-        shift = (gradients.mean(1, keepdim=True) @ covariance)[:, 0]
-        # A walker is a thermal draw, so a mean that lies far from it comes from a flat spot.
-        near = (shift * gradients.mean(1)).sum(1) < 10 * (dim + 3)
-        sound = (singular == 0) & (failed == 0) & near
-        means = (centres - widths * shift).where(sound[:, None], means)
-        roots = (widths[:, :, None] * root).where(sound[:, None, None], roots)
+    base = BaseEnergy(path.base.mean, path.base.scale, path.base.periodic)  # a prior is slower
+    move, density = local_move(None, target), Path(base, target).rungs(1)
+    factor = (
+        widths[:, None]
+        if target.differentiable
+        else widths[:, None] * random.normal(count, 256, dim)
+    )
     with target.forgiving():
-        levels = roots.diagonal(dim1=1, dim2=2).log().sum(1) - target.value(means)
-    return Mixture(levels.clamp(min=levels.max() - MARGIN_IN_KT).nan_to_num(0, 0, 0), means, roots)
+        first = TunedMove(move, Tuning(torch.full_like(widths[:, :1], 0.5), factor))
+        seen = run_chains(first, starts, density, calls, random)[1]
+    means = seen.points.mean(1)
+    x, g = (seen.points - means[:, None]) / widths[:, None], seen.target_gradient * widths[:, None]
+    covariances = x.mT @ x / x.shape[1] + 1e-6 * torch.eye(dim).to(x)
+    # Gradients fix a normal from very few points, wherever those lie: g = precision (x - mean).
+    slopes = torch.linalg.solve(covariances, x.mT @ g / x.shape[1])
+    misfit = (g - g.mean(1, keepdim=True) - x @ slopes).square().sum((1, 2)) / g.square().sum(
+        (1, 2)
+    )
+    implied = torch.linalg.inv_ex((slopes + slopes.mT) / 2).inverse
+    sound = (torch.linalg.cholesky_ex(implied).info == 0) & (misfit < NEARLY_LINEAR)
+    means = means - (widths * (g.mean(1, keepdim=True) @ implied)[:, 0]).where(sound[:, None], 0)
+    roots = (
+        widths[:, :, None]
+        * torch.linalg.cholesky_ex(implied.where(sound[:, None, None], covariances)).L
+    )
+    rises = ((g @ implied) * g).sum(2).where(sound[:, None], dim) / 2  # above the basin's floor
+    levels = (
+        roots.diagonal(dim1=1, dim2=2).log().sum(1) - (seen.target_energy - rises).median(1).values
+    )
+    return Mixture(levels.clamp(min=levels.max() - MARGIN_IN_KT), means, roots)
 
 
 def _refitted(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mixture:
     """One step of expectation-maximisation. Where few points carry the weight, it is a short one."""
-    dim, shares = points.shape[1], mixture.log_parts(points).log_softmax(0)
+    dim, shares = points.shape[1], mixture.log_parts(points, tails=False).log_softmax(0)
     weights = (shares + log_weights).softmax(1).nan_to_num(0)
     for power in (0.7, 0.5, 0.3, 0.1):
-        if (few := weights.square().sum(1, keepdim=True) * (dim + 3) > 0.5).any():
-            weights = (shares + power * log_weights).softmax(1).nan_to_num(0).where(few, weights)
+        few = weights.square().sum(1) * (dim + 3) > 0.5
+        weights[few] = (shares[few] + power * log_weights).softmax(1).nan_to_num(0)
     means = weights @ points
     covariances = torch.stack(
         [(w[:, None] * (points - m)).T @ (points - m) for w, m in zip(weights, means, strict=True)]
@@ -147,13 +175,13 @@ def _refitted(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mixture:
     )
 
 
-def _split(mixture: Mixture, pool: _Pool) -> Mixture:
-    """Halve the worse half of the components, each along the way in which it draws too little."""
+def _split(mixture: Mixture, pool: _Pool, most: int) -> Mixture:
+    """Halve the worst components, each along the way in which it draws too little."""
     points, parts = pool.sample.points, mixture.log_parts(pool.sample.points)
     masses = (parts.log_softmax(0) + pool.log_weights.log_softmax(0)).exp()
     errors = tamed(-pool.sample.energies - parts.logsumexp(0))
     errors = errors - masses.sum(0) @ errors
-    count = min(math.ceil(len(parts) / 2), MOST_COMPONENTS - len(parts))
+    count = min(math.ceil(SPLIT_SHARE * len(parts)), most - len(parts))
     worst = (masses @ errors.square()).topk(count).indices
     means, roots, shares = (x.clone() for x in (mixture.means, mixture.roots, mixture.log_shares))
     steps = []

@@ -26,6 +26,7 @@ from ..potentials._path import Tempered
 from ..spaces._space import Space
 
 MAX_SCORED = 4096  # a CESS near 95% is then good to about half a point
+
 ROUND_TRIP_DRIFT = 0.05  # standard deviations
 
 
@@ -134,18 +135,11 @@ class Problem:
                     "[-pi, pi), but its inverse does not undo it"
                 )
 
-    def score(self, flow: Transport, chains: Sample | None = None) -> Score:
-        """`chains` are not held out, but they stay where the flow fails, so they can show a miss."""
+    def score(self, flow: Transport, references: Sample | None = None) -> Score:
+        """On held-out sources, and by default on held-out references."""
         held_out = self.held_out
-        drawn, seen = (
-            held_out.push(flow, held_out.sources)[1],
-            held_out.pull(flow, held_out.references),
-        )
+        drawn = held_out.push(flow, held_out.sources)[1]
+        seen = held_out.pull(flow, references or held_out.references)
         self.source.check()
         self.target.check()
-        score = score_weights(drawn, seen)
-        if chains is None:
-            return score
-        return score._replace(
-            missed=max(score.missed, score_weights(drawn, self.pull(flow, chains)).missed)
-        )
+        return score_weights(drawn, seen)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._storage.codec import record
-from ..ensemble._weights import effective_fraction, log_weight, systematic_indices, truncated
+from ..ensemble._weights import effective_fraction, systematic_indices, truncated
 from ..flows._transport import Transport, in_chunks
 from ..potentials._path import State
 from ._problem import Problem, Sample
@@ -18,7 +18,6 @@ RECENT = 4096  # draws that stand for the flow in the reverse term
 REFERENCE_WORTH = 1 / 8  # of an independent draw, since a chain's points are related
 LEAST_REFERENCE_SHARE = 1 / 8  # only references remember a mode that the flow has dropped
 WIDE_EVERY, WIDENING = 4, 1.2  # one draw in 4 has a source 1 + 1.2 / sqrt(dim) times as wide
-NEAR = 5.0  # how far above the references' energies a point still says something
 
 
 @record("store")
@@ -27,7 +26,7 @@ class Store(NamedTuple):
 
     references: Sample
     draws: Sample
-    log_weights: Tensor  # of the draws
+    log_q: Tensor  # the log-density with which each draw was made
     chains: State | None = None  # they go on at the target, and add to the references
 
     @classmethod
@@ -51,40 +50,38 @@ class Store(NamedTuple):
         wider = (centre + stretch[:, None] * (starts.points - centre)).where(lines, starts.points)
         points, log_det = in_chunks(flow.forward, wider)
         drawn = problem.drawn(points)
-        log_w = log_weight(starts.energies, drawn.energies, log_det + lines.sum() * stretch.log())
-        log_weights = torch.cat(
-            [self.log_weights, log_w.nan_to_num(-torch.inf, -torch.inf, -torch.inf)]
-        )
+        log_q = (-starts.energies - log_det - lines.sum() * stretch.log()).nan_to_num(torch.inf)
         latest = slice(-KEPT_DRAWS, None)
         store = self._replace(
-            draws=self.draws.joined(drawn).rows(latest), log_weights=log_weights[latest]
+            draws=self.draws.joined(drawn).rows(latest),
+            log_q=torch.cat([self.log_q, log_q])[latest],
         )
+        log_w = -drawn.energies - log_q
         if self.chains is None or not moves:
             return store
-        return store.walked(
-            flow, problem, drawn.rows(stretch == 1), log_w[stretch == 1], moves, random
-        )
+        return store.jumped(
+            flow, problem, drawn.rows(stretch == 1), log_w[stretch == 1], random
+        ).walked(problem, moves, random)
 
-    def walked(
-        self,
-        flow: Transport,
-        problem: Problem,
-        offers: Sample,
-        log_w: Tensor,
-        moves: int,
-        random: Random,
+    def jumped(
+        self, flow: Transport, problem: Problem, offers: Sample, log_w: Tensor, random: Random
     ) -> "Store":
-        """Each chain is offered a fresh draw, by independence Metropolis, and then moves on.
+        """Each chain is offered a fresh draw, by independence Metropolis.
 
         So chains leave a basin that has little mass, but stay in one that the flow neglects.
         """
         assert problem.walk
-        (move, density, _), own, references = problem.walk, self.at_chains(), self.references
+        (move, density, _), own = problem.walk, self.at_chains()
         rows = random.permutation(len(log_w))[: len(own.points)]
         chosen = random.permutation(len(own.points))[: len(rows)]
         taken = random.uniform(len(rows)).log() < log_w[rows] - problem.pull(flow, own.rows(chosen))
         points = own.points.index_copy(0, chosen[taken], offers.points[rows[taken]])
-        chains = move.move.init(points[None], density)
+        return self._replace(chains=move.move.init(points[None], density))
+
+    def walked(self, problem: Problem, moves: int, random: Random) -> "Store":
+        assert problem.walk
+        assert self.chains is not None
+        (move, density, _), chains, references = problem.walk, self.chains, self.references
         for _ in range(moves):
             chains = move(chains, density, random)[0]
             references = references.joined(Sample(chains.points[0], density.energy(chains)[0]))
@@ -96,15 +93,10 @@ class Store(NamedTuple):
         assert self.chains is not None
         return Sample(self.chains.points[0], self.chains.target_energy[0])
 
-    @property
-    def ceiling(self) -> Tensor:
-        """The energy above which it matters only that a point is seldom drawn."""
-        return self.references.energies.max() + NEAR
-
     def for_forward_term(self, count: int, reweight: bool, random: Random) -> Sample:
         """References and reweighted draws, each in proportion to what they are worth."""
-        references, log_w, from_draws = self.references, self.log_weights, 0
-        if reweight and log_w.isfinite().any():
+        references, log_w, from_draws = self.references, -self.draws.energies - self.log_q, 0
+        if count and reweight and log_w.isfinite().any():
             log_w = truncated(log_w)
             worth = len(log_w) * float(effective_fraction(log_w))
             share = worth / (worth + REFERENCE_WORTH * len(references.points))
@@ -114,9 +106,11 @@ class Store(NamedTuple):
             chosen = chosen.joined(self.draws.rows(systematic_indices(log_w, from_draws, random)))
         return chosen.rows(random.permutation(count))
 
-    def for_reverse_term(self, count: int, known: Sample | None, random: Random) -> Sample:
-        """Its gradient is that of a variance, so any `known` points of low energy serve too."""
-        pool = self.draws.rows(slice(-RECENT, None))
-        if known:
-            pool = self.draws.joined(known.rows(known.energies <= self.ceiling))
-        return pool.rows(random.integers(len(pool.points), count))
+    def for_reverse_term(
+        self, count: int, known: Sample | None, random: Random
+    ) -> tuple[Sample, Tensor]:
+        """Recent draws, and their log-densities. Under a budget, older ones are too dear to waste."""
+        recent = slice(-RECENT if known is None else 0, None)
+        draws, log_q = self.draws.rows(recent), self.log_q[recent]
+        rows = random.integers(max(1, len(log_q)), count)
+        return draws.rows(rows), log_q[rows]

@@ -1,4 +1,4 @@
-"""Rounds of training, each twice as long as the last, until the flow will do or has stalled."""
+"""Rounds of training, each longer than the last, until the flow will do or has stalled."""
 
 import copy
 import math
@@ -9,7 +9,6 @@ from .._run.progress import Tick
 from .._run.random import Random
 from .._run.run import Run, checkpointed
 from .._storage.codec import record
-from ..diagnostics._score import NOTABLE_MISS
 from ..flows._transport import Transport
 from ..losses._terms import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from ._loop import BLOCK, Diet, Loop
@@ -18,12 +17,13 @@ from ._problem import Problem
 from ._start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
 from ._store import Store
 
-FIRST_ROUND = 200  # steps; fewer do not get past the optimiser's warm-up
+FIRST_ROUND = 250  # steps; fewer do not get past the optimiser's warm-up
 REVERSE_SHARE = 0.3  # of an automatic loss. More drops modes, and less copies the references' bias
-DRAWS_PER_STEP = 48  # so each is trained on about ten times, which does not yet overfit
+DRAWS_PER_DIM, DRAWS_PER_STEP = 8, (48, 256)  # fresh ones; a larger flow learns old ones by heart
+SCORING_MOVES, SCORING_SHARE = 8, 0.01  # the later half have left the points that it was trained on
 FEWEST_DRAWS = 64  # in one call, to keep a pool busy
 USUAL_STEPS = 1400  # three rounds, over which a budget is spread
-MOVES, HARD_MOVES, HARD = 2, 8, 0.3  # of the chains in a block; more below this CESS
+MOVES, HARD_MOVES, HARD = 1, 3, 0.3  # of the chains in a block; more below this CESS
 MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
 LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
@@ -69,7 +69,11 @@ class _Trainer:
     calls: float
 
     def __post_init__(self) -> None:
-        self._last_call = self.run.meter.calls + self.calls
+        self._last_call, walk = self.run.meter.calls + self.calls, self.problem.walk
+        self._move_calls = len(walk[2]) * walk[0].move.calls if walk else 0
+        self._scoring_moves = self.run.budget.count(
+            SCORING_MOVES, SCORING_SHARE, max(1, self._move_calls)
+        )
 
     @checkpointed("training")
     def start(self, warm_start: Transport | None) -> TrainingProgress:
@@ -99,13 +103,28 @@ class _Trainer:
             Loop(options, self.run.processes, self.random, self.tick),
             self._diet(before, steps),
         )
-        store, skipped = loop.run(flow, problem, loss, steps, before.rate, before.store, diet)
+        store, skipped = loop.run(
+            flow,
+            problem,
+            loss,
+            steps,
+            before.rate * min(1, steps / max(1, best.steps)),
+            before.store,
+            diet,
+        )
         if skipped > steps / 2 and (before.stalls or skipped == steps):
             raise FloatingPointError(
                 f"the loss or its gradient was not finite in {skipped} of {steps} training steps. "
                 "Lower learning_rate, or check the custom flow."
             )
-        new = Trained(flow, problem.score(flow, store.at_chains() if problem.walk else None), theta)
+        latest = None
+        if problem.walk:
+            # Chains that go on have forgotten any false start, and stay where the flow fails.
+            store = store.walked(problem, self._scoring_moves, self.random)
+            latest = store.references.rows(
+                slice(-len(problem.walk[2]) * math.ceil(self._scoring_moves / 2), None)
+            )
+        new = Trained(flow, problem.score(flow, latest), theta)
         gain = best.score.cost - new.score.cost
         kept = replace(
             new if gain > 0 else best,
@@ -119,7 +138,7 @@ class _Trainer:
             kept,
             store,
             before.rate / (3 if stalled else 1),
-            2 * before.length,
+            self._next_length(kept),
             before.stalls + stalled,
         )
         return after._replace(over=self._is_over(after, gain))
@@ -128,15 +147,21 @@ class _Trainer:
         best, cess = progress.best, progress.best.score.two_way_cess
         if best.steps >= self.options.max_steps or self._calls_left() < FEWEST_DRAWS:
             return True
-        if cess >= self.options.enough_cess and best.score.missed <= NOTABLE_MISS:
+        if cess >= self.options.enough_cess and not best.score.misses:
             return True
-        if best.steps >= LONG and (cess < HOPELESS_CESS or gain < LATE_GAIN):
+        nearly = 1 - cess < 2 * (1 - self.options.enough_cess)
+        if best.steps >= LONG and (cess < HOPELESS_CESS or gain < LATE_GAIN or nearly):
             return True
         return progress.stalls > (cess < DEEPEN_BELOW)
 
+    def _next_length(self, best: Trained) -> int:
+        """What a flow lacks falls about as 1 / steps, so one that is nearly there needs few more."""
+        lacking = (1 - best.score.two_way_cess) / max(1 - self.options.enough_cess, MIN_GAIN)
+        return round(best.steps * min(max(1.5 * (lacking - 1), 0.5), 1.5))
+
     def _too_shallow(self, progress: TrainingProgress) -> bool:
         best, free = progress.best, self.options.layers is None
-        poor = best.score.two_way_cess < DEEPEN_BELOW and progress.length > 2 * FIRST_ROUND
+        poor = best.score.two_way_cess < DEEPEN_BELOW and best.steps > 2 * FIRST_ROUND
         return free and poor and 0 < len(best.flow.layers) < MAX_LAYERS
 
     def _loss(self, progress: TrainingProgress) -> tuple[JeffreysLoss, float]:
@@ -160,14 +185,22 @@ class _Trainer:
 
     def _calls_left(self) -> float:
         """Those that the next score needs are set aside."""
-        return self._last_call - self.run.meter.calls - len(self.problem.held_out.sources.points)
+        scoring = len(self.problem.held_out.sources.points) + self._scoring_moves * self._move_calls
+        return self._last_call - self.run.meter.calls - scoring
 
     def _diet(self, progress: TrainingProgress, steps: int) -> Diet:
         """Under a budget there are fewer renewals, rather than smaller ones."""
         planned = max(steps, min(USUAL_STEPS, self.options.max_steps) - progress.best.steps)
         affordable = 0.9 * self._calls_left() * steps / planned
         moves = MOVES if progress.best.score.two_way_cess > HARD else HARD_MOVES
-        walk, draws, blocks = self.problem.walk, DRAWS_PER_STEP * BLOCK, math.ceil(steps / BLOCK)
+        walk, draws, blocks = (
+            self.problem.walk,
+            BLOCK
+            * min(
+                max(DRAWS_PER_DIM * self.problem.space.dim, DRAWS_PER_STEP[0]), DRAWS_PER_STEP[1]
+            ),
+            math.ceil(steps / BLOCK),
+        )
         each = len(walk[2]) * (1 + moves * walk[0].move.calls) if walk else 0
         if affordable >= blocks * (draws + each):
             return Diet(draws, moves)
