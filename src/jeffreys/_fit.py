@@ -32,7 +32,8 @@ from .training._mixture_fit import MixtureFit, fit_mixture
 from .training._options import TrainingOptions, check_flow_size
 
 # Tempering, by how much the search has left unexplained. Its work is to find what the search
-# missed, and the more modes or the stranger the shape, the likelier that is.
+# missed, and the more modes or the stranger the shape, the likelier that is. A cap cuts the search
+# short, so then it always gets the most.
 GOOD_MIXTURE = 0.5  # CESS
 ONE_NORMAL = Effort(rough=True, chains=8, longest=16, short_rounds=0)
 SEVERAL_NORMALS = Effort(rough=True, chains=16, longest=64, short_rounds=1)
@@ -144,7 +145,7 @@ def _explore(
             walkers, random = (heavy.points, heavy.labels, heavy.scales), tempering.random
             work = partial(fit_mixture, path, *walkers, training.enough_cess, run.budget, random)
             mixture, effort = run.step("mixture", work, random), UNEXPLAINED
-            if mixture and mixture.cess > GOOD_MIXTURE:
+            if mixture and mixture.cess > GOOD_MIXTURE and not run.budget.capped:
                 effort = SEVERAL_NORMALS if heavy.labels.any() else ONE_NORMAL
         if (
             thorough

@@ -1,5 +1,6 @@
 """What a run measured, as plain values that print well."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
@@ -192,11 +193,12 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in report.searched.items()]
     if len(ranges) > LISTED_COORDINATES:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
+    log_z = f", log Z = {report.log_z}" if report.log_z.error < math.inf else ""
     jumps = "" if report.jump_rate is None else f"{report.jump_rate:.0%} of jumps accepted, "
     return [
         f"Tempering: {len(report.ladder)} rungs x {report.chains} chains, {report.scans:,} scans, "
         f"{report.round_trips:,} round trips, {jumps}about {report.effective_size:,.0f} "
-        f"effective references, log Z = {report.log_z}.",
+        f"effective references{log_z}.",
         f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
         "basin, can be missed.",
     ]

@@ -11,7 +11,7 @@ from ..ensemble._weights import log_total
 NOTABLE_LOG_Z = 0.05
 DEGENERATE_ESS = 0.02
 HEAVY, NOTABLE_SHARE, NOTABLE_WEIGHT = 0.7, 5e-4, 100  # Pareto k; of all weight; times the mean
-UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.8, 256  # smaller batches are uneven by chance
+UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.5, 32  # smaller batches are uneven by chance
 
 
 def weight_warnings(ensemble: Ensemble, draws: Draws, chained: bool) -> Iterator[str]:

@@ -9,6 +9,7 @@ import torch
 from .._run.run import checkpointed
 from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..ensemble._estimate import Estimate
+from ..flows._transport import Transport
 from ..moves._local import LEAPFROGS, local_move, run_chains
 from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
@@ -19,7 +20,8 @@ from ..potentials._priors.base import PriorBase
 from ..training._mixture_fit import MixtureFit
 from ..training._options import TrainingOptions
 from ..training._problem import Problem, Sample
-from ..training._start import Trained, identity
+from ..training._start import Trained
+from ..training._trainer import MIN_GAIN
 from ._algorithm import Distillation, distillation_for
 from ._annealing import PILOT, Annealing
 from ._options import StageOptions
@@ -27,12 +29,15 @@ from ._stage import Stage, bridge_path, starting_at_source
 from ._stage_flows import draws_of
 
 CHAINS, CHAINS_SHARE = 256, 0.002  # that go on at the target during training; of a budget
-CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.1  # of each, before training; of a budget, for all
+CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.05  # of each, before training; of a budget, for all
 SEEDED_EVERY = 4  # chains; more would skew the weights of the modes in the first references
 SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
 VALIDATION_DRAWS = 4096
 STEP_CESS, RESAMPLE_BELOW = 0.8, 0.5  # as in most SMC; the result is not sensitive to either
-MOST_MOVES = 16  # on a rung. If those do not decorrelate it, barriers are why, and more do not help
+MOST_MOVES = 10  # on a rung. If those do not decorrelate it, barriers are why, and more do not help
+# A flow's gradient makes a move ten times as slow on a cheap energy. Below this CESS, it saves only
+# about two thirds of the moves.
+WORTH_ITS_GRADIENT = 0.1
 PILOT_SHARE = 0.002  # of a budget
 FEWEST_PILOT, FEWEST_CHAINS_KEPT = 32, 16  # fewer cannot show a shape
 
@@ -59,12 +64,14 @@ class SingleStage(Distillation):
 
     def next_flow(self, sources: Sample, start: float) -> tuple[float, Problem, Trained]:
         problem, fit, mixed = self.flows.problem(sources, 0, 1), self._mixture, None
-        if fit:
-            problem = problem.with_references(fit.references)
         if fit and fit.cess > self.options.min_cess and self._may_skip_flow():
             mixed, self._source = self._mixture_score(fit.mixture, problem), fit.mixture
-            if mixed.score.two_way_cess >= self.training.enough_cess and not mixed.score.misses:
+            # Two estimates of one number: it should not take both to be lucky.
+            cess = (fit.cess + mixed.score.two_way_cess) / 2
+            if cess >= self.training.enough_cess - MIN_GAIN / 2 and not mixed.score.misses:
                 return 1.0, problem, mixed
+        if fit:
+            problem = problem.with_references(fit.references)
         if self.training.theta is None:
             references, move = self._local_references(problem)
             starts = references.points.unflatten(0, (self._chains, -1))[:, -1]
@@ -92,10 +99,25 @@ class SingleStage(Distillation):
         plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, most, size, 0.6 * budget.left())
         if plan.calls < 8 * size * move.calls:
             return stage
+        source = (
+            self._plain_start(problem) if trained.score.two_way_cess < WORTH_ITS_GRADIENT else None
+        )
+        onward = Path(source, path.target) if source else bridge_path(path, stage.flow)
         with self.run.bar("annealing", "rungs") as tick:
-            rungs = [rung.stage for rung in plan.rungs(bridge_path(path, stage.flow), self.random)]
+            rungs = [rung.stage for rung in plan.rungs(onward, self.random)]
             tick(len(rungs))
+        rungs[0] = replace(rungs[0], source=source)
         return replace(stage, bridge=(*rungs[:-1], replace(rungs[-1], resample_below=0.0)))
+
+    def _plain_start(self, problem: Problem) -> Mixture | None:
+        """Normals to anneal from, where calls are cheap and the search has seen to the basins."""
+        if self.run.budget.limited or self.references.seeds is None or problem.space.has_angles:
+            return None
+        if self._mixture:
+            return self._mixture.mixture
+        points = problem.references.points
+        root, singular = torch.linalg.cholesky_ex(torch.atleast_2d(points.T.cov()))
+        return None if singular else Mixture(points.new_zeros(1), points.mean(0)[None], root[None])
 
     def funnel_warnings(self, stages: Sequence[Stage], log_z: Estimate) -> tuple[str, ...]:
         return () if stages[0].bridge else super().funnel_warnings(stages, log_z)
@@ -113,8 +135,12 @@ class SingleStage(Distillation):
 
     @checkpointed("mixture's score")
     def _mixture_score(self, mixture: Mixture, problem: Problem) -> Trained:
-        sources = draws_of(mixture, round(problem.scored / HELD_OUT_SHARE), self.random)
-        return identity(replace(problem, source=mixture, sources=sources))
+        sources = draws_of(mixture, round(problem.scored / HELD_OUT_SHARE) // 2, self.random)
+        # It was fitted to none of tempering's references, so all of them can judge it.
+        score = replace(problem, source=mixture, sources=sources).score(
+            flow := Transport(problem.space.circles).to(self.run.device), problem.references
+        )
+        return Trained(flow, score)
 
     @property
     def _chains(self) -> int:

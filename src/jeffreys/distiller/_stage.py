@@ -44,7 +44,8 @@ class Stage:
 
     Attributes:
         source: a first stage may draw from this, in place of the path's base.
-        bridge: if the flow is poor, stages with no flow that anneal from its density to U_t.
+        bridge: if the flow is poor, stages with no flow that anneal to U_t. They start from the
+            flow's draws, or from the source of the first of them.
     """
 
     t: float
@@ -134,8 +135,11 @@ def advance(
     cess = conditional_fraction(particles.log_weights.flatten(), increments.flatten())
     if stage.bridge:
         particles = Particles(points, particles.energies + log_det, particles.log_weights)
+        onward = starting_at_source(bridge_path(path, stage.flow), stage.bridge)
+        if stage.bridge[0].source:
+            particles = Particles.from_base(onward, len(points), points.shape[1], random)
         for rung in stage.bridge:
-            particles = advance(particles, rung, bridge_path(path, stage.flow), random)[0]
+            particles = advance(particles, rung, onward, random)[0]
     else:
         particles = Particles(points, energies, particles.log_weights + increments)
     ess = effective_fraction(particles.log_weights.flatten())

@@ -19,7 +19,7 @@ from ..training._trainer import SCORING_SHARE, train
 
 BASE_DRAWS = 2**16  # sources for a flow from the base; they cost no energy call
 TRY_AGAIN_BELOW = 0.75  # a stage above this CESS is not worth a second route
-TRAINING_ENDS_AT = 0.88  # of a budget; annealing and the last checks need the rest
+TRAINING_ENDS_AT = 0.92  # of a budget; annealing and the last checks need the rest
 TRAINING_SHARE = 0.4  # of the calls that are planned where there is no cap
 
 

@@ -19,6 +19,7 @@ Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
 DEFAULT_HALF_WIDTH = 4.0
 AFFINE_GAIN = 0.3  # a shift moves every point of a conditional at once, so it must learn gently
 MAX_LOG_SCALE = 8.0
+OVERHANG, STRAYS = 0.1, 0.005  # of the knots' range, and of the points: what a tail can still fit
 
 
 class AutoregressiveSpline(Transform):
@@ -58,6 +59,11 @@ class AutoregressiveSpline(Transform):
         self.boxes.copy_(torch.stack([knots[..., :1], knots[..., -1:] - knots[..., :1]], 1))
         logits = knots.diff().log().transpose(0, 1).flatten(1)
         self.conditioners.last_bias[:, 2 : 2 + 2 * self._bins, 0] = logits
+
+    def spans(self, outputs: Tensor) -> bool:
+        start, width = self.boxes[1]
+        off_centre = ((self._to_rows(outputs) - start) / width - 0.5).abs()
+        return bool((off_centre > 0.5 + OVERHANG).double().mean(1).max() <= STRAYS)
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         values = self._to_rows(inputs)

@@ -107,6 +107,10 @@ class Transport(Transform):
             layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
             layer.flare.fill_(FLARE * flared)
 
+    def spans(self, target_points: Tensor) -> bool:
+        """Whether the first splines' knots, which training cannot move far, reach these points."""
+        return all(layer.spans(self.target(target_points)[0]) for layer in self.layers[:1])
+
     def after_undoing(self, earlier: "Transport") -> "Transport":
         """For two flows from one base, the flow from the earlier one's target to this one's."""
         joined = copy.deepcopy(self)

@@ -7,6 +7,7 @@ from ..potentials._energy import TargetEnergy
 
 DIFFERENCE = 3e-3  # of a basin's width
 ITERATIONS_PER_DIM, LEAST_GAIN = 25, 2e-3
+HORIZON = 24  # iterations over which the calls that are left are spread
 BACKTRACK, SHORTEST = 0.3, 1e-3
 
 
@@ -21,6 +22,7 @@ def bfgs(
     identity = torch.eye(dim, dtype=starts.dtype, device=starts.device)
     offsets, slopes, steps = (torch.zeros_like(starts) for _ in range(3))  # all in `units`
     inverse_hessians, lengths = identity.repeat(n, 1, 1), torch.zeros_like(energies)
+    stencil = DIFFERENCE * torch.cat([0 * identity[:1], identity])
     active = energies.isfinite()
 
     def energy(rows: Tensor, where: Tensor) -> Tensor:
@@ -29,23 +31,25 @@ def bfgs(
         )
 
     for left in range(ITERATIONS_PER_DIM * dim, 0, -1):
+        # Many start, to fill a pool, and the lowest few can then go the whole way.
+        width = max(1, calls // (min(left, HORIZON) * (dim + 1)))
         rows = active.nonzero()[:, 0]
-        rows = rows[energies[rows].argsort()[: max(1, calls // (left * (dim + 1)))]]
-        if not len(rows) or calls <= dim:
+        rows = rows[energies[rows].argsort()[:width]]
+        if not len(rows) or calls < len(rows) * (dim + 1):
             break
         moves = lengths[rows, None] * steps[rows]
-        found = energy(rows, (offsets[rows] + moves)[:, None])[:, 0]
+        # The slopes come in the same call, though a failed step wastes them: a pool is then full.
+        around = energy(rows, (offsets[rows] + moves)[:, None] + stencil)
+        found, calls = around[:, 0], calls - around.numel()
         lower = (found < energies[rows]) | (lengths[rows] == 0)
         lengths[rows] *= BACKTRACK
         active[rows] = lower | (lengths[rows] > SHORTEST)
-        calls -= len(rows) + dim * int(lower.sum())
         if not lower.any():
             continue
 
         rows, moves, gains = rows[lower], moves[lower], (energies[rows] - found)[lower]
         offsets[rows], energies[rows] = offsets[rows] + moves, found[lower]
-        beside = energy(rows, offsets[rows, None] + DIFFERENCE * identity)
-        new_slopes = (beside - energies[rows, None]) / DIFFERENCE
+        new_slopes = (around[lower, 1:] - energies[rows, None]) / DIFFERENCE
         updated = _updated(inverse_hessians[rows], moves, new_slopes - slopes[rows])
         inverse_hessians[rows], slopes[rows], lengths[rows] = updated, new_slopes, 1
         steps[rows] = -(updated @ new_slopes[..., None])[..., 0]

@@ -45,10 +45,11 @@ def representatives(labels: Tensor) -> Tensor:
 
 
 def steepness(points: Tensor, known: Walkers, units: Tensor, target: TargetEnergy) -> Tensor:
-    """How well the known basins explain each point, by the nearest and by all of them: `(2, n)`.
+    """How well the known basins explain each point, in three ways: `(3, n)`, lowest worst.
 
     It is the slope toward a known walker, over the mean slope of the way there. That is 2 on a
     normal's flank and at least 1 in any convex basin. Below 0, the way there starts uphill.
+    The rows are for the nearest walker, for the one that explains it best, and for too steep a slope.
     """
 
     space, centre = target.space, known.points[0]
@@ -67,5 +68,6 @@ def steepness(points: Tensor, known: Walkers, units: Tensor, target: TargetEnerg
     ratios = torch.where(heights > band, rises / heights, torch.inf).where(
         heights > -band, -torch.inf
     )
-    scores = torch.stack([ratios.gather(1, nearest)[:, 0], ratios.amax(1)])
+    own = ratios.gather(1, nearest)[:, 0]
+    scores = torch.stack([own, ratios.amax(1), -own.where(own.isfinite(), -torch.inf)])
     return scores.nan_to_num(torch.inf, torch.inf).where(energies.isfinite(), torch.inf)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._run.budget import POOL
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.run import Run, checkpointed
@@ -25,18 +26,19 @@ from ._units import find_units
 from ._walkers import Walkers, Walking, moves_to_settle, ran_away, settle
 
 # A prior or a base says where to look. Without one, most of the region searched is empty.
-WALKERS, OPEN_WALKERS = 40, 128  # in a pass
+WALKERS, OPEN_WALKERS = 32, 128  # in a pass
 # Points screened in a deep pass. A basin's share of the region shrinks as the dimension grows, and
 # past eight coordinates only a wide one can be hit at all.
-SCREENED, SCREENED_PER_DIM, MOST_SCREENED = 2**14, 2**15, 2**18
+SCREENED, SCREENED_PER_DIM, MOST_SCREENED = 16_000, 2**15, 2**18
 QUICK = 16  # times fewer are screened while new basins still appear
 THOROUGH = 8  # times as many of both
-FEWEST_WALKERS, POOL_WALKERS = 4, 64  # under a budget, a pass is shortened to keep a pool busy
-PASS_SHARE, ENDS_AT = 0.08, 0.25  # of a budget: for one pass, and for the whole search
+FEWEST_WALKERS = 4
+PASS_SHARE, ENDS_AT = 0.06, 0.2  # of a budget: for one pass; no other starts after this
 TRIES = 2**14  # for finite starts, where walls rule most of them out
 MAX_PASSES = 8  # more basins than these find are too many to list, and tempering takes over
 FIRST_REACH = (0.3, 100.0)  # around the origin
 LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
+NEAR_REACH = (1.5, 10.0)  # just beyond them
 LAST_RESORT_REACH = (1e-60, 1e60)
 SETTLED_GROWTH = 1.75  # of the extent in a pass; one more walker at its edge can cause less
 
@@ -66,7 +68,8 @@ class Search:
     def basins(self, base: BaseEnergy | None) -> Basins:
         """Quick passes go on while they find something. The search ends when a deep one does not."""
         self.base, self.origin = base, base or find_units(self.target)
-        found, deep, effort, settled = self._first_pass(), False, 1.0, True
+        found, effort, settled = self._first_pass(), 1.0, True
+        deep = not found.labels.any()
         for left in range(MAX_PASSES - 1, -1, -1):
             if self.run.budget.left(ENDS_AT) < 0:
                 break
@@ -116,7 +119,9 @@ class Search:
         """Start at random, and from the screened points that the known basins explain worst."""
         clouds, size = self._clouds(found.walkers, cover), self._sizes()[0]
         usual = (
-            SCREENED if self.base else min(SCREENED_PER_DIM * self.target.space.dim, MOST_SCREENED)
+            SCREENED
+            if self.base
+            else min(SCREENED_PER_DIM * (self.target.space.dim + 2), MOST_SCREENED)
         )
         wanted = round(share * self.effort * usual)
         count = self.run.budget.count(
@@ -133,7 +138,7 @@ class Search:
             points.append(drawn[rows])
             scores.append(score[:, rows])
         worst = torch.cat(scores, 1).topk(
-            min(max(1, size // 3), sum(map(len, points))), largest=False
+            min(max(1, size // 4), sum(map(len, points))), largest=False
         )
         starts = torch.cat(points)[worst.indices[worst.values < torch.inf].unique()]
         starts = torch.cat([starts, self._finite_starts(clouds[0], max(1, size - len(starts)))])
@@ -149,15 +154,22 @@ class Search:
         origin, lines = self.origin, ~self.target.space.closed
         offsets = ((walkers.points - origin.mean) / origin.scale)[:, lines]
         radius = float(offsets.square().mean().sqrt().nan_to_num(1).clamp(min=FIRST_REACH[0]))
-        alike = Cloud(origin, (0.7 * radius, 1.5 * radius))
-        return [Cloud(cover, LATER_REACH), alike, Cloud(origin, FIRST_REACH), alike]
+        around, wide = Cloud(cover, LATER_REACH), Cloud(origin, FIRST_REACH)
+        spread = float((cover.scale / origin.scale)[lines].square().mean().sqrt())
+        # If the known basins surround the origin, that shell is inside them.
+        alike = (
+            Cloud(origin, (0.7 * radius, 1.5 * radius))
+            if radius > 2 * spread
+            else Cloud(cover, NEAR_REACH)
+        )
+        return [around, alike, wide, alike]
 
     def _sizes(self) -> tuple[int, int]:
-        """The walkers of a pass, and the most moves of each."""
+        """The walkers of a pass, and the most moves of each. A budget shortens it to fill a pool."""
         budget, moves = self.run.budget, moves_to_settle(self.target)
         wanted = self.effort * (WALKERS if self.base else OPEN_WALKERS)
         size = budget.count(wanted, PASS_SHARE, moves, FEWEST_WALKERS)
-        size = max(size, budget.count(POOL_WALKERS * budget.limited, PASS_SHARE, moves / 2, 0))
+        size = max(size, budget.count(POOL * budget.limited, PASS_SHARE, moves / 3, 0))
         return size, budget.count(moves, PASS_SHARE, size)
 
     def _finite_starts(self, cloud: Cloud, size: int) -> Tensor:
@@ -172,7 +184,8 @@ class Search:
 
     def _settled(self, found: Found | None, starts: Tensor, around: BaseEnergy) -> Found:
         """Settle walkers from the starts, and keep those, old or new, that matter."""
-        path = Path(around, self.target)
+        # Walkers stay at t = 1, where only the base's scale matters, and a prior is slow to call.
+        path = Path(BaseEnergy(around.mean, around.scale, around.periodic), self.target)
         walkers = settle(path, starts, self._sizes()[1], self.walking, self.random, self.tick)
         old = found.labels if found else torch.zeros_like(starts[:0, 0]).long()
         walkers = found.walkers.joined(walkers) if found else walkers

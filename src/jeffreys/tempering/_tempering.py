@@ -21,6 +21,7 @@ from ..diagnostics._references import (
     search_warnings,
 )
 from ..diagnostics._report import TemperingReport
+from ..ensemble._estimate import Estimate
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove, choose_move
 from ..potentials._base_energy import BaseEnergy
@@ -42,8 +43,8 @@ EFFECTIVE_SHARE = 1 / 16  # of the references, which must count as independent
 PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the rest more cheaply
 CPU_CHAINS, DEVICE_CHAINS = 128, 2048  # where a scan's time stops being overhead
 FEWEST_CHAINS = 8  # the spread between them gives every error
-ENDS_AT = 0.6  # of a budget; the search has up to a quarter, and training needs the rest
-SHARE = 0.3  # of a budget, which its sizes are planned for
+ENDS_AT = 0.68  # of a budget; the search has up to a third, and training needs the rest
+SHARE, ROUGH_SHARE = 0.3, 0.3  # of a budget: what its sizes are planned for; what a rough run gets
 CALLS_PER_CHAIN, LEAST_SCANS = 2000, 128  # so that a ladder of 15 rungs can be crossed a few times
 SEEDS = 512  # walkers that are handed on, so that no basin is lost if the cold rung lacks it
 UNSETTLED = "chains that remember their start"  # a bias that errors leave out
@@ -139,9 +140,11 @@ class Tempering:
     def finish(self, done: Progress, basins: Basins) -> ReferenceSet:
         path, last, periodic = self.path, done.last, self.target.space.periodic
         assert last is not None
-        if done.rough and last.renewal(periodic) < 1:
-            last = replace(last, caveat=UNSETTLED)
         self.target.faults.nan_counts, rungs = done.nan_counts, last.rungs()
+        if done.rough and last.renewal(periodic) < 1:
+            rungs = rungs._replace(
+                log_z=[Estimate(x.value, math.inf, UNSETTLED) for x in rungs.log_z]
+            )
         warnings = self.warnings(*rungs.coldest(path.base))
         report = TemperingReport(
             ladder=rungs.ladder,
@@ -240,6 +243,11 @@ class Tempering:
         rungs, length = len(before.ladder), min(before.length, self._longest)
         warm_up, each = max(min(2 * BLOCK, length), length // 8), 1 + (rungs - 1) * self.move.calls
         affordable = self.run.budget.left(ENDS_AT) / (each * self._chains)
+        if self._effort.rough:
+            affordable = min(
+                affordable,
+                ROUGH_SHARE * self.run.budget.planned / (each * self._chains) - before.scans,
+            )
         room = 2.5 if before.scans else 1.5  # any second round is better than the first
         if spent := affordable < room * (warm_up + length):  # no better round could follow
             warm_up = max(0, min(warm_up, int(affordable) // 4))

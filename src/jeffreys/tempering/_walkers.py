@@ -22,6 +22,7 @@ from ._bfgs import bfgs
 
 WINDOW = 12  # moves, after which a walker's scales are measured again
 MOST_MOVES = 360  # a walker that is still falling by then is left to tempering
+GENTLEST = 1e-3  # first step, of the base's scale; it regains its length within a window
 PATIENCE = 2  # windows in a row that gain nothing, after which a walker has settled
 SHARED_EVERY = 3  # every third move uses the shape that the lower walkers have in common
 MOVES_PER_DIM, LEAST_DIM = 24, 3  # with no gradient; a step must find its units before it walks
@@ -106,7 +107,7 @@ def _with_valley_floors(
 ) -> Walkers:
     """Add the ends of the valleys that walkers are stuck in, unless those are a funnel's neck."""
     usable = walkers.rows(~ran_away(walkers.points, path).any(1))
-    calls = len(usable.points) * moves
+    calls = len(usable.points) * moves // 2
     ends, extents = bfgs(path.target, *usable[:3], calls)
     moved = (ends != usable.points).any(1)
     if not moved.any():
@@ -162,7 +163,9 @@ def _descend(
     """
     state, density, (n, dim) = path.state(starts[:, None]), path.rungs(1), starts.shape
     first_step, scale = torch.full_like(state.base_energy, 0.5), path.base.scale.expand(n, 1, dim)
-    tunings = [Tuning(first_step, scale), Tuning(first_step, scale[:1])]
+    # A first step as long as the base's scale would leap out of a narrow basin.
+    gentle = (math.sqrt(dim) / (state.target_gradient * scale).norm(dim=2)).clamp(GENTLEST, 0.5)
+    tunings = [Tuning(gentle, scale), Tuning(gentle, scale[:1])]
     lowest, idle, settled = state.target_energy[:, 0], torch.zeros_like(starts[:, 0]), []
     for left in range(windows - 1, -1, -1):
         moves, visited = [TunedMove(walking.move, tuning) for tuning in tunings], []

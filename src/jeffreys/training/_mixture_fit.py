@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._run.budget import Budget
+from .._run.budget import POOL, Budget
 from .._run.random import Random
 from .._storage.codec import record
 from ..ensemble._weights import log_mean_exp, truncated
@@ -19,16 +19,18 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ._problem import Sample
+from ._store import WIDE_EVERY, WIDENING
 
 MOST_COMPONENTS, MOST_NUMBERS = 64, 2**15  # beyond these, in its matrices, a flow is the cheaper
-CHAINS, CHAINS_PER_BASIN, CHAIN_CALLS = 64, 8, 120  # that show the basins' shapes at the start
-ROUNDS, ROUND_SHARE = 12, 0.02  # of a budget
-DRAWS_PER_NUMBER = 32  # each fitted number adds about 1 / draws to the variance of log w
-FEWEST_DRAWS, MOST_DRAWS = 1024, 8192
+CHAINS, CHAINS_PER_BASIN, CHAIN_CALLS = 32, 8, 120  # that show the basins' shapes at the start
+ROUNDS, ROUND_SHARE = 12, 0.015  # of a budget
+DRAWS_PER_NUMBER = 24  # fitted number; each adds up to 1 / draws to the variance of log w
+FEWEST_DRAWS, MOST_DRAWS = 1024, 6144
+MIXTURE_ENDS_AT = 0.42  # of a budget, so that tempering and a flow can still follow
 POOLED_ROUNDS = 3  # older draws came from a poorer mixture, and each costs time
-EM_STEPS, EM_POINTS = 5, 2**14  # for each round; components that do not overlap need one step
+EM_STEPS = 5  # for each round; components that do not overlap need one step
 SPLIT_SHARE = 0.7  # of the components, so that a few rounds can reach the most
-MIN_GAIN = 0.2  # of -log CESS. A round that gains less is followed by more components
+STALL = 0.2  # of -log CESS. A round that gains less is followed by more components
 NEARLY_LINEAR = 0.2  # of the gradients' variance, which a line must explain all but
 HOPELESS = 0.1  # a CESS that more components will not mend
 MARGIN_IN_KT = 30.0  # no component is lighter than this, so none is lost for good
@@ -63,18 +65,17 @@ def fit_mixture(
         size = budget.count(min(max(wanted, FEWEST_DRAWS), MOST_DRAWS), ROUND_SHARE)
         if not (cess := pool.add(mixture, size, random)):
             return None
-        stalled = cess < best.cess ** (1 - MIN_GAIN)
+        stalled = cess < best.cess ** (1 - STALL)
         stalls = (stalls + 1) * stalled
         best = best._replace(mixture=mixture, cess=cess) if cess > best.cess else best
         if 1 - cess < SPARE * (1 - enough) or stalls > (0 if best.cess > enough else 2):
             break
+        if budget.left(MIXTURE_ENDS_AT) < 0:
+            break
         if stalled and cess > HOPELESS and len(mixture.means) < most:
             mixture = _split(mixture, pool, most)
-        latest = slice(-EM_POINTS, None)
         for _ in range(EM_STEPS):
-            mixture = _refitted(
-                mixture, pool.sample.points[latest], truncated(pool.log_weights[latest])
-            )
+            mixture = _refitted(mixture, pool.sample, pool.log_visits)
     return best._replace(references=pool.sample.resampled(pool.log_weights, random))
 
 
@@ -87,8 +88,15 @@ class _Pool:
         self._target, self._drew = target, list[tuple[Mixture, int]]()
 
     def add(self, mixture: Mixture, size: int, random: Random) -> float:
-        """Return the mixture's CESS. Light components are drawn more, so that they can be fitted."""
-        flatter = Mixture(mixture.log_shares.clamp(min=-6) / 2, mixture.means, mixture.roots)
+        """Return the mixture's CESS. Light components and tails are drawn more, so that they show."""
+        shares, wide = (
+            mixture.log_shares.clamp(min=-6) / 2,
+            1 + WIDENING / math.sqrt(mixture.means.shape[1]),
+        )
+        shares = torch.cat([shares, shares - math.log(WIDE_EVERY - 1)])
+        flatter = Mixture(
+            shares, mixture.means.repeat(2, 1), torch.cat([mixture.roots, wide * mixture.roots])
+        )
         points = flatter.draw(random, size)
         with self._target.forgiving():
             new = Sample(points, self._target.value(points))
@@ -98,10 +106,11 @@ class _Pool:
         visits = torch.stack(
             [math.log(n) - q.value(self.sample.points) for q, n in self._drew]
         ).logsumexp(0)
+        self.log_visits = visits - math.log(len(visits))
         self.log_weights = -self.sample.energies - visits
         drawn, own = (q.value(points) - new.energies for q in (flatter, mixture))
         # The CESS is 1 / E_p[w / Z], and one outlier must not decide it.
-        relative = (own - log_mean_exp(drawn)).exp().clamp(max=math.sqrt(size))
+        relative = (own - log_mean_exp(drawn)).exp().clamp(max=size ** (1 / 3))
         return float((1 / (truncated(drawn).softmax(0) @ relative)).nan_to_num(0, 0).clamp(max=1))
 
 
@@ -116,6 +125,12 @@ def _first_mixture(
         2 * ROUND_SHARE,
         count * CHAIN_CALLS,
         2,
+    )
+    chains = max(
+        chains,
+        budget.count(
+            math.ceil(POOL * budget.limited / count), 2 * ROUND_SHARE, count * CHAIN_CALLS / 5
+        ),
     )
     calls = budget.count(CHAIN_CALLS, 2 * ROUND_SHARE, count * chains)
     starts = torch.stack([points[rows[random.integers(len(rows), chains)]] for rows in members])
@@ -152,25 +167,43 @@ def _first_mixture(
     return Mixture(levels.clamp(min=levels.max() - MARGIN_IN_KT), means, roots)
 
 
-def _refitted(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mixture:
-    """One step of expectation-maximisation. Where few points carry the weight, it is a short one."""
-    dim, shares = points.shape[1], mixture.log_parts(points, tails=False).log_softmax(0)
-    weights = (shares + log_weights).softmax(1).nan_to_num(0)
-    for power in (0.7, 0.5, 0.3, 0.1):
-        few = weights.square().sum(1) * (dim + 3) > 0.5
-        weights[few] = (shares[few] + power * log_weights).softmax(1).nan_to_num(0)
-    means = weights @ points
-    covariances = torch.stack(
-        [(w[:, None] * (points - m)).T @ (points - m) for w, m in zip(weights, means, strict=True)]
+def _refitted(mixture: Mixture, sample: Sample, log_visits: Tensor) -> Mixture:
+    """One step of expectation-maximisation, on points that were drawn with this log-density.
+
+    The same points also estimate the mixture's own moments, which are known. Taking off that error
+    leaves noise only in proportion to the misfit, so few draws give a close fit.
+    """
+    points, dim = sample.points, sample.points.shape[1]
+    parts, log_weights = (
+        mixture.log_parts(points, tails=False),
+        truncated(-sample.energies - log_visits),
     )
-    trust = 1 / (1 + (dim + 3) * weights.square().sum(1))
-    covariances = torch.lerp(mixture.roots @ mixture.roots.mT, covariances, trust[:, None, None])
-    roots, failed = torch.linalg.cholesky_ex(covariances)
+    shares = parts.log_softmax(0)
+    weights, own = (
+        (x.softmax(1).nan_to_num(0)) for x in (shares + log_weights, parts - log_visits)
+    )
+    few = poor = weights.square().sum(1) * (dim + 3) > 0.5
+    for power in (0.7, 0.5, 0.3, 0.1):  # where few points carry the weight, the step is a short one
+        weights[few] = (shares[few] + power * log_weights).softmax(1).nan_to_num(0)
+        few = weights.square().sum(1) * (dim + 3) > 0.5
+    close = ~poor & ((weights - own).square().sum(1) < weights.square().sum(1))
+    weights_used = weights - own * close[:, None]
+    offsets = [points - mean for mean in mixture.means]
+    shifts = torch.stack([w @ x for w, x in zip(weights_used, offsets, strict=True)])
+    squares = torch.stack(
+        [(w[:, None] * x).T @ x for w, x in zip(weights_used, offsets, strict=True)]
+    )
+    before, trust = mixture.roots @ mixture.roots.mT, 1 / (1 + (dim + 3) * weights.square().sum(1))
+    covariances = squares + before * close[:, None, None] - shifts[:, :, None] * shifts[:, None]
+    roots, failed = torch.linalg.cholesky_ex(before.lerp(covariances, trust[:, None, None]))
     masses = (shares + log_weights).logsumexp(1)
+    masses = masses - (
+        (parts - log_visits).logsumexp(1) - mixture.log_shares - math.log(len(points))
+    ).where(close, 0)
     sound = (failed == 0) & masses.isfinite()
     return Mixture(
         masses.clamp(min=masses.max() - MARGIN_IN_KT),
-        means.where(sound[:, None], mixture.means),
+        mixture.means + shifts.where(sound[:, None], 0),
         roots.where(sound[:, None, None], mixture.roots),
     )
 

@@ -3,6 +3,8 @@
 import copy
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from .._run.random import Random
 from .._storage.codec import record
 from ..diagnostics._score import Score
@@ -21,6 +23,7 @@ class Trained:
     theta: float | None = None  # None if no step improved on the start
     steps: int = 0
     skipped_steps: int = 0
+    drawn: Tensor | None = None  # the log-weights that it was scored on
 
 
 def identity(problem: Problem) -> Trained:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._run.budget import POOL
 from .._run.random import Random
 from .._storage.codec import record
-from ..ensemble._weights import effective_fraction, systematic_indices, truncated
+from ..ensemble._weights import effective_fraction, log_mean_exp, systematic_indices, truncated
 from ..flows._transport import Transport, in_chunks
 from ..potentials._path import State
 from ._problem import Problem, Sample
@@ -17,7 +18,8 @@ KEPT_DRAWS, KEPT_REFERENCES = 2**15, 2**14  # the latest; older ones came from a
 RECENT = 4096  # draws that stand for the flow in the reverse term
 REFERENCE_WORTH = 1 / 8  # of an independent draw, since a chain's points are related
 LEAST_REFERENCE_SHARE = 1 / 8  # only references remember a mode that the flow has dropped
-WIDE_EVERY, WIDENING = 4, 1.2  # one draw in 4 has a source 1 + 1.2 / sqrt(dim) times as wide
+NEAR, NEGLECTED = 5.0, 30.0  # above the references' energies; times the mean weight
+WIDE_EVERY, WIDENING = 3, 1.2  # one draw in 3 has a source 1 + 1.2 / sqrt(dim) times as wide
 
 
 @record("store")
@@ -57,11 +59,23 @@ class Store(NamedTuple):
             log_q=torch.cat([self.log_q, log_q])[latest],
         )
         log_w = -drawn.energies - log_q
+        store = store.reminded(flow, problem, random)
         if self.chains is None or not moves:
             return store
         return store.jumped(
             flow, problem, drawn.rows(stretch == 1), log_w[stretch == 1], random
         ).walked(problem, moves, random)
+
+    def reminded(self, flow: Transport, problem: Problem, random: Random) -> "Store":
+        """Known points of low energy that the flow neglects pass for references, until it draws there."""
+        known, references = problem.known, self.references
+        if known is None:
+            return self
+        low = known.rows(known.energies <= references.energies.max() + NEAR)
+        low = low.rows(random.permutation(len(low.points))[:RECENT])
+        log_z = log_mean_exp((-self.draws.energies - self.log_q)[-RECENT:])
+        neglected = low.rows(problem.pull(flow, low) > log_z + math.log(NEGLECTED))
+        return self._replace(references=references.joined(neglected.rows(slice(POOL // 4))))
 
     def jumped(
         self, flow: Transport, problem: Problem, offers: Sample, log_w: Tensor, random: Random
@@ -88,6 +102,11 @@ class Store(NamedTuple):
         return self._replace(
             references=references.rows(slice(-KEPT_REFERENCES, None)), chains=chains
         )
+
+    def latest_log_weights(self, count: int) -> Tensor:
+        """Those of the last `count` draws that were not widened."""
+        plain = torch.arange(count, device=self.log_q.device) % WIDE_EVERY < WIDE_EVERY - 1
+        return (-self.draws.energies - self.log_q)[-count:][plain]
 
     def at_chains(self) -> Sample:
         assert self.chains is not None

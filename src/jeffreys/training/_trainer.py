@@ -5,15 +5,18 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from torch import Tensor
+
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.run import Run, checkpointed
 from .._storage.codec import record
+from ..diagnostics._score import score_weights
 from ..flows._transport import Transport
 from ..losses._terms import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
 from ._loop import BLOCK, Diet, Loop
 from ._options import TrainingOptions
-from ._problem import Problem
+from ._problem import MAX_SCORED, Problem, Sample
 from ._start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
 from ._store import Store
 
@@ -22,12 +25,13 @@ REVERSE_SHARE = 0.3  # of an automatic loss. More drops modes, and less copies t
 DRAWS_PER_DIM, DRAWS_PER_STEP = 8, (48, 256)  # fresh ones; a larger flow learns old ones by heart
 SCORING_MOVES, SCORING_SHARE = 8, 0.01  # the later half have left the points that it was trained on
 FEWEST_DRAWS = 64  # in one call, to keep a pool busy
-USUAL_STEPS = 1400  # three rounds, over which a budget is spread
+USUAL_STEPS = 1500  # six short rounds, over which a budget is spread
 MOVES, HARD_MOVES, HARD = 1, 3, 0.3  # of the chains in a block; more below this CESS
+FEWEST_SEEN = 1024  # references to judge by; a miss of 0.3% is then three of them
 MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
 LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
-HOPELESS_CESS = 0.03  # a flow below this after `LONG` steps is left to annealing
+HOPELESS_CESS = 0.05  # a flow below this is left to annealing, once its cost stops halving
 
 
 @record("training progress")
@@ -95,36 +99,35 @@ class _Trainer:
     def round(self, before: TrainingProgress) -> TrainingProgress:
         """The first always runs: it is cheap, and it shapes the tails that a CESS hardly sees."""
         best, options, problem = before.best, self.options, self.problem
-        steps, flow = min(before.length, options.max_steps - best.steps), copy.deepcopy(best.flow)
-        if self._too_shallow(before):
+        steps, flow, rate = (
+            min(before.length, options.max_steps - best.steps),
+            copy.deepcopy(best.flow),
+            before.rate,
+        )
+        if restart := self._outgrown(before):
+            flow = restart
+        elif self._too_shallow(before):
             flow.deepen(self.random)
+        elif not self.run.budget.limited:
+            rate *= min(1, steps / max(1, best.steps))  # a short round must not undo a long one
         loss, theta = self._loss(before)
         loop, diet = (
             Loop(options, self.run.processes, self.random, self.tick),
             self._diet(before, steps),
         )
-        store, skipped = loop.run(
-            flow,
-            problem,
-            loss,
-            steps,
-            before.rate * min(1, steps / max(1, best.steps)),
-            before.store,
-            diet,
-        )
+        store, skipped = loop.run(flow, problem, loss, steps, rate, before.store, diet)
         if skipped > steps / 2 and (before.stalls or skipped == steps):
             raise FloatingPointError(
                 f"the loss or its gradient was not finite in {skipped} of {steps} training steps. "
                 "Lower learning_rate, or check the custom flow."
             )
-        latest = None
         if problem.walk:
-            # Chains that go on have forgotten any false start, and stay where the flow fails.
-            store = store.walked(problem, self._scoring_moves, self.random)
-            latest = store.references.rows(
-                slice(-len(problem.walk[2]) * math.ceil(self._scoring_moves / 2), None)
-            )
-        new = Trained(flow, problem.score(flow, latest), theta)
+            store, drawn, seen = self._fresh_evidence(flow, store)
+            new = Trained(flow, score_weights(drawn, problem.pull(flow, seen)), theta, drawn=drawn)
+            if best.drawn is not None:  # an early flow may have scored well on a part of the target
+                best = replace(best, score=score_weights(best.drawn, problem.pull(best.flow, seen)))
+        else:
+            new = Trained(flow, problem.score(flow), theta)
         gain = best.score.cost - new.score.cost
         kept = replace(
             new if gain > 0 else best,
@@ -133,7 +136,7 @@ class _Trainer:
         )
         self.tick(0, f"CESS {kept.score.two_way_cess:.1%}")
         # A poor flow that gains nothing gets one more try, with gentler steps.
-        stalled = gain < MIN_GAIN
+        stalled = gain < MIN_GAIN and not self._exploring(kept)
         after = TrainingProgress(
             kept,
             store,
@@ -143,26 +146,65 @@ class _Trainer:
         )
         return after._replace(over=self._is_over(after, gain))
 
+    def _fresh_evidence(self, flow: Transport, store: Store) -> tuple[Store, Tensor, Sample]:
+        """The log-weights of new draws, and references to judge by. Both then join the store.
+
+        Chains that go on have forgotten any false start, and they stay where the flow fails.
+        """
+        problem, random, moves = self.problem, self.random, self._scoring_moves
+        assert problem.walk
+        store = store.renewed(flow, problem, problem.scored, 0, random).walked(
+            problem, moves, random
+        )
+        self.problem.target.check()
+        chains = store.references.rows(slice(-len(problem.walk[2]) * math.ceil(moves / 2), None))
+        seen = chains.joined(
+            store.for_forward_term(max(len(chains.points), FEWEST_SEEN), True, random)
+        )
+        return store, store.latest_log_weights(problem.scored), seen
+
+    def _outgrown(self, progress: TrainingProgress) -> Transport | None:
+        """A new start, if the points found since the last one lie beyond its knots."""
+        if not (self.problem.walk and progress.best.steps):
+            return None
+        seen = progress.store.for_forward_term(MAX_SCORED, True, self.random)
+        if progress.best.flow.spans(seen.points):
+            return None
+        return first_flows(replace(self.problem, references=seen), self.options, self.random)[0]
+
     def _is_over(self, progress: TrainingProgress, gain: float) -> bool:
         best, cess = progress.best, progress.best.score.two_way_cess
         if best.steps >= self.options.max_steps or self._calls_left() < FEWEST_DRAWS:
             return True
+        if self._exploring(best):  # few references hide a missing tail, so it takes more to be sure
+            lacking = 1 - min(best.score.cess, best.score.reference_cess)
+            return best.steps > FIRST_ROUND and lacking < (1 - self.options.enough_cess) / 2
         if cess >= self.options.enough_cess and not best.score.misses:
             return True
         nearly = 1 - cess < 2 * (1 - self.options.enough_cess)
         if best.steps >= LONG and (cess < HOPELESS_CESS or gain < LATE_GAIN or nearly):
+            return True
+        if best.steps > 2 * FIRST_ROUND and cess < HOPELESS_CESS and gain < best.score.cost:
             return True
         return progress.stalls > (cess < DEEPEN_BELOW)
 
     def _next_length(self, best: Trained) -> int:
         """What a flow lacks falls about as 1 / steps, so one that is nearly there needs few more."""
         lacking = (1 - best.score.two_way_cess) / max(1 - self.options.enough_cess, MIN_GAIN)
+        if self._exploring(best):
+            return FIRST_ROUND
         return round(best.steps * min(max(1.5 * (lacking - 1), 0.5), 1.5))
+
+    def _exploring(self, best: Trained) -> bool:
+        """Under a budget the first references are poor, and each round's draws find new ground."""
+        return self.run.budget.limited and best.steps < USUAL_STEPS
 
     def _too_shallow(self, progress: TrainingProgress) -> bool:
         best, free = progress.best, self.options.layers is None
         poor = best.score.two_way_cess < DEEPEN_BELOW and best.steps > 2 * FIRST_ROUND
-        return free and poor and 0 < len(best.flow.layers) < MAX_LAYERS
+        return (
+            free and poor and not self._exploring(best) and 0 < len(best.flow.layers) < MAX_LAYERS
+        )
 
     def _loss(self, progress: TrainingProgress) -> tuple[JeffreysLoss, float]:
         """And its theta. Left to a poor start, the reverse term drops a region sooner than it learns it."""

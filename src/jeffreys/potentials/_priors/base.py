@@ -27,7 +27,7 @@ class PriorBase(BaseEnergy):
     def __init__(self, prior: Prior, box: Box) -> None:
         self.prior, self._box = prior, box
         tails, draws, random = [], [], Random(0, "guard", CPU)
-        ends = itertools.accumulate(prior.sizes, initial=0)
+        ends = itertools.accumulate((factor.size for factor in prior.factors), initial=0)
         for factor, (first, last) in zip(prior.factors, pairwise(ends), strict=True):
             own = Box(*(part[first:last] for part in box.to_fields().values()))
             try:

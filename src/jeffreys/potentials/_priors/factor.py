@@ -1,6 +1,7 @@
 """One distribution of a prior, whichever library it came from."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 from torch import Tensor
 
@@ -14,6 +15,7 @@ class Factor(ABC):
         label: how errors name it.
         low, high: `(size,)`, the ends of its support, or of a period.
         joint: whether its coordinates depend on each other.
+        family: the name and the parameters of one of SciPy's standard distributions.
     """
 
     label: str
@@ -21,6 +23,7 @@ class Factor(ABC):
     high: Tensor
     periodic = False
     joint = False
+    family: tuple[str, dict[str, Any]] | None = None
 
     @property
     def size(self) -> int:

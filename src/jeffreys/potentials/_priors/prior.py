@@ -19,7 +19,7 @@ from ...spaces._images import WithFixed
 from ...spaces._space import Space
 from .._bases import Gaussian, Uniform
 from .factor import Factor
-from .scipy_factor import scipy_factor
+from .scipy_factor import fused, scipy_factor
 from .torch_factor import TorchFactor
 
 
@@ -55,16 +55,16 @@ class Prior:
             [name for k, name in enumerate(names) if k not in fixed], low, high, periodic
         )
         self.space: Space = WithFixed(self.box, names, fixed) if fixed else self.box
-        self.sizes = [factor.size for factor in self.factors]
+        self._fused = fused(self.factors) if any(f.family for f in self.factors) else self.factors
 
     def draw(self, n: int, random: Random) -> Tensor:
-        seeds = random.integers(2**62, len(self.factors)).tolist()
-        return torch.cat([f.draw(n, seed) for f, seed in zip(self.factors, seeds, strict=True)], 1)
+        seeds = random.integers(2**62, len(self._fused)).tolist()
+        return torch.cat([f.draw(n, seed) for f, seed in zip(self._fused, seeds, strict=True)], 1)
 
     def log_prob(self, points: Tensor) -> Tensor:
         """At points of `box`."""
-        columns = points.double().cpu().split(self.sizes, 1)
-        parts = [factor.log_densities(x) for factor, x in zip(self.factors, columns, strict=True)]
+        columns = points.double().cpu().split([factor.size for factor in self._fused], 1)
+        parts = [factor.log_densities(x) for factor, x in zip(self._fused, columns, strict=True)]
         total = torch.cat(parts, 1).sum(1).to(points.device)
         # A density can overflow at a pole, or far out; no mass is there.
         return torch.where(total < torch.inf, total, -torch.inf)

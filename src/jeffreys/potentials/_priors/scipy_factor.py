@@ -1,7 +1,8 @@
 """A SciPy distribution, old or new, as a factor. Its gradient is a central difference."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,8 +105,25 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
     return ScipyFactor(label, given.logpdf, lambda n, rng: given.rvs(n, random_state=rng))
 
 
+def fused(factors: Sequence[Factor]) -> list[Factor]:
+    """Neighbours of one family as a single factor, since a call to SciPy is nearly all overhead."""
+    from scipy import stats
+
+    found: list[Factor] = []
+    for name, group in itertools.groupby(factors, lambda each: each.family and each.family[0]):
+        members = list(group)
+        if name and len(members) > 1:
+            rows = [each.family[1] for each in members if each.family]
+            parameters = {key: np.hstack([row[key] for row in rows]) for key in rows[0]}
+            members = [_frozen(members[0].label, getattr(stats, name)(**parameters))]
+        found += members
+    return found
+
+
 def _frozen(label: str, given: Any) -> Factor:
     """We shift and scale the draws, since SciPy wraps those of an angle as if neither were given."""
+    from scipy import stats
+
     names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     shapes = dict(zip(names, given.args, strict=False)) | given.kwds
     loc, scale = (np.asarray(shapes.pop(name, usual)) for name, usual in (("loc", 0), ("scale", 1)))
@@ -119,4 +137,6 @@ def _frozen(label: str, given: Any) -> Factor:
 
     factor = ScipyFactor(label, given.logpdf, sample, ends)
     factor.periodic = periodic
+    if factor.size == 1 and type(given.dist) is type(getattr(stats, given.dist.name, None)):
+        factor.family = given.dist.name, shapes | {"loc": loc, "scale": scale}
     return factor
