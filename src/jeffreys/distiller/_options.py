@@ -12,9 +12,8 @@ class StageOptions:
     """Options of the distiller.
 
     Attributes:
-        ladder: the values of t at which stages end, rising to 1. By default stages are as long
-            as their flows can manage.
-        min_cess: a stage whose held-out CESS is below this is poor.
+        ladder: the values of t at which stages end, rising to 1. By default there is one stage.
+        min_cess: below this held-out CESS, that stage's draws are annealed to the target.
         resample_below: resample between stages when the ESS falls below this.
         moves: moves after every stage. By default, enough to decorrelate the points between
             stages, and none after the last. On a noisy energy a move is eight steps.

@@ -17,6 +17,7 @@ from ..ensemble._weights import log_weight
 from ..flows._transport import in_chunks
 from ..potentials._path import Path
 from ._stage import Particles, Stage, StageInfo, advance, starting_at_source
+from ._stratified import stratified
 
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
 MAX_BATCH_SIZE = 4096
@@ -33,7 +34,9 @@ def replay(
 ) -> tuple[Draws, Tensor]:
     """Return the draws, and each stage's mean `StageInfo` as a row."""
     target, device = path.target, path.target.device
-    independent = flow_only or not any(stage.resample_below or stage.bridge for stage in stages)
+    independent = flow_only or not any(
+        stage.resample_below or stage.bridge or stage.stratified for stage in stages
+    )
     batches = min(
         n, max(INDEPENDENT_BATCHES if independent else MIN_BATCHES, math.ceil(n / MAX_BATCH_SIZE))
     )
@@ -62,7 +65,11 @@ def draw_batches(
     path: Path, stages: Sequence[Stage], count: int, size: int, flow_only: bool, random: Random
 ) -> tuple[Particles, Tensor]:
     path = starting_at_source(path, stages)
-    particles = Particles.from_base(path, count, size, random)
+    if stages and stages[0].stratified and not flow_only:
+        points = stratified(path.base, count, size, random)
+        particles = Particles(points, path.base.value(points), points.new_zeros(count, size))
+    else:
+        particles = Particles.from_base(path, count, size, random)
     infos = particles.energies.new_zeros(len(stages), len(StageInfo._fields))
     if flow_only:
         particles = _through_flows(particles, stages, path, random)

@@ -63,33 +63,33 @@ class SingleStage(Distillation):
         ), Problem
 
     def next_flow(self, sources: Sample, start: float) -> tuple[float, Problem, Trained]:
-        problem, fit, mixed = self.flows.problem(sources, 0, 1), self._mixture, None
-        if fit and fit.cess > self.options.min_cess and self._may_skip_flow():
-            mixed, self._source = self._mixture_score(fit.mixture, problem), fit.mixture
-            # Two estimates of one number: it should not take both to be lucky.
-            cess = (fit.cess + mixed.score.two_way_cess) / 2
-            if cess >= self.training.enough_cess - MIN_GAIN / 2 and not mixed.score.misses:
-                return 1.0, problem, mixed
-        if fit:
-            problem = problem.with_references(fit.references)
-        if self.training.theta is None:
-            references, move = self._local_references(problem)
-            starts = references.points.unflatten(0, (self._chains, -1))[:, -1]
-            problem = replace(
-                problem.with_references(references), walk=(move, self.flows.path.rungs(1), starts)
-            )
-        training = self.training
-        if mixed and 1 - mixed.score.two_way_cess < 2 * (1 - training.enough_cess):
-            training = replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
+        problem, training = self.flows.problem(sources, 0, 1), self.training
+        fit, mixed = self._mixture if self._may_skip_flow() else None, None
+        if fit and fit.is_plain and (mixed := self._judged_mixture(fit, problem))[1]:
+            return 1.0, problem, mixed[0]
+        if training.theta is None:
+            problem = self._with_chains(problem)
+        # Under a budget, the references reach too little of a curved shape to vouch for a mixture.
+        if fit and fit.cess > self.options.min_cess and not self.run.budget.limited:
+            if (mixed := self._judged_mixture(fit, problem))[1]:
+                return 1.0, problem, mixed[0]
+            if 1 - mixed[0].score.two_way_cess < 2 * (1 - training.enough_cess):
+                training = replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
+        if self._mixture:
+            problem = problem.with_references(self._mixture.references)
         trained = self.flows.best(problem, 0, 1, training)
-        if mixed and not mixed.score.misses and mixed.score.cost < trained.score.cost:
-            return 1.0, problem, replace(mixed, steps=trained.steps)
+        if mixed and not mixed[0].score.misses and mixed[0].score.cost < trained.score.cost:
+            return 1.0, problem, replace(mixed[0], steps=trained.steps)
         self._source = None if self.flows.path.base is self.path.base else self.flows.path.base
         return 1.0, problem, trained
 
     @checkpointed("single stage")
     def stage(self, start: float, t: float, problem: Problem, trained: Trained) -> Stage:
-        stage = replace(super().stage(start, t, problem, trained), source=self._source)
+        stage = replace(
+            super().stage(start, t, problem, trained),
+            source=self._source,
+            stratified=self.run.budget.limited,
+        )
         if trained.score.two_way_cess >= self.options.min_cess:
             return stage
         path, budget = starting_at_source(self.path, [stage]), self.run.budget
@@ -133,14 +133,31 @@ class SingleStage(Distillation):
         )
         return all(each is None for each in wishes)
 
-    @checkpointed("mixture's score")
-    def _mixture_score(self, mixture: Mixture, problem: Problem) -> Trained:
-        sources = draws_of(mixture, round(problem.scored / HELD_OUT_SHARE) // 2, self.random)
-        # It was fitted to none of tempering's references, so all of them can judge it.
-        score = replace(problem, source=mixture, sources=sources).score(
-            flow := Transport(problem.space.circles).to(self.run.device), problem.references
+    def _judged_mixture(self, fit: MixtureFit, problem: Problem) -> tuple[Trained, bool]:
+        """And whether it will do. It was fitted to none of the references, so all can judge it."""
+
+        def scored() -> Trained:
+            sources = draws_of(
+                fit.mixture, round(problem.scored / HELD_OUT_SHARE) // 2, self.random
+            )
+            flow = Transport(problem.space.circles).to(self.run.device)
+            return Trained(
+                flow,
+                replace(problem, source=fit.mixture, sources=sources).score(
+                    flow, problem.references
+                ),
+            )
+
+        self._source, mixed = fit.mixture, self.run.step("mixture's score", scored, self.random)
+        cess = (fit.cess + mixed.score.two_way_cess) / 2  # two estimates of one number
+        return mixed, cess >= self.training.enough_cess - MIN_GAIN / 2 and not mixed.score.misses
+
+    def _with_chains(self, problem: Problem) -> Problem:
+        references, move = self._local_references(problem)
+        starts = references.points.unflatten(0, (self._chains, -1))[:, -1]
+        return replace(
+            problem.with_references(references), walk=(move, self.flows.path.rungs(1), starts)
         )
-        return Trained(flow, score)
 
     @property
     def _chains(self) -> int:

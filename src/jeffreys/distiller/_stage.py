@@ -46,6 +46,7 @@ class Stage:
         source: a first stage may draw from this, in place of the path's base.
         bridge: if the flow is poor, stages with no flow that anneal to U_t. They start from the
             flow's draws, or from the source of the first of them.
+        stratified: whether each batch is spread evenly over the source, as expensive calls deserve.
     """
 
     t: float
@@ -56,6 +57,7 @@ class Stage:
     weight_rule: WeightRule | None = None
     source: BaseEnergy | None = None
     bridge: tuple["Stage", ...] = ()
+    stratified: bool = False
 
     def to(self, device: torch.device) -> "Stage":
         rule = self.weight_rule and self.weight_rule.to(device)

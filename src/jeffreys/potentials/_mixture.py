@@ -37,15 +37,21 @@ class Mixture(BaseEnergy):
         return Mixture(*(x.to(device) for x in self.to_fields().values()))
 
     def draw(self, random: Random, *shape: int) -> Tensor:
-        n, dim = math.prod(shape), self.means.shape[1]
         ends = running_total(self.log_shares.exp(), 0)[:-1].contiguous()
-        which, noise = torch.searchsorted(ends, random.uniform(n)), random.normal(n, dim)
+        return self.draw_from(
+            torch.searchsorted(ends, random.uniform(math.prod(shape))), random
+        ).view(*shape, -1)
+
+    def draw_from(self, which: Tensor, random: Random) -> Tensor:
+        """One point from each of these components."""
+        n = len(which)
+        noise = random.normal(n, self.means.shape[1])
         stretch = TAIL_WIDTH * random.normal(n, TAIL_DEGREES).square().mean(1).rsqrt()
         noise = noise * stretch.where(random.uniform(n) < TAIL_SHARE, 1)[:, None]
         points = self.means[which]
         for index, root in enumerate(self.roots):
             points = points + (noise @ root.T) * (which == index)[:, None]
-        return points.view(*shape, dim)
+        return points
 
     def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
         """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""

@@ -19,7 +19,8 @@ class TemperingOptions:
     Attributes:
         references: points kept at each rung. The run goes on until they are worth a sixteenth as
             many independent ones. A quarter of that will do on a noisy energy, or once a round
-            has reached 2,048 scans. A tight `max_calls` keeps fewer.
+            has reached 2,048 scans. A tight `max_calls` keeps fewer, and so does `fit`, which
+            needs only a rough run unless this or `ladder` is set.
         chains: independent copies of the ladder. The default suits the device.
         ladder: fixed values of t, rising to 1. By default the rungs adapt.
         max_scans: the longest round. The run ends there, good enough or not.

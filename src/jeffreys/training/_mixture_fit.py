@@ -42,6 +42,12 @@ class MixtureFit(NamedTuple):
     mixture: Mixture
     cess: float
     references: Sample  # its draws, resampled
+    basins: int
+
+    @property
+    def is_plain(self) -> bool:
+        """Many components in a basin mean a curved shape, whose far ends the draws may not reach."""
+        return len(self.mixture.means) <= 2 * self.basins
 
 
 def fit_mixture(
@@ -59,7 +65,11 @@ def fit_mixture(
     if target.space.has_angles or labels.max() >= most:
         return None
     mixture = _first_mixture(path, points, labels, scales, budget, random)
-    pool, best, stalls = _Pool(target), MixtureFit(mixture, 0.0, Sample(points, points[:, 0])), 0
+    pool, best, stalls = (
+        _Pool(target),
+        MixtureFit(mixture, 0.0, Sample(points, points[:, 0]), len(mixture.means)),
+        0,
+    )
     for _ in range(ROUNDS):
         wanted = DRAWS_PER_NUMBER * len(mixture.means) * dim * (dim + 3) // 2
         size = budget.count(min(max(wanted, FEWEST_DRAWS), MOST_DRAWS), ROUND_SHARE)

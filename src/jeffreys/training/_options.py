@@ -22,7 +22,7 @@ class TrainingOptions:
 
     Attributes:
         theta: 0 is the forward KL and 1 the reverse KL. A fixed theta gives the paper's loss. By
-            default it is chosen on held-out data, and the loss gains a variance term.
+            default the reverse term has 30% of the weight, and the loss gains a variance term.
             A stage that is retrained by way of the base always chooses its own.
         alpha: the order of the Renyi divergence that stands in for each KL; 1 is the KL itself.
         enough_cess: training stops once the held-out CESS reaches this, or stops improving.
