@@ -44,7 +44,10 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--verbose", action="store_true", help="print each report")
     arguments = parser.parse_args()
-    print("| cluster | fit | its calls | flow-only ESS | calls a draw | draws | sampling | log Z - reference |")
+    print(
+        "| cluster | fit | its calls | flow-only ESS | calls a draw "
+        "| draws | sampling | log Z - reference |"
+    )
     print("|---" * 8 + "|")
     for name in arguments.targets:
         potential, log_z, draws = CLUSTERS[name]
@@ -54,7 +57,8 @@ if __name__ == "__main__":
             print(report, flush=True)
         found = generator.sample(draws, seed=arguments.seed).log_z
         print(
-            f"| {name} | {report.seconds:.0f} s | {report.calls / 1e6:.1f} M | {report.flow_only_ess:.1%} "
+            f"| {name} | {report.seconds:.0f} s | {report.calls / 1e6:.1f} M "
+            f"| {report.flow_only_ess:.1%} "
             f"| {report.calls_per_draw} | {draws:,} | {time.perf_counter() - started:.0f} s "
             f"| {jf.Estimate(found.value - log_z, found.error)} |",
             flush=True,

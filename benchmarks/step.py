@@ -109,7 +109,9 @@ def ours(flow, points, compiled=False):
 
     @torch.no_grad()
     def step():
-        optimiser.step(objective.gradient(batch, -batch.energies[BATCH // 2 :], optimiser.parameters), RATE)
+        optimiser.step(
+            objective.gradient(batch, -batch.energies[BATCH // 2 :], optimiser.parameters), RATE
+        )
 
     return step
 

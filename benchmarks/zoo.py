@@ -83,7 +83,9 @@ def compare(sources, names, seeds, jobs):
     columns = "fit | calls | ESS | error of log Z (in stated errors)"
     print("| target | model | " + " | ".join(f"{label}: {columns}" for label in sources) + " |")
     print("|---" * (2 + 4 * len(sources)) + "|")
-    tasks = [(source, name, seed) for name in names for source in sources.values() for seed in seeds]
+    tasks = [
+        (source, name, seed) for name in names for source in sources.values() for seed in seeds
+    ]
     found = {label: [] for label in sources}
     with ThreadPoolExecutor(jobs) as threads:
         results = threads.map(lambda task: in_a_process(*task), tasks)
@@ -104,8 +106,8 @@ def compare(sources, names, seeds, jobs):
         )
         loss = max(then["ess"] - now["ess"] for now, then in pairs)
         print(
-            f"Geometric means beside {label}: {calls:.1f} times fewer calls and {seconds:.1f} times "
-            f"less time. The largest loss of ESS is {100 * loss:.1f} points."
+            f"Geometric means beside {label}: {calls:.1f} times fewer calls and {seconds:.1f} "
+            f"times less time. The largest loss of ESS is {100 * loss:.1f} points."
         )
 
 

@@ -1,4 +1,4 @@
-"""Twenty-five targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z."""
+"""Targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z."""
 
 import math
 

@@ -1,8 +1,6 @@
 """NumPy functions, pools, and fits under a cap on calls."""
 
 import math
-import re
-import warnings
 
 import numpy as np
 import pytest
@@ -87,7 +85,7 @@ def test_a_capped_fit_is_right():
 
 
 def test_caps_that_cannot_be_met_are_refused():
-    with pytest.raises(ValueError, match="max_calls must be at least 2500"):
+    with pytest.raises(ValueError, match="max_calls must be at least 2,500"):
         jf.fit(bowl, 2, max_calls=100)
     potential = jf.Potential(bowl, 2)
     with pytest.raises(ValueError, match="too small for these options"):
@@ -100,17 +98,10 @@ def test_caps_that_cannot_be_met_are_refused():
 @pytest.mark.parametrize("name", ["Mixture3D", "GMM40", "Rosenbrock"])
 def test_forty_thousand_calls_and_no_gradient_give_log_z(name):
     target = getattr(jf.targets, name)()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jf.SamplingWarning)
-        generator = jf.fit(
-            lambda x: target.energy(x.detach()),
-            target.dim,
-            seed=10,
-            progress=False,
-            max_calls=40_000,
-        )
-        ensemble = generator.sample(10_000, seed=11, flow_only=True)
-    assert all(re.search("round trips|chains disagree", str(each.message)) for each in caught)
+    potential = jf.Potential(lambda x: target.energy(x.detach()), target.dim)
+    generator = jf.fit(potential, seed=10, progress=False, max_calls=40_000)
+    ensemble = generator.sample(10_000, seed=11, flow_only=True)
+    assert not generator.report.warnings
     assert_agrees(ensemble.log_z, target.log_z, 0.0066)
     assert_agrees(ensemble.expectation(target.modes), target.mode_weights, 0.006)
 

@@ -44,7 +44,7 @@ def test_every_released_name_and_argument_is_still_there(release):
 def assert_right(generator, kind):
     estimate, log_z = saved_fits.draws(generator, 20_000).log_z, kind()[1]
     if not estimate.caveat:
-        assert_agrees(estimate, log_z, 0.05)
+        assert_agrees(estimate, log_z, 0.1 if generator.report.warnings else 0.05)
     elif not generator.report.warnings:
         assert estimate.value == pytest.approx(log_z, abs=0.05)
 

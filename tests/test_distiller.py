@@ -28,11 +28,11 @@ def test_one_stage_is_used_where_one_will_do(references):
 
 
 def test_poor_stages_are_split_and_the_ess_is_recorded_before_resampling(references):
-    generator = distil(references, 0, min_cess=0.4)
+    generator = distil(references, 0, min_cess=0.4, resample_below=0.7)
     stages = generator.report.stages
     assert len(stages) > 2
     assert all(stage.flow == "identity" and stage.cess > 0.35 for stage in stages)
-    assert any(stage.resampled == 1 and stage.ess < 0.5 for stage in stages)
+    assert any(stage.resampled == 1 and stage.ess < 0.7 for stage in stages)
     assert stages[-1].resampled == 0
     assert_agrees(generator.sample(100_000, seed=1).log_z, 0, 0.01)
 
@@ -46,7 +46,9 @@ def test_a_poor_stage_of_a_given_ladder_is_kept_with_a_warning(references):
 
 
 def test_a_flow_no_better_than_the_identity_is_replaced():
-    generator = quick_fit(bowl, 2, steps=20, base=jf.Gaussian(0, 1))
+    generator = quick_fit(
+        bowl, 2, steps=20, base=jf.Gaussian(0, 1), stages=jf.StageOptions(ladder=[1])
+    )
     assert generator.report.stages[0].flow == "identity"
     assert generator.sample(10, seed=0).log_z.value == pytest.approx(2 * LOG_SQRT_TAU)
 

@@ -116,7 +116,7 @@ def test_names_stay_text_and_bars_can_be_switched_off(capsys):
     assert "&lt;b&gt;é&lt;/b&gt;" in quick_fit(potential, steps=1).report._repr_html_()
     assert capsys.readouterr() == ("", "")
     calls = potential.calls
-    generator = jf.fit(potential, seed=0, training=jf.TrainingOptions(max_steps=1))
+    generator = jf.fit(potential, seed=0, training=jf.TrainingOptions(max_steps=1, layers=1))
     bars = capsys.readouterr().err
     assert all(word in bars for word in ("tempering", "stage 1", "CESS", "energy calls"))
     assert generator.report.calls == potential.calls - calls

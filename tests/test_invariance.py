@@ -8,7 +8,6 @@ from helpers import make_path, rng, tuned
 from scipy import stats
 
 import jeffreys as jf
-from jeffreys.flows._transport import Transport
 from jeffreys.moves import _hmc, _mala
 from jeffreys.moves._hmc import HMC
 from jeffreys.moves._mala import MALA
@@ -16,7 +15,6 @@ from jeffreys.moves._move import metropolis
 from jeffreys.moves._random_walk import RandomWalk
 from jeffreys.pimc._pcn import PCN
 from jeffreys.potentials._path import State
-from jeffreys.tempering import _independence as jumps
 from jeffreys.tempering import _replica_exchange as exchange
 
 CHAINS = 20_000
@@ -138,21 +136,3 @@ def test_a_swap_with_the_wrong_temperature_gap_fails(monkeypatch):
         exchange.SwapRule, "chance", lambda rule, gap, t: chance(rule, gap, 0.7 * t)
     )
     assert not is_invariant(swap)
-
-
-def jumping(log_q_factor):
-    """Jumps by a flow that is a fair but wrong fit. Only the last of the four rungs moves."""
-    proposal = Transport.spline(PATH.target.space.circles, rng(), bins=6, hidden=4, octaves=1)
-    proposal.match(PATH.base.draw(rng(), CHAINS), exact_state().points[2], flared=True)
-    proposal.requires_grad_(False).layers[0].conditioners.last_weight += 0.1
-
-    def kernel(state, step, random):
-        offer, log_q = jumps.offers(proposal, PATH, random, CHAINS)
-        return jumps.jump(state, offer, log_q_factor * log_q, proposal, PATH, random)[0]
-
-    return kernel
-
-
-def test_jumps_are_invariant_only_with_the_flow_s_true_density():
-    assert is_invariant(jumping(1.0), least_moved=0.15)
-    assert not is_invariant(jumping(0.7), least_moved=0.15)

@@ -36,7 +36,7 @@ def by_tempering(potential, options):
         (bowl, 2, {"chains": 10**9}, "chains must be between 8 and 16,777,216"),
         (bowl, 100, {"chains": 10**6}, "chains = 1,000,000 needs .* the limit"),
         (bowl, 2, {"references": 10**9}, "references = 1,000,000,000 needs .* the limit"),
-        (lambda x: bowl(x.detach()), 2000, {}, "with no gradient, dim = 2,000 .* is 1,397"),
+        (lambda x: bowl(x.detach()), 4000, {}, "with no gradient, dim = 4,000 .* is 2,795"),
     ],
 )
 def test_too_big_a_run_is_refused_before_the_search(run, energy, dim, options, message):

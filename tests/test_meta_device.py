@@ -24,7 +24,6 @@ from jeffreys.pimc._lifting import lift
 from jeffreys.pimc._pcn import PCN
 from jeffreys.pimc._polymer import RingPolymer, System
 from jeffreys.potentials._potential import evaluator_of
-from jeffreys.tempering._independence import jump, offers
 from jeffreys.tempering._replica_exchange import Replicas, scan
 from jeffreys.training._loop import Objective
 from jeffreys.training._optimiser import Soap
@@ -69,20 +68,14 @@ def test_tempering_scan(run, path, kind, factor_rows):
     assert move.adapted(Info(info.acceptance)).tuning.step.is_meta
 
 
-def test_jump(run, path, flow):
-    random = rng(device=META)
-    state, offer = path.state(path.base.draw(random, 5, 16)), run(offers, flow, path, random, 16)
-    assert run(jump, state, *offer, flow, path, random)[0].points.shape == (5, 16, 4)
-
-
-@pytest.mark.parametrize(("alpha", "ceiling"), [(1.0, None), (1.5, torch.ones((), device=META))])
-def test_training_step(run, path, flow, alpha, ceiling):
+@pytest.mark.parametrize("alpha", [1.0, 1.5])
+def test_training_step(run, path, flow, alpha):
     random = rng(device=META)
     batch = Sample(random.normal(32, 4), random.normal(32))
     problem = Problem(path.target.space, path.at(0.3), path.at(1), batch, batch)
     optimiser = Soap(list(flow.parameters()))
-    objective = Objective(flow, problem, JeffreysLoss(0.5, alpha, 1.0), ceiling=ceiling)
-    gradient = run(objective.gradient, batch, 16, optimiser.parameters)
+    objective = Objective(flow, problem, JeffreysLoss(0.5, alpha, 1.0))
+    gradient = run(objective.gradient, batch, random.normal(16), optimiser.parameters)
     for _ in range(2):  # the second also turns the optimiser's bases
         run(optimiser.step, gradient, 1e-3)
     assert optimiser.skipped.is_meta

@@ -78,7 +78,10 @@ def test_scipy_with_extreme_shapes(name, shapes, factor):
 def torch_distributions(a, b):
     normal, pair = D.Normal(0 * a, b), torch.stack([a, 2 * a])
     return [
-        *(kind(a, b) for kind in (D.Beta, D.Cauchy, D.FisherSnedecor, D.Gamma, D.Gumbel, D.InverseGamma)),
+        *(
+            kind(a, b)
+            for kind in (D.Beta, D.Cauchy, D.FisherSnedecor, D.Gamma, D.Gumbel, D.InverseGamma)
+        ),
         *(kind(a, b) for kind in (D.Kumaraswamy, D.Laplace, D.LogNormal, D.Normal, D.Pareto)),
         *(kind(a, b) for kind in (D.StudentT, D.VonMises, D.Weibull)),
         *(kind(a) for kind in (D.Chi2, D.Exponential, D.HalfCauchy, D.HalfNormal)),
@@ -99,7 +102,9 @@ def torch_distributions(a, b):
 
 
 @pytest.mark.parametrize("index", range(len(torch_distributions(*real(1, 1)))))
-@pytest.mark.parametrize("parameters", [(1.5, 2), (0.001, 0.001), (0.01, 300), (300, 0.01)], ids=str)
+@pytest.mark.parametrize(
+    "parameters", [(1.5, 2), (0.001, 0.001), (0.01, 300), (300, 0.01)], ids=str
+)
 def test_torch(index, parameters):
     distribution = torch_distributions(*real(*parameters))[index]
 

@@ -110,13 +110,10 @@ def test_tempering_errors_are_true():
 
 
 @pytest.mark.slow
-def test_a_flow_s_jumps_end_tempering_early():
+def test_a_fit_tempers_briefly_and_still_weighs_every_mode():
     target = jf.targets.ManyWell(8)
     alone = jf.ParallelTempering(target).run(seed=0, progress=False).report
     generator = jf.fit(target, seed=0, progress=False)
-    guided = generator.report.tempering
-    assert alone.jump_rate is None
-    assert guided.jump_rate > 0.5
-    assert guided.scans < 0.6 * alone.scans
+    assert generator.report.tempering.calls < 0.6 * alone.calls
     masses = generator.sample(100_000, seed=1).expectation(target.modes)
     assert_agrees(masses, target.mode_weights, 0.002)

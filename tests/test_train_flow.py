@@ -88,7 +88,7 @@ def test_a_flow_whose_gradient_is_never_finite_raises():
         def inverse(self, inputs, context=None):
             return inputs - self.shift.sqrt(), inputs.new_zeros(len(inputs))
 
-    with pytest.raises(FloatingPointError, match="not finite in 300 of 300"):
+    with pytest.raises(FloatingPointError, match=r"not finite in (\d+) of \1"):
         train(SOURCE / 2, target=bowl, flow=Broken)
 
 

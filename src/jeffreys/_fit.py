@@ -135,7 +135,7 @@ def _explore(
     thorough: bool,
     run: Run,
 ) -> tuple[ReferenceSet, MixtureFit | None]:
-    """Search, try a mixture, and temper. Without `training`, flows need references at every rung."""
+    """Search, try a mixture, and temper. With no `training`, every rung needs references."""
     tempering, base = set_up(setting, options, run)
     with run.recording(run.budget.limited):
         basins = tempering.search(base, thorough)

@@ -172,8 +172,8 @@ class Report(_Printable):
         terms = f", which evaluated {self.terms:,} terms" if self.terms else ""
         steps = sum(stage.annealing_steps for stage in self.stages)
         annealed = (
-            f"No flow fitted well, so each draw is annealed to the target in {steps} steps. Estimates "
-            f"and errors hold, but a draw costs {self.calls_per_draw} energy calls."
+            f"No flow fitted well, so each draw is annealed to the target in {steps} steps. "
+            f"Estimates and errors hold, but a draw costs {self.calls_per_draw} energy calls."
         )
         return [
             f"Generator: flow-only ESS {self.flow_only_ess:.1%}, Pareto k {self.pareto_k:.2f}, "

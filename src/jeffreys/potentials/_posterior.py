@@ -12,6 +12,7 @@ from torch import Tensor
 from .._run.arguments import whole_number
 from .._run.random import Random
 from .._run.runtime import cpu_by_default
+from ..spaces._box import Box
 from ..spaces._declaration import declare_box
 from ..spaces._images import UnitCube
 from ..spaces._space import Space
@@ -125,11 +126,11 @@ class Posterior(Potential):
         posterior = cls.from_numpy(
             log_likelihood, Uniform([0] * dim, 1), nan_is_wall=nan_is_wall, **options
         )
-        posterior._space, posterior._base = (
-            UnitCube(cube, names, transform),
-            PriorBase(posterior._prior, cube),
-        )
-        return posterior
+        return posterior._on_cube(UnitCube(cube, names, transform), cube)  # noqa: SLF001
+
+    def _on_cube(self, space: UnitCube, cube: Box) -> Self:
+        self._space, self._base = space, PriorBase(self._prior, cube)
+        return self
 
     def energy(self, x: Tensor) -> Tensor:
         return self._energy(x, super()._evaluator())
@@ -162,7 +163,7 @@ class PosteriorEvaluator(Evaluator):
 
 
 class PosteriorEnergy(TargetEnergy):
-    """The prior is taken in free coordinates, where it neither underflows nor rounds onto a wall."""
+    """The prior is taken in free coordinates, where it cannot underflow or round onto a wall."""
 
     def _value_at(self, points: Tensor) -> Tensor:
         prior = cast(PriorBase, self.evaluator.prior)

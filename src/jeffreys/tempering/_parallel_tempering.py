@@ -1,11 +1,12 @@
 """Parallel tempering with nothing to tune."""
 
+from collections.abc import Sized
 from typing import cast
 
 import torch
 from torch.distributions import Distribution
 
-from .._run.arguments import Device, check_instance
+from .._run.arguments import Device, check_instance, check_memory
 from .._run.printing import announce
 from .._run.run import Run
 from .._run.runtime import plain_autograd
@@ -14,8 +15,11 @@ from ..potentials._bases import Base
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
+from ._ladder import MIN_RUNGS
 from ._options import TemperingOptions
 from ._references import References, ReferenceSet
+from ._scans import BLOCK
+from ._search import OPEN_WALKERS
 from ._tempering import Tempering, tempering_for
 
 
@@ -73,6 +77,16 @@ def temper(setting: Setting, options: TemperingOptions, run: Run) -> ReferenceSe
 def set_up(
     setting: Setting, options: TemperingOptions, run: Run
 ) -> tuple[Tempering, BaseEnergy | None]:
-    random = run.random("tempering")
+    """Refuse before the search what cannot fit. Each size is the least that the run could need."""
+    dim, random = setting.evaluator.space.dim, run.random("tempering")
+    rungs = MIN_RUNGS if options.ladder is None else len(cast(Sized, options.ladder))
+    if options.chains:
+        # A chain has a state at each rung, and a block of fresh ones from the base. A state is a
+        # point, two gradients and two energies.
+        check_memory("chains", options.chains, 8 * (3 * dim + 2) * (BLOCK + rungs), run.device)
+    if not run.budget.limited:  # a budget keeps fewer
+        check_memory("references", options.references, 8 * (dim + 1), run.device)
     target, base = setting.ends(run, random)
+    if not (target.differentiable or run.budget.limited):  # each walker has a Hessian of its own
+        check_memory("with no gradient, dim", dim, 8 * OPEN_WALKERS, run.device, squared=True)
     return tempering_for(setting.evaluator, target, options, run, random), base

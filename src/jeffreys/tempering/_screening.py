@@ -49,7 +49,7 @@ def steepness(points: Tensor, known: Walkers, units: Tensor, target: TargetEnerg
 
     It is the slope toward a known walker, over the mean slope of the way there. That is 2 on a
     normal's flank and at least 1 in any convex basin. Below 0, the way there starts uphill.
-    The rows are for the nearest walker, for the one that explains it best, and for too steep a slope.
+    The rows judge by the nearest walker, by the best one, and by too steep a slope.
     """
 
     space, centre = target.space, known.points[0]

@@ -66,7 +66,7 @@ class Search:
 
     @checkpointed("search")
     def basins(self, base: BaseEnergy | None) -> Basins:
-        """Quick passes go on while they find something. The search ends when a deep one does not."""
+        """Quick passes go on while they find something. A deep one that does not is the last."""
         self.base, self.origin = base, base or find_units(self.target)
         found, effort, settled = self._first_pass(), 1.0, True
         deep = not found.labels.any()
@@ -165,7 +165,7 @@ class Search:
         return [around, alike, wide, alike]
 
     def _sizes(self) -> tuple[int, int]:
-        """The walkers of a pass, and the most moves of each. A budget shortens it to fill a pool."""
+        """The walkers of a pass, and the moves of each. A budget shortens it to fill a pool."""
         budget, moves = self.run.budget, moves_to_settle(self.target)
         wanted = self.effort * (WALKERS if self.base else OPEN_WALKERS)
         size = budget.count(wanted, PASS_SHARE, moves, FEWEST_WALKERS)

@@ -25,7 +25,7 @@ def find_units(target: TargetEnergy) -> BaseEnergy:
     space, device = target.space, target.device
     dim = space.dim
     mean = torch.zeros(dim, dtype=torch.float64, device=device)
-    scale, wanted, changed = mean + 1, mean.clone(), mean > 0
+    scale, wanted, heading = mean + 1, mean.clone(), mean.clone()
     offset = Random(0, "units", device).normal(dim)  # the origin itself is often singular
     steps = torch.cat([mean[None], torch.eye(dim).to(mean), -torch.eye(dim).to(mean)])
     for _ in range(2 * FURTHEST):  # a steep coordinate hides the others until it is mended
@@ -38,13 +38,12 @@ def find_units(target: TargetEnergy) -> BaseEnergy:
         # A logarithm's Jacobian is a slope of its own, so there only the curvature tells.
         rise = (above - centre).abs().maximum((below - centre).abs())
         bend = rise.where(~space.logarithmic, (above + below - 2 * centre).abs())
-        steep = bend.isfinite() & (bend > torch.where(changed, SETTLED[1], STEEP).maximum(rounding))
-        level = (bend <= torch.where(changed, SETTLED[0], LEVEL) + rounding) & (
-            rounding < SETTLED[0]
-        )
+        least, most = bend.new_tensor([(LEVEL, STEEP), SETTLED])[heading.abs().long()].T
+        steep = bend.isfinite() & (bend > most.maximum(rounding))
+        level = (bend <= least + rounding) & (rounding < SETTLED[0])
         way = (level.double() - steep.double()) * ~space.closed
-        wanted = torch.where(changed & (way != wanted), 0, way)  # it never turns back
-        changed |= wanted != 0
+        wanted = way.where(way * heading >= 0, 0)  # it never turns back
+        heading = (heading + wanted).sign()
         lines = wanted * ~space.logarithmic * (scale.log().abs() < FURTHEST * math.log(FACTOR))
         logs = wanted.abs() * space.logarithmic * (mean.abs() < FURTHEST * math.log(FACTOR))
         if not (lines.any() or logs.any()):

@@ -42,7 +42,7 @@ class Objective:
     compile: bool = False
 
     def gradient(self, batch: Sample, drawn_log_q: Tensor, parameters: list[Tensor]) -> Tensor:
-        """The batch ends with draws, of these log-densities. One pass through the inverse serves all."""
+        """The batch ends with draws, of these log-densities. One inverse pass serves all."""
         references = len(batch.points) - len(drawn_log_q)
         inverse = compiled(Transport.inverse) if self.compile else Transport.inverse
         with torch.enable_grad():
@@ -117,7 +117,7 @@ class Loop:
 def _block(
     store: Store, problem: Problem, seen: int, drawn: int, reweight: bool, random: Random
 ) -> tuple[Sample, Tensor]:
-    """The batches of `BLOCK` steps, each with its references first, and the draws' log-densities."""
+    """The batches of `BLOCK` steps, references first, and the draws' log-densities."""
     references = store.for_forward_term(BLOCK * seen, reweight, random)
     draws, log_q = store.for_reverse_term(BLOCK * drawn, problem.known, random)
     parts = (

@@ -46,7 +46,7 @@ class MixtureFit(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        """Many components in a basin mean a curved shape, whose far ends the draws may not reach."""
+        """Many components in a basin mean a curved shape, whose far ends draws may not reach."""
         return len(self.mixture.means) <= 2 * self.basins
 
 
@@ -98,7 +98,7 @@ class _Pool:
         self._target, self._drew = target, list[tuple[Mixture, int]]()
 
     def add(self, mixture: Mixture, size: int, random: Random) -> float:
-        """Return the mixture's CESS. Light components and tails are drawn more, so that they show."""
+        """Return the mixture's CESS. Light components and tails are drawn more, to show them."""
         shares, wide = (
             mixture.log_shares.clamp(min=-6) / 2,
             1 + WIDENING / math.sqrt(mixture.means.shape[1]),

@@ -67,7 +67,7 @@ class Store(NamedTuple):
         ).walked(problem, moves, random)
 
     def reminded(self, flow: Transport, problem: Problem, random: Random) -> "Store":
-        """Known points of low energy that the flow neglects pass for references, until it draws there."""
+        """Known points of low energy pass for references, for as long as the flow neglects them."""
         known, references = problem.known, self.references
         if known is None:
             return self
@@ -128,7 +128,7 @@ class Store(NamedTuple):
     def for_reverse_term(
         self, count: int, known: Sample | None, random: Random
     ) -> tuple[Sample, Tensor]:
-        """Recent draws, and their log-densities. Under a budget, older ones are too dear to waste."""
+        """Recent draws and their log-densities. Under a budget, old ones are too dear to waste."""
         recent = slice(-RECENT if known is None else 0, None)
         draws, log_q = self.draws.rows(recent), self.log_q[recent]
         rows = random.integers(max(1, len(log_q)), count)

@@ -189,7 +189,7 @@ class _Trainer:
         return progress.stalls > (cess < DEEPEN_BELOW)
 
     def _next_length(self, best: Trained) -> int:
-        """What a flow lacks falls about as 1 / steps, so one that is nearly there needs few more."""
+        """What a flow lacks falls as 1 / steps, so one that is nearly there needs few more."""
         lacking = (1 - best.score.two_way_cess) / max(1 - self.options.enough_cess, MIN_GAIN)
         if self._exploring(best):
             return FIRST_ROUND
@@ -207,7 +207,7 @@ class _Trainer:
         )
 
     def _loss(self, progress: TrainingProgress) -> tuple[JeffreysLoss, float]:
-        """And its theta. Left to a poor start, the reverse term drops a region sooner than it learns it."""
+        """And its theta. From a poor start, the reverse term would rather drop a region."""
         options, problem, best = self.options, self.problem, progress.best
         variances, theta = problem.variances(), options.theta
         if theta is not None:

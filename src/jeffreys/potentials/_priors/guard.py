@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +18,9 @@ FALSE_ALARM = 1e-9  # the chance that a sound prior is refused
 ERRORS = 6.5  # standard errors, for about that chance
 MASS_TOLERANCE = 1e-3  # it enters log Z directly
 ROUNDED_SHARE = 1e-3  # of the draws, which may lie where numbers cannot tell them apart
-PANELS, TAIL_PANELS, NODES = 64, 48, 5  # of the quadrature; each tail panel is twice the last
+PANELS, TAIL_PANELS = 64, 48  # of the quadrature; each tail panel is twice the last
+# Nodes and weights of a rule that takes in a panel's ends, so that no jump can hide beside one.
+LOBATTO = (-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1), (0.1, 49 / 90, 32 / 45, 49 / 90, 0.1)
 REFINEMENTS, REFINED = 40, 32  # rounds, and panels halved in each: enough for jumps and poles
 WALK_STEPS = 8
 LARGEST = 1e150  # of a free coordinate, so that its square is finite
@@ -64,13 +65,10 @@ def _check_each(
     edges = torch.where(box.periodic, edges.clamp(-math.pi, math.pi), edges)
     masses, doubt = _integrals(log_density, edges)
     total = masses.sum(0)
-    if not (
-        fine := (total - 1).abs() < MASS_TOLERANCE + doubt.clamp(max=10 * MASS_TOLERANCE)
-    ).all():
-        _refuse(
-            factor,
-            f"its density integrates to {float(total[~fine][0]):.4g} over its support, and not to 1",
-        )
+    fine = (total - 1).abs() < MASS_TOLERANCE + doubt.clamp(max=10 * MASS_TOLERANCE)
+    if not fine.all():
+        mass = float(total[~fine][0])
+        _refuse(factor, f"its density integrates to {mass:.4g} over its support, and not to 1")
     shares = masses.cumsum(0)[TAIL_PANELS - 1 : TAIL_PANELS + PANELS]
     gap = float((shares - ranks[:, None] / len(points)).abs().max())
     if gap > math.sqrt(math.log(2 / FALSE_ALARM) / (2 * len(points))):  # the DKW inequality
@@ -82,7 +80,7 @@ def _check_each(
 
 def _integrals(log_density: Callable[[Tensor], Tensor], edges: Tensor) -> tuple[Tensor, Tensor]:
     """The mass between each two edges, for each column, and the error of their sum."""
-    nodes, weights = map(torch.from_numpy, np.polynomial.legendre.leggauss(NODES))
+    nodes, weights = edges.new_tensor(LOBATTO)
 
     def measured(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         middle = (start + end) / 2

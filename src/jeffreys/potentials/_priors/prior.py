@@ -111,8 +111,8 @@ def _factor(label: str, given: Any) -> Factor | float:
     )
     if factor is None:
         raise TypeError(
-            f"{label} must be a torch or SciPy distribution, a pair (low, high), or a number to fix "
-            f"it at; got {type(given).__name__}"
+            f"{label} must be a torch or SciPy distribution, a pair (low, high), or a number to "
+            f"fix it at; got {type(given).__name__}"
         )
     if not (factor.low < factor.high).all():
         raise ValueError(

@@ -121,7 +121,7 @@ def fused(factors: Sequence[Factor]) -> list[Factor]:
 
 
 def _frozen(label: str, given: Any) -> Factor:
-    """We shift and scale the draws, since SciPy wraps those of an angle as if neither were given."""
+    """We shift and scale the draws: SciPy wraps those of an angle as if neither were given."""
     from scipy import stats
 
     names = [*(given.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
@@ -137,6 +137,7 @@ def _frozen(label: str, given: Any) -> Factor:
 
     factor = ScipyFactor(label, given.logpdf, sample, ends)
     factor.periodic = periodic
-    if factor.size == 1 and type(given.dist) is type(getattr(stats, given.dist.name, None)):
-        factor.family = given.dist.name, shapes | {"loc": loc, "scale": scale}
+    name = given.dist.name
+    if factor.size == 1 and type(given.dist) is type(getattr(stats, name, None)):
+        factor.family = name, shapes | {"loc": loc, "scale": scale}
     return factor
