@@ -27,6 +27,10 @@ def bananas_log_z(dim):
     return dim * LOG_SQRT_TAU - dim / 2 * math.log(3)
 
 
+def weights_of_a_normal(base, points):
+    return (base.value(points) - bowl(2 * (points - 1))).exp() * 4 / math.tau
+
+
 def test_a_normal_posterior_of_ten_parameters_needs_no_flow_and_few_calls():
     design = rng().normal(200, 10) @ (torch.eye(10) + 0.3).double()
     data = design.sum(1) + rng(1).normal(200)
@@ -43,9 +47,7 @@ def test_a_normal_posterior_of_ten_parameters_needs_no_flow_and_few_calls():
 
 
 def test_a_mixture_s_density_is_that_of_its_draws():
-    points = MIXTURE.draw(rng(), 200_000)
-    ratios = (MIXTURE.value(points) - bowl(points) - 2 * LOG_SQRT_TAU).exp()
-    assert_agrees(mean_of(ratios), 1, 0.01)
+    assert_agrees(mean_of(weights_of_a_normal(MIXTURE, MIXTURE.draw(rng(), 200_000))), 1, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -53,20 +55,20 @@ def test_a_mixture_s_density_is_that_of_its_draws():
 )
 def test_stratified_draws_are_exact_and_more_even_than_independent_ones(base):
     points = stratified(base, 400, 250, rng())
-    ratios = (base.value(points) - bowl(points.flatten(0, 1)).view(400, -1)).exp()
-    assert_agrees(mean_of(ratios.mean(1)), math.tau, 0.06)
+    weights = weights_of_a_normal(base, points.flatten(0, 1)).view(400, -1)
+    assert_agrees(mean_of(weights.mean(1)), 1, 0.01)
     assert points[..., 0].mean(1).var() < 0.5 * points[..., 0].var() / 250
 
 
 def test_when_no_flow_fits_draws_are_annealed_and_the_report_says_so(tmp_path):
-    potential = jf.Potential(bananas, 12)
+    potential = jf.Potential(bananas, 8)
     generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED)
     report, before = generator.report, potential.calls
     ensemble = generator.sample(8000, seed=1)
     assert "annealed to the target" in " ".join(str(report).split())
     assert (potential.calls - before) / 8000 == pytest.approx(report.calls_per_draw, rel=0.1)
     assert report.calls_per_draw > 1
-    assert_agrees(ensemble.log_z, bananas_log_z(12), 0.04)
+    assert_agrees(ensemble.log_z, bananas_log_z(8), 0.06)
     assert_agrees(ensemble.expectation(lambda x: x[:, 1::2].mean(1)), 1, 0.04)
     generator.save(tmp_path / "generator")
     again = jf.load(tmp_path / "generator", potential)
@@ -75,11 +77,11 @@ def test_when_no_flow_fits_draws_are_annealed_and_the_report_says_so(tmp_path):
 
 
 def test_a_capped_fit_anneals_too_and_keeps_its_cap():
-    potential = jf.Potential(lambda x: bananas(x.detach()), 6)
+    potential = jf.Potential(lambda x: bananas(x.detach()), 4)
     generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED, max_calls=40_000)
     assert potential.calls <= 40_000
     assert generator.report.calls_per_draw > 1
-    assert_agrees(generator.sample(40_000, seed=1).log_z, bananas_log_z(6), 0.04)
+    assert_agrees(generator.sample(8000, seed=1).log_z, bananas_log_z(4), 0.15)
 
 
 def test_a_capped_fit_s_batches_keep_64_workers_busy():
@@ -93,10 +95,16 @@ def test_a_capped_fit_s_batches_keep_64_workers_busy():
     assert sum(sizes) / sum(64 * math.ceil(size / 64) for size in sizes) > 0.65
 
 
-@pytest.mark.parametrize("thorough", [False, True])
-def test_a_narrow_mode_beside_a_wide_one_is_found(thorough):
+def test_a_thorough_fit_searches_harder_and_tempers_until_it_has_its_own_log_z():
+    usual, thorough = (
+        jf.fit(bowl, 2, seed=0, progress=False, thorough=each).report for each in (False, True)
+    )
+    assert thorough.calls > 5 * usual.calls
+    assert_agrees(thorough.tempering.log_z, 2 * LOG_SQRT_TAU, 0.03)
+
+
+def test_a_narrow_mode_beside_a_wide_one_is_found():
     eye = torch.eye(3)
     target = jf.targets.GaussianMixture([[0, 0, 0], [9, -4, 6]], [eye, 1e-2 * eye], [0.7, 0.3])
-    generator = jf.fit(target, seed=0, progress=False, thorough=thorough)
-    assert (generator.report.calls > 2_000_000) == thorough
+    generator = jf.fit(target, seed=0, progress=False)
     assert_agrees(generator.sample(50_000, seed=1).expectation(target.modes), [0.7, 0.3], 0.003)

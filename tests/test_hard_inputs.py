@@ -107,7 +107,7 @@ def test_walkers_find_a_neck_that_the_references_stop_short_of():
     scales = math.exp(-2) - random.uniform(20_000, 1).log()
     points = torch.cat([scales.log(), scales * random.normal(20_000, 7)], 1)
     training = jf.TrainingOptions(theta=0, max_steps=600)
-    with pytest.warns(jf.SamplingWarning, match="tail"):
+    with pytest.warns(jf.SamplingWarning, match="tail|carry most of the weight"):
         generator = jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)
     (warning,) = funnel_warnings_of(generator, points, 7 * LOG_SQRT_TAU)
     assert "went on from the stiffest" in warning

@@ -230,10 +230,9 @@ class _Probe:
         if len(points) > self._left:
             raise _Spent
         self._left -= len(points)
-        x = self._target.user_points(points)
         with torch.no_grad():
-            values: list[float] = self._target.evaluator.returned(x).tolist()
-        self._points.append(x)
+            values: list[float] = self._target.returned(points).tolist()
+        self._points.append(self._target.user_points(points))
         self._values += values
         return values
 

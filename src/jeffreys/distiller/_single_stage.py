@@ -21,6 +21,7 @@ from ..training._mixture_fit import MixtureFit
 from ..training._options import TrainingOptions
 from ..training._problem import Problem, Sample
 from ..training._start import Trained
+from ..training._store import widening
 from ..training._trainer import MIN_GAIN
 from ._algorithm import Distillation, distillation_for
 from ._annealing import PILOT, Annealing
@@ -38,6 +39,9 @@ MOST_MOVES = 10  # on a rung. If those do not decorrelate it, barriers are why, 
 # A flow's gradient makes a move ten times as slow on a cheap energy. Below this CESS, it saves only
 # about two thirds of the moves.
 WORTH_ITS_GRADIENT = 0.1
+# Annealing must close in on the target. From a start of the target's own width, it reaches the ends
+# of a curved valley too rarely for its errors to show that. Twice as wide still leaves a bias.
+PLAIN_WIDENING = 3.0
 PILOT_SHARE = 0.002  # of a budget
 FEWEST_PILOT, FEWEST_CHAINS_KEPT = 32, 16  # fewer cannot show a shape
 
@@ -99,9 +103,11 @@ class SingleStage(Distillation):
         plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, most, size, 0.6 * budget.left())
         if plan.calls < 8 * size * move.calls:
             return stage
-        source = (
-            self._plain_start(problem) if trained.score.two_way_cess < WORTH_ITS_GRADIENT else None
-        )
+        poor = trained.score.two_way_cess < WORTH_ITS_GRADIENT
+        source = self._plain_start(problem) if poor else None
+        if not source and type(base := path.base) is BaseEnergy:
+            wider = BaseEnergy(base.mean, widening(len(base.mean)) * base.scale, base.periodic)
+            stage, path = replace(stage, source=wider), Path(wider, path.target)
         onward = Path(source, path.target) if source else bridge_path(path, stage.flow)
         with self.run.bar("annealing", "rungs") as tick:
             rungs = [rung.stage for rung in plan.rungs(onward, self.random)]
@@ -113,11 +119,16 @@ class SingleStage(Distillation):
         """Normals to anneal from, where calls are cheap and the search has seen to the basins."""
         if self.run.budget.limited or self.references.seeds is None or problem.space.has_angles:
             return None
-        if self._mixture:
-            return self._mixture.mixture
         points = problem.references.points
         root, singular = torch.linalg.cholesky_ex(torch.atleast_2d(points.T.cov()))
-        return None if singular else Mixture(points.new_zeros(1), points.mean(0)[None], root[None])
+        parts = [] if singular else [(points.new_zeros(1), points.mean(0)[None], root[None])]
+        if self._mixture:  # it knows the basins, but one that fits poorly is too narrow
+            mixture = self._mixture.mixture
+            parts.append((mixture.log_shares, mixture.means, mixture.roots))
+        if not parts:
+            return None
+        log_shares, means, roots = map(torch.cat, zip(*parts, strict=True))
+        return Mixture(log_shares, means, PLAIN_WIDENING * roots)
 
     def funnel_warnings(self, stages: Sequence[Stage], log_z: Estimate) -> tuple[str, ...]:
         return () if stages[0].bridge else super().funnel_warnings(stages, log_z)

@@ -56,6 +56,10 @@ class TargetEnergy:
     def user_points(self, points: Tensor) -> Tensor:
         return self._inside(self.space(points)[0])
 
+    def returned(self, points: Tensor) -> Tensor:
+        """What the user's function gives at these free points, with nothing added."""
+        return self.evaluator.returned(self.user_points(points))
+
     def value(self, points: Tensor) -> Tensor:
         chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(self.device))
         with torch.no_grad():

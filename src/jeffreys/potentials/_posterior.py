@@ -165,12 +165,20 @@ class PosteriorEvaluator(Evaluator):
 class PosteriorEnergy(TargetEnergy):
     """The prior is taken in free coordinates, where it cannot underflow or round onto a wall."""
 
+    def returned(self, points: Tensor) -> Tensor:
+        prior_energies, inside = self._supported(points)
+        return super().returned(inside).where(prior_energies < torch.inf, torch.inf)
+
     def _value_at(self, points: Tensor) -> Tensor:
+        prior_energies, inside = self._supported(points)
+        energies = self._checked(self.user_points(inside)) + prior_energies
+        return energies.where(prior_energies < torch.inf, torch.inf)
+
+    def _supported(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The prior's energies, and the points with a stand-in for any that it rules out."""
         prior = cast(PriorBase, self.evaluator.prior)
-        prior_energies = prior.value(points)
-        allowed = prior_energies < torch.inf
-        x = self.user_points(points.where(allowed[:, None], prior.typical.to(self.device)))
-        return torch.where(allowed, self._checked(x) + prior_energies, torch.inf)
+        energies = prior.value(points)
+        return energies, points.where(energies[:, None] < torch.inf, prior.typical.to(self.device))
 
 
 @pull_back.register

@@ -72,6 +72,7 @@ class Search:
         deep = not found.labels.any()
         for left in range(MAX_PASSES - 1, -1, -1):
             if self.run.budget.left(ENDS_AT) < 0:
+                settled = True  # a few walkers, cut short, say little about the target's extent
                 break
             before = self._cover(found.walkers)
             found = self._next_pass(

@@ -19,7 +19,7 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ._problem import Sample
-from ._store import WIDE_EVERY, WIDENING
+from ._store import WIDE_EVERY, widening
 
 MOST_COMPONENTS, MOST_NUMBERS = 64, 2**15  # beyond these, in its matrices, a flow is the cheaper
 CHAINS, CHAINS_PER_BASIN, CHAIN_CALLS = 32, 8, 120  # that show the basins' shapes at the start
@@ -99,10 +99,7 @@ class _Pool:
 
     def add(self, mixture: Mixture, size: int, random: Random) -> float:
         """Return the mixture's CESS. Light components and tails are drawn more, to show them."""
-        shares, wide = (
-            mixture.log_shares.clamp(min=-6) / 2,
-            1 + WIDENING / math.sqrt(mixture.means.shape[1]),
-        )
+        shares, wide = mixture.log_shares.clamp(min=-6) / 2, widening(mixture.means.shape[1])
         shares = torch.cat([shares, shares - math.log(WIDE_EVERY - 1)])
         flatter = Mixture(
             shares, mixture.means.repeat(2, 1), torch.cat([mixture.roots, wide * mixture.roots])

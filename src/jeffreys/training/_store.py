@@ -22,6 +22,11 @@ NEAR, NEGLECTED = 5.0, 30.0  # above the references' energies; times the mean we
 WIDE_EVERY, WIDENING = 3, 1.2  # one draw in 3 has a source 1 + 1.2 / sqrt(dim) times as wide
 
 
+def widening(dim: int) -> float:
+    """A normal this much wider costs about the same share of its draws in any dimension."""
+    return 1 + WIDENING / math.sqrt(dim)
+
+
 @record("store")
 class Store(NamedTuple):
     """References come from chains, and draws from the flow as it was at the time."""
@@ -47,7 +52,7 @@ class Store(NamedTuple):
         starts = sources.rows(random.integers(len(sources.points), count))
         stretch = torch.ones_like(starts.energies)
         if problem.widens:
-            stretch[WIDE_EVERY - 1 :: WIDE_EVERY] += WIDENING / math.sqrt(problem.space.dim)
+            stretch[WIDE_EVERY - 1 :: WIDE_EVERY] = widening(problem.space.dim)
         centre, lines = flow.source.mean, ~problem.space.periodic
         wider = (centre + stretch[:, None] * (starts.points - centre)).where(lines, starts.points)
         points, log_det = in_chunks(flow.forward, wider)
