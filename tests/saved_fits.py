@@ -101,8 +101,22 @@ def path_integral(watch=unchanged):
     return jf.Potential(lambda x: watch(bowl(x)), 1), log_z, {"beta": 2, "modes": 2}
 
 
+def mixture(watch=unchanged):
+    prior = [torch.distributions.Normal(0, 1)] * 2
+    options = {"training": None, "tempering": None}
+    return jf.Posterior(lambda x: watch(-3 * bowl(x)), prior), math.log(1 / 4), options
+
+
+def annealed(watch=unchanged):
+    def valley(x):
+        return watch(bowl(x[:, :1]) + bowl(3 * (x[:, 1:] - x[:, :1] ** 2)))
+
+    options = {"stages": jf.StageOptions(min_cess=0.95)}
+    return jf.Potential(valley, 2), 2 * LOG_SQRT_TAU - math.log(3), options
+
+
 KINDS = [searched, no_gradient, single_precision, posterior, custom_flow]
-KINDS += [finite_sum, surrogate, noisy, path_integral]
+KINDS += [finite_sum, surrogate, noisy, path_integral, mixture, annealed]
 FINISHED = [searched, no_gradient, posterior, custom_flow, surrogate, path_integral]
 # The share of the unbroken fit's calls after which each was interrupted.
 INTERRUPTED = [(searched, 0.3), (searched, 0.8), (searched, 0.99), (posterior, 0.7)]

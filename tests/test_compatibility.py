@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 from pathlib import Path
 
@@ -15,15 +16,19 @@ from scipy import special
 import jeffreys as jf
 
 DATA = Path(__file__).parent / "data"
-VERSIONS = sorted(DATA.glob("version-*"))
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jeffreys.SamplingWarning", "ignore:torch.triangular_solve"
 )
 
 
-def each(kinds):
-    return pytest.mark.parametrize("kind", kinds, ids=lambda kind: kind.__name__)
+def each(names):
+    """The files of these names. Not every version keeps a sample of every kind."""
+    files = [file for name in names for file in sorted(DATA.glob(f"version-*/{name}"))]
+    cases = [(file, getattr(saved_fits, re.split("[-.]", file.name)[0])) for file in files]
+    return pytest.mark.parametrize(
+        ("file", "kind"), cases, ids=[str(file.relative_to(DATA)) for file in files]
+    )
 
 
 @pytest.mark.parametrize("release", sorted(DATA.glob("release-*")), ids=lambda path: path.name)
@@ -61,31 +66,28 @@ def assert_is_the_saved_one(generator, kind, folder):
     assert_right(generator, kind)
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
-@each(saved_fits.KINDS)
-def test_a_saved_generator_opens_whole_and_can_be_saved_again(folder, kind, tmp_path):
+@each(f"{kind.__name__}.generator" for kind in saved_fits.KINDS)
+def test_a_saved_generator_opens_whole_and_can_be_saved_again(file, kind, tmp_path):
     flow = LULinear if kind is saved_fits.custom_flow else None
-    generator = jf.load(folder / f"{kind.__name__}.generator", kind()[0], flow=flow)
-    assert_is_the_saved_one(generator, kind, folder)
+    generator = jf.load(file, kind()[0], flow=flow)
+    assert_is_the_saved_one(generator, kind, file.parent)
     generator.save(tmp_path / "again")
     again = jf.load(tmp_path / "again", kind()[0], flow=flow)
     assert again.report == generator.report
-    assert_is_the_saved_one(again, kind, folder)
+    assert_is_the_saved_one(again, kind, file.parent)
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
-@each(saved_fits.FINISHED)
-def test_a_finished_checkpoint_gives_back_its_generator(folder, kind, tmp_path):
-    file, calls = shutil.copy(folder / f"{kind.__name__}.checkpoint", tmp_path), []
-    generator = saved_fits.fit(kind, lambda values: calls.append(1) or values, checkpoint=file)
+@each(f"{kind.__name__}.checkpoint" for kind in saved_fits.FINISHED)
+def test_a_finished_checkpoint_gives_back_its_generator(file, kind, tmp_path):
+    copy, calls = shutil.copy(file, tmp_path), []
+    generator = saved_fits.fit(kind, lambda values: calls.append(1) or values, checkpoint=copy)
     assert len(calls) < 20
-    assert_is_the_saved_one(generator, kind, folder)
+    assert_is_the_saved_one(generator, kind, file.parent)
 
 
-@pytest.mark.parametrize("folder", VERSIONS, ids=lambda path: path.name)
-@pytest.mark.parametrize(("kind", "share"), saved_fits.INTERRUPTED)
-def test_an_interrupted_checkpoint_goes_on(folder, kind, share, tmp_path):
-    file, rows = shutil.copy(folder / f"{kind.__name__}-{share}.checkpoint", tmp_path), []
+@each(f"{kind.__name__}-{share}.checkpoint" for kind, share in saved_fits.INTERRUPTED)
+def test_an_interrupted_checkpoint_goes_on(file, kind, tmp_path):
+    file, rows = shutil.copy(file, tmp_path), []
     generator = saved_fits.fit(
         kind, lambda values: rows.append(len(values)) or values, checkpoint=file
     )

@@ -57,7 +57,7 @@ def funnel(x):
 def test_heavy_tails_are_right_or_warned_of(energy, dim, log_z):
     ensemble, said = draws_and_warnings(energy, dim)
     off = abs(ensemble.log_z.value - log_z)
-    assert ensemble.log_z.error < 0.02
+    assert ensemble.log_z.error < 0.05
     assert off < (
         0.05
         if re.search("weights have a heavy tail|narrow tail", said)

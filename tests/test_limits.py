@@ -1,7 +1,5 @@
 """What cannot fit in memory is refused at once, with the limit stated."""
 
-import time
-
 import pytest
 import torch
 from helpers import CPU, bowl

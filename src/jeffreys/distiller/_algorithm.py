@@ -33,14 +33,14 @@ from ._stage import Particles, Stage, WeightRule, advance, pulled_log_weights, r
 from ._stage_flows import StageFlows
 from ._validation import Validation, stage_warnings, validate
 
-PARTICLES = 2**15
-POOR_MISS = 0.01
+PARTICLES = 2**15  # enough that the next stage's flow cannot learn them by heart
+POOR_MISS = 0.01  # of the references; as much mass would show in log Z
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
-LENGTHEN_ABOVE = 0.7
-PROBE_SHARE = 16
+LENGTHEN_ABOVE = 0.7  # a stage half as long again then keeps a CESS near 0.45
+PROBE_SHARE = 16  # times fewer points will do to tune a move
 PARTICLE_SHARE, MOVES_SHARE = 0.035, 0.06  # of a budget
-MAX_MOVES = 96
-TUNING_STEPS = 48
+MAX_MOVES = 96  # if these do not decorrelate, barriers are why
+TUNING_STEPS = 48  # enough to mend a first step that is far off
 
 
 class Distilled(NamedTuple):

@@ -20,7 +20,7 @@ from ..potentials._path import Path
 from ._stage import Stage
 
 PILOT = 512  # particles: enough to measure a CESS, and to fit a preconditioner
-MAX_RUNGS = 2000
+MAX_RUNGS = 2000  # about a thousand standard deviations of the energy
 DECORRELATED = 0.4  # what is left of U - U_0's memory; lower costs more moves than it saves weight
 FIRST_TUNING = 12  # moves, since the first rung has no step to start from
 

@@ -20,7 +20,7 @@ from ._stage import Particles, Stage, StageInfo, advance, starting_at_source
 from ._stratified import stratified
 
 MIN_BATCHES = 64  # an error bar from this many is itself good to 9%
-MAX_BATCH_SIZE = 4096
+MAX_BATCH_SIZE = 4096  # bounds the working memory; larger ones resample no better
 
 
 def replay(

@@ -23,7 +23,7 @@ from ..spaces._box import Box
 from ._algorithm import Distilled
 from ._stage import Stage, starting_at_source
 
-PROBES = 32
+PROBES = 32  # points to know the potential by; few, since each load evaluates them
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 

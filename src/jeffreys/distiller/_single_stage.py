@@ -33,7 +33,7 @@ CHAINS, CHAINS_SHARE = 256, 0.002  # that go on at the target during training; o
 CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.05  # of each, before training; of a budget, for all
 SEEDED_EVERY = 4  # chains; more would skew the weights of the modes in the first references
 SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
-VALIDATION_DRAWS = 4096
+VALIDATION_DRAWS = 4096  # they give a good fit its ESS to about a point
 STEP_CESS, RESAMPLE_BELOW = 0.8, 0.5  # as in most SMC; the result is not sensitive to either
 MOST_MOVES = 10  # on a rung. If those do not decorrelate it, barriers are why, and more do not help
 # A flow's gradient makes a move ten times as slow on a cheap energy. Below this CESS, it saves only

@@ -14,8 +14,8 @@ from ..spaces._space import wrap
 from ._move import Density, Info, Move, Tuning, metropolis
 
 DIFFERENCES, DIFFERENCES_PER_DIM, CANDIDATES = 256, 8, 512
-NEAREST_SHARE = 1 / 64
-WHOLE_JUMPS, PLAIN_ROWS = 0.1, 0.1
+NEAREST_SHARE = 1 / 64  # of the points; so some differences stay within one of 64 modes
+WHOLE_JUMPS, PLAIN_ROWS = 0.1, 0.1  # rarely taken, but they cross modes and leave a subspace
 
 
 @record("random walk")

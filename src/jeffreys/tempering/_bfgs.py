@@ -6,9 +6,10 @@ from torch import Tensor
 from ..potentials._energy import TargetEnergy
 
 DIFFERENCE = 3e-3  # of a basin's width
+# A curved valley takes many; a smaller gain in kT is noise.
 ITERATIONS_PER_DIM, LEAST_GAIN = 25, 2e-3
 HORIZON = 24  # iterations over which the calls that are left are spread
-BACKTRACK, SHORTEST = 0.3, 1e-3
+BACKTRACK, SHORTEST = 0.3, 1e-3  # each try costs a call, so it shrinks fast and gives up early
 
 
 def bfgs(

@@ -20,7 +20,7 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State
 from ._references import ReferenceSet, Rungs
 
-LEAST_USED, MOST_USED = 8192, 65_536
+LEAST_USED, MOST_USED = 8192, 65_536  # enough to train on; more add calls and no accuracy
 GROUPS, BLOCKS = 8, 16  # of consecutive rows: the blocks are dealt out to the groups in turn
 MOVES, TUNED_POINTS = 16, 2048
 POINTS_SHARE, MOVES_SHARE = 0.1, 0.3  # of a budget

@@ -13,7 +13,7 @@ from ._given_files import check_total_text, load
 from ._given_limits import check_numbers
 from ._given_tables import is_table, read_table
 
-FEWEST = 32
+FEWEST = 32  # fewer cannot show a shape
 
 
 def read_samples(source: Any, names: Sequence[str]) -> dict[float, Tensor]:

@@ -7,9 +7,9 @@ import torch
 from scipy import special
 from torch import Tensor
 
-TARGET_REJECTION = 0.4
-MIN_RUNGS, MAX_RUNGS = 3, 256
-MAX_FIRST_RUNGS = 32
+TARGET_REJECTION = 0.4  # round trips per call peak near 0.5; this errs on the safe side
+MIN_RUNGS, MAX_RUNGS = 3, 256  # both ends and one between; a bound on memory
+MAX_FIRST_RUNGS = 32  # the first ladder is a guess, so it is kept cheap
 EVEN_WITHIN = 0.25  # of the ideal gap
 
 

@@ -32,14 +32,14 @@ WALKERS, OPEN_WALKERS = 32, 128  # in a pass
 SCREENED, SCREENED_PER_DIM, MOST_SCREENED = 16_000, 2**15, 2**18
 QUICK = 16  # times fewer are screened while new basins still appear
 THOROUGH = 8  # times as many of both
-FEWEST_WALKERS = 4
+FEWEST_WALKERS = 4  # one for each way of screening, and one at random
 PASS_SHARE, ENDS_AT = 0.06, 0.2  # of a budget: for one pass; no other starts after this
 TRIES = 2**14  # for finite starts, where walls rule most of them out
 MAX_PASSES = 8  # more basins than these find are too many to list, and tempering takes over
 FIRST_REACH = (0.3, 100.0)  # around the origin
 LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
 NEAR_REACH = (1.5, 10.0)  # just beyond them
-LAST_RESORT_REACH = (1e-60, 1e60)
+LAST_RESORT_REACH = (1e-60, 1e60)  # if the energy is infinite at every ordinary distance
 SETTLED_GROWTH = 1.75  # of the extent in a pass; one more walker at its edge can cause less
 
 

@@ -18,12 +18,12 @@ from ._problem import Problem, Sample
 from ._store import Store
 
 BLOCK = 32  # steps between renewals of the store
-CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8
+CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in the same time
 # With more coordinates, matrices learn more slowly, or the gradient's noise couples them all.
 FULL_PACE_DIM = 12
 MOST_LOG_RATIO = 1.0  # so that no old draw counts for more than about three new ones
-WARM_UP, COOL_SHARE = 20, 0.6
-STRAY_ENERGY, NO_DENSITY = 50.0, -1e6
+WARM_UP, COOL_SHARE = 20, 0.6  # steps for the optimiser to learn its scales; cooling removes noise
+STRAY_ENERGY, NO_DENSITY = 50.0, -1e6  # above any true draw; finite, so sums stay numbers
 
 
 class Diet(NamedTuple):

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+# Short memories, since a round is a few hundred steps.
 MOMENTUM, SQUARE_DECAY, BASIS_DECAY = 0.9, 0.98, 0.94
+# The bases are dear to update, and after the first steps they change slowly.
 OBSERVE_EVERY, TURN_EVERY, EARLY_TURNS = 2, 20, (2, 6, 10)
 MAX_ROTATED = 128  # a longer side costs more to rotate than it repays
-MAX_UPDATE = 3.0
+MAX_UPDATE = 3.0  # rates; so one wild gradient cannot wreck a weight
 SPIKE = 3.0  # gradients are clipped at this multiple of their usual norm
 
 

@@ -12,7 +12,7 @@ from ..flows._transport import Transport
 from ._options import TrainingOptions
 from ._problem import Problem
 
-BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3
+BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3  # a fresh flow has far to go; a good start must survive
 
 
 @record("trained flow")

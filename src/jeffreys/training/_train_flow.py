@@ -21,7 +21,7 @@ from ._problem import Problem, Sample
 from ._start import Trained
 from ._trainer import train
 
-MIN_POINTS = 64
+MIN_POINTS = 64  # fewer leave too few to hold out
 
 
 class TrainedFlow(CompositeTransform):

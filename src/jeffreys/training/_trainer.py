@@ -30,7 +30,7 @@ MOVES, HARD_MOVES, HARD = 1, 3, 0.3  # of the chains in a block; more below this
 FEWEST_SEEN = 1024  # references to judge by; a miss of 0.3% is then three of them
 MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
 LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
-DEEPEN_BELOW, MAX_LAYERS = 0.85, 3
+DEEPEN_BELOW, MAX_LAYERS = 0.85, 3  # a layer slows every draw, so only a poor flow gets one
 HOPELESS_CESS = 0.05  # a flow below this is left to annealing, once its cost stops halving
 
 
