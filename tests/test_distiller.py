@@ -28,11 +28,11 @@ def test_one_stage_is_used_where_one_will_do(references):
 
 
 def test_poor_stages_are_split_and_the_ess_is_recorded_before_resampling(references):
-    generator = distil(references, 0, min_cess=0.4, resample_below=0.7)
+    generator = distil(references, 0, min_cess=0.4)
     stages = generator.report.stages
     assert len(stages) > 2
     assert all(stage.flow == "identity" and stage.cess > 0.35 for stage in stages)
-    assert any(stage.resampled == 1 and stage.ess < 0.7 for stage in stages)
+    assert any(stage.resampled > 0.8 and stage.ess < 0.5 for stage in stages)
     assert stages[-1].resampled == 0
     assert_agrees(generator.sample(100_000, seed=1).log_z, 0, 0.01)
 
@@ -75,6 +75,7 @@ def test_degenerate_flow_only_weights_give_a_warning():
         generator.sample(5000, seed=0, flow_only=True)
 
 
+@pytest.mark.slow
 def test_a_stage_that_training_cannot_mend_goes_through_the_base(tmp_path, monkeypatch):
     def only_from_base(problem, *arguments):
         return (

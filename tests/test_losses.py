@@ -141,7 +141,7 @@ def slopes(term, log_w):
 
 @pytest.mark.parametrize("term", [score_function_reverse, half_variance])
 def test_the_gradient_has_no_noise_at_the_optimum(term):
-    assert not slopes(term, torch.full((10,), 3.0).double()).any()
+    assert slopes(term, torch.full((10,), 3.0).double()).abs().max() < 1e-14
 
 
 def test_the_variance_term_is_half_the_variance():

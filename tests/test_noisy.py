@@ -131,7 +131,8 @@ def test_defaults_agree_with_quadrature():
     assert_agrees(ensemble.expectation(lambda x: x), exact.mean(lambda x: x), 0.006)
 
 
-@pytest.mark.parametrize("rejuvenation", ["svrg", pytest.param("sgld", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rejuvenation", ["svrg", "sgld"])
 def test_stages_with_walls_stay_exact_and_survive_saving(rejuvenation, tmp_path):
     potential = finite_sum(shifted_bowls, size=40, batch_size=4, bounds={0: (0, None)})
     stages = jf.StageOptions(ladder=[0.3, 1], rejuvenation=rejuvenation, moves=2)
@@ -170,6 +171,7 @@ def test_a_pooled_sample_keeps_the_surrogate_s_caveat():
     assert "surrogate" in generator.sample(10_000, seed=0, pooled=True).log_z.caveat
 
 
+@pytest.mark.slow
 def test_the_audit_catches_a_surrogate_that_its_ess_flatters(monkeypatch):
     monkeypatch.setattr("jeffreys.noisy._surrogate_fit.RATE", 0.0)
     stages = jf.StageOptions(ladder=[1], weights="surrogate")

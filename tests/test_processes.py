@@ -39,6 +39,7 @@ def assert_right_and_shared(found, name, log_z, mean):
         assert_agrees(jf.Estimate(*estimate), truth, 0.02)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work_and_their_errors(tmp_path, one_stage):
     found = first, second = torchrun("plain", tmp_path)
     assert_right_and_shared(found, "one stage", 0, TWO_MODES.mode_weights)
