@@ -18,7 +18,7 @@ SCREENED, SCREEN_SHARE = 8192, 0.005  # references; of a budget
 STIFFEST = 0.02
 # Squared force at the 2% point over the median, and at 0.1% over 2%. A normal stays below both.
 SPREAD, STEEP = 15.0, 3.0
-LOST_WALKERS = 3
+LOST_WALKERS = 3  # one or two may stray by chance
 
 
 def funnel_warnings(

@@ -10,7 +10,7 @@ from ._precision import COARSE_ENERGY, dtype_warnings, rounding_warnings
 from ._report import TemperingReport
 
 FEW_PER_CHAIN = 4  # independent points; a chain that is stuck is worth 1, however many there are
-REPEATED = 8
+REPEATED = 8  # points; few, since each costs a call
 LITTLE_RENEWAL = 0.1
 FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
 

@@ -8,8 +8,8 @@ from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import log_total
 
-NOTABLE_LOG_Z = 0.05
-DEGENERATE_ESS = 0.02
+NOTABLE_LOG_Z = 0.05  # 5% of Z
+DEGENERATE_ESS = 0.02  # below it, too few draws carry weight to trust an error
 HEAVY, NOTABLE_SHARE, NOTABLE_WEIGHT = 0.7, 5e-4, 100  # Pareto k; of all weight; times the mean
 UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.5, 32  # smaller batches are uneven by chance
 

@@ -18,7 +18,7 @@ from ._problem import Problem, Sample
 from ._store import Store
 
 BLOCK = 32  # steps between renewals of the store
-CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in the same time
+CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in as many steps
 # With more coordinates, matrices learn more slowly, or the gradient's noise couples them all.
 FULL_PACE_DIM = 12
 MOST_LOG_RATIO = 1.0  # so that no old draw counts for more than about three new ones
