@@ -145,9 +145,14 @@ def test_the_gradient_has_no_noise_at_the_optimum(term):
 
 
 def test_the_variance_term_is_half_the_variance():
-    log_w = 0.1 * NORMAL[:, 0]
-    assert half_variance(log_w) == pytest.approx(0.005, rel=3e-3)
-    torch.testing.assert_close(N * slopes(half_variance, log_w), log_w, **TOLERANCE)
+    log_w = 1e-3 * NORMAL[:, 0]
+    assert half_variance(log_w) == pytest.approx(5e-7, rel=3e-3)
+    torch.testing.assert_close(N * slopes(half_variance, log_w), log_w, rtol=3e-3, atol=1e-6)
+
+
+def test_the_variance_term_pulls_harder_at_a_heavy_weight_than_at_a_light_one():
+    found = slopes(half_variance, torch.tensor([-2.0, 2.0] + [0.0] * 98))
+    assert found[1] > -2 * found[0] > 0
 
 
 def test_a_draw_beyond_a_wall_is_pushed_down_by_a_finite_gradient():

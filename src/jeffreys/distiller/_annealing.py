@@ -14,6 +14,7 @@ from torch import Tensor
 from .._run.random import Random
 from ..ensemble._weights import effective_fraction, log_mean_exp, systematic_indices
 from ..flows._transport import Transport
+from ..moves._hmc import HMC
 from ..moves._move import Move
 from ..moves._tuned import TunedMove
 from ..potentials._path import Path
@@ -22,6 +23,7 @@ from ._stage import Stage
 PILOT = 512  # particles: enough to measure a CESS, and to fit a preconditioner
 MAX_RUNGS = 2000  # about a thousand standard deviations of the energy
 DECORRELATED = 0.4  # what is left of U - U_0's memory; lower costs more moves than it saves weight
+TRAJECTORIES = 3  # on a rung. A few long ones go farther than many short ones, and one may fail
 FIRST_TUNING = 12  # moves, since the first rung has no step to start from
 
 
@@ -32,37 +34,41 @@ class Rung(NamedTuple):
 
 @dataclass(frozen=True)
 class Annealing:
-    """Each rung keeps `step_cess` of the last, and moves until U - U_0 has forgotten its start."""
+    """Each rung keeps `step_cess` of the last, and moves until U - U_0 has forgotten its start.
+
+    Attributes:
+        fewest_moves, most_calls: of each particle on a rung.
+        calls: of the whole pilot. When they run short, the rest of the way is made in one step.
+        fits_trajectories: whether the length of an HMC move may follow what the rungs need.
+    """
 
     move: Move
     step_cess: float
     resample_below: float
     fewest_moves: int
-    most_moves: int
+    most_calls: int
     size: int = PILOT
-    calls: float = math.inf  # when they run short, the rest of the way is made in one step
+    calls: float = math.inf
+    fits_trajectories: bool = False
 
     def rungs(self, path: Path, random: Random) -> list[Rung]:
         meter = path.target.evaluator.run.meter
-        last_call, each = meter.calls + self.calls, self.size * self.move.calls
-        state, t, log_z = (
-            self.move.init(path.base.draw(random, 1, self.size), path.rungs(0)),
-            0.0,
-            0.0,
-        )
+        last_call, kind, t, log_z = meter.calls + self.calls, self.move, 0.0, 0.0
+        state = kind.init(path.base.draw(random, 1, self.size), path.rungs(0))
         identity = Transport(path.target.space.circles).to(random.device)
         rungs: list[Rung] = []
         while t < 1:
             path.target.check()
             if not state.gap.isfinite().any() or len(rungs) == MAX_RUNGS:
                 raise ValueError("the base is too far from the target to be annealed to it")
-            affordable = int(min(self.most_moves, (last_call - meter.calls) / each / 2))
+            calls = min(max(self.most_calls, kind.calls), (last_call - meter.calls) / self.size / 2)
+            affordable = int(calls / kind.calls)
             later = self._next_t(state.gap[state.gap.isfinite()], t) if affordable else 1.0
             increments = (t - later) * state.gap[0]
             t, log_z = later, log_z + float(log_mean_exp(increments))
             rows = systematic_indices(increments, self.size, random)
             state, density = state.map(itemgetter((slice(None), rows))), path.rungs(t)
-            move = TunedMove.fitted(self.move, state, density, random)
+            move = TunedMove.fitted(kind, state, density, random)
             if rungs:
                 move = move.with_step(rungs[-1].stage.move.tuning.step)
             else:
@@ -74,6 +80,8 @@ class Annealing:
                 state, info = move(state, density, random)
                 move, moves = move.adapted(info), moves + 1
             rungs.append(Rung(Stage(t, identity, move, moves, self.resample_below), log_z))
+            if self.fits_trajectories and isinstance(kind, HMC):
+                kind = HMC(max(2, math.ceil(moves * kind.calls / TRAJECTORIES)))
         return rungs
 
     def _next_t(self, gaps: Tensor, t: float) -> float:

@@ -10,7 +10,7 @@ from .._run.run import checkpointed
 from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
-from ..moves._local import LEAPFROGS, local_move, run_chains
+from ..moves._local import local_move, run_chains
 from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._evaluator import Evaluator
@@ -21,12 +21,11 @@ from ..training._mixture_fit import MixtureFit
 from ..training._options import TrainingOptions
 from ..training._problem import Problem, Sample
 from ..training._start import Trained
-from ..training._store import widening
 from ..training._trainer import MIN_GAIN
 from ._algorithm import Distillation, distillation_for
-from ._annealing import PILOT, Annealing
+from ._bridge import covering_normals, with_bridge
 from ._options import StageOptions
-from ._stage import Stage, bridge_path, starting_at_source
+from ._stage import Stage
 from ._stage_flows import draws_of
 
 CHAINS, CHAINS_SHARE = 256, 0.002  # that go on at the target during training; of a budget
@@ -34,16 +33,10 @@ CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.05  # of each, before training; of a bu
 SEEDED_EVERY = 4  # chains; more would skew the weights of the modes in the first references
 SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
 VALIDATION_DRAWS = 4096  # they give a good fit its ESS to about a point
-STEP_CESS, RESAMPLE_BELOW = 0.8, 0.5  # as in most SMC; the result is not sensitive to either
-MOST_MOVES = 10  # on a rung. If those do not decorrelate it, barriers are why, and more do not help
 # A flow's gradient makes a move ten times as slow on a cheap energy. Below this CESS, it saves only
 # about two thirds of the moves.
 WORTH_ITS_GRADIENT = 0.1
-# Annealing must close in on the target. From a start of the target's own width, it reaches the ends
-# of a curved valley too rarely for its errors to show that. Twice as wide still leaves a bias.
-PLAIN_WIDENING = 3.0
-PILOT_SHARE = 0.002  # of a budget
-FEWEST_PILOT, FEWEST_CHAINS_KEPT = 32, 16  # fewer cannot show a shape
+FEWEST_CHAINS_KEPT = 16  # fewer cannot show a shape
 
 
 class SingleStage(Distillation):
@@ -96,39 +89,23 @@ class SingleStage(Distillation):
         )
         if trained.score.two_way_cess >= self.options.min_cess:
             return stage
-        path, budget = starting_at_source(self.path, [stage]), self.run.budget
-        move = local_move(self.options.move, path.target)
-        size = budget.count(PILOT, PILOT_SHARE, least=FEWEST_PILOT)
-        most = MOST_MOVES * LEAPFROGS // move.calls
-        plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, most, size, 0.6 * budget.left())
-        if plan.calls < 8 * size * move.calls:
-            return stage
-        poor = trained.score.two_way_cess < WORTH_ITS_GRADIENT
-        source = self._plain_start(problem) if poor else None
-        if not source and type(base := path.base) is BaseEnergy:
-            wider = BaseEnergy(base.mean, widening(len(base.mean)) * base.scale, base.periodic)
-            stage, path = replace(stage, source=wider), Path(wider, path.target)
-        onward = Path(source, path.target) if source else bridge_path(path, stage.flow)
-        with self.run.bar("annealing", "rungs") as tick:
-            rungs = [rung.stage for rung in plan.rungs(onward, self.random)]
-            tick(len(rungs))
-        rungs[0] = replace(rungs[0], source=source)
-        return replace(stage, bridge=(*rungs[:-1], replace(rungs[-1], resample_below=0.0)))
+        plain = trained.score.two_way_cess < WORTH_ITS_GRADIENT
+        return with_bridge(
+            stage,
+            self.path,
+            self._plain_start(problem) if plain else None,
+            self.options.move,
+            self.run,
+            self.random,
+        )
 
     def _plain_start(self, problem: Problem) -> Mixture | None:
         """Normals to anneal from, where calls are cheap and the search has seen to the basins."""
         if self.run.budget.limited or self.references.seeds is None or problem.space.has_angles:
             return None
-        points = problem.references.points
-        root, singular = torch.linalg.cholesky_ex(torch.atleast_2d(points.T.cov()))
-        parts = [] if singular else [(points.new_zeros(1), points.mean(0)[None], root[None])]
-        if self._mixture:  # it knows the basins, but one that fits poorly is too narrow
-            mixture = self._mixture.mixture
-            parts.append((mixture.log_shares, mixture.means, mixture.roots))
-        if not parts:
-            return None
-        log_shares, means, roots = map(torch.cat, zip(*parts, strict=True))
-        return Mixture(log_shares, means, PLAIN_WIDENING * roots)
+        return covering_normals(
+            problem.references.points, fit.mixture if (fit := self._mixture) else None
+        )
 
     def funnel_warnings(self, stages: Sequence[Stage], log_z: Estimate) -> tuple[str, ...]:
         return () if stages[0].bridge else super().funnel_warnings(stages, log_z)

@@ -16,6 +16,7 @@ Real = TypeVar("Real", float, Tensor)
 
 VARIANCE_WEIGHT = 3.0  # wherever theta is left to the library
 TAME_SCALE = 4.0  # log-weights within a few units of the median count in full
+MOST_PULL = 6.0  # at 20, the few heaviest points of a batch unsettle a flow of many modes
 MAX_DEVIATION = 1e3  # a point beyond a wall counts as this far below the median
 
 
@@ -50,10 +51,15 @@ def score_function_reverse(
 
 
 def half_variance(log_w: Tensor) -> Tensor:
-    """Half the variance of log w, outliers tamed. It is 0 for q = p, on any points."""
+    """Half the variance of log w, outliers tamed. It is 0 for q = p, on any points.
+
+    A point above the mean pulls in proportion to w rather than to log w, since that is what it
+    costs in ESS. The two agree for small deviations.
+    """
     deviations = tamed(log_w.detach())
     centred = deviations - deviations.mean()
-    return _with_slopes(centred.square().mean() / 2, log_w, centred / len(log_w))
+    pulls = centred.expm1().clamp(max=MOST_PULL).where(centred > 0, centred)
+    return _with_slopes(centred.square().mean() / 2, log_w, (pulls - pulls.mean()) / len(log_w))
 
 
 def tamed(log_w: Tensor) -> Tensor:

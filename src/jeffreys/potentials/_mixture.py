@@ -53,15 +53,14 @@ class Mixture(BaseEnergy):
             points = points + (noise @ root.T) * (which == index)[:, None]
         return points
 
+    def squared_radii(self, points: Tensor) -> Tensor:
+        """The Mahalanobis distances of `(n, dim)` points from each mean, squared."""
+        pairs = zip(self.means, self._whitening, strict=True)
+        return torch.stack([((points - mean) @ matrix).square().sum(1) for mean, matrix in pairs])
+
     def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
         """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""
-        dim, degrees = points.shape[1], TAIL_DEGREES
-        squares = torch.stack(
-            [
-                ((points - m) @ w).square().sum(1)
-                for m, w in zip(self.means, self._whitening, strict=True)
-            ]
-        )
+        dim, degrees, squares = points.shape[1], TAIL_DEGREES, self.squared_radii(points)
         normal = math.log1p(-TAIL_SHARE) - dim * LOG_SQRT_TAU - squares / 2
         if not tails:
             return self._levels[:, None] + normal
