@@ -218,7 +218,7 @@ def test_the_installed_arviz_takes_a_slash():
 
 
 def test_arviz_1_gets_no_slash(monkeypatch):
-    def from_dict(groups):
+    def from_dict(groups, dims, coords):
         return SimpleNamespace(posterior=SimpleNamespace(attrs={}, names=[*groups["posterior"]]))
 
     arviz = SimpleNamespace(__version__="1.3.0", from_dict=from_dict)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
-from ..ensemble._estimate import Estimate
+from ..ensemble._estimate import Estimate, is_biased
 from ..ensemble._weights import log_total
 
 NOTABLE_LOG_Z = 0.05  # 5% of Z
@@ -49,7 +49,7 @@ def exceeds(first: Estimate, second: Estimate, errors: float, notable: float) ->
 
 def tempering_disagreement(tempering: Estimate, flows: Estimate) -> Iterator[str]:
     """Exact weights are unbiased for Z, so they can fall short but can hardly overshoot."""
-    if not tempering.caveat and exceeds(tempering, flows, errors=3.5, notable=NOTABLE_LOG_Z):
+    if not is_biased(tempering) and exceeds(tempering, flows, errors=3.5, notable=NOTABLE_LOG_Z):
         yield (
             f"Tempering gives log Z = {tempering} and the flows give {flows}. The "
             "flows miss mass, or tempering has not settled. Raise max_scans or max_calls."

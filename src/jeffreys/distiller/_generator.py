@@ -84,7 +84,7 @@ class BoltzmannGenerator:
         """
         choices = Sampling(seed, flow_only, pooled, stage, resample_below, moves, progress)
         draws = choices.draws(n, self._path, self._stages, self.report, self._outliers)
-        ensemble = as_ensemble(draws, self._path.target.space.names)
+        ensemble = as_ensemble(draws, self._path.target.evaluator.space.layout)
         announce(choices.warnings(ensemble, draws, self._stages))
         return ensemble
 

@@ -40,7 +40,7 @@ def validate(
     def drawn(flow_only: bool) -> tuple[Ensemble, Tensor]:
         own = path.within(run, random)
         points, measured = replay(own, stages, draws, flow_only, random, run.processes)
-        return as_ensemble(points, path.target.space.names), measured
+        return as_ensemble(points, path.target.evaluator.space.layout), measured
 
     full, measured = drawn(flow_only=False)
     flow_only = drawn(flow_only=True)[0] if len(stages) > 1 or stages[0].bridge else full

@@ -1,35 +1,44 @@
 """Hand draws over to ArviZ."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from torch import Tensor
 
+from ..spaces._variables import Layout
 from ._estimate import Estimate
 
 RESERVED = ("chain", "draw")
 
 
-def to_arviz(draws: Tensor, names: Sequence[str], log_z: Estimate) -> Any:
+def to_arviz(draws: Tensor, layout: Layout, shaped: bool, log_z: Estimate) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
-    if clashes := [name for name in names if name in RESERVED]:
+    points = draws.cpu().numpy()
+    groups = dict(layout.extras(layout.split(points))) if layout.extras else {}
+    own = (layout if shaped else Layout.of_columns(layout.names)).split(points)
+    posterior = own | groups.get("posterior", {})
+    if clashes := [name for name in posterior if name in RESERVED]:
         raise ValueError(f"ArviZ keeps the name {clashes[0]!r} for itself; rename that coordinate")
-    columns = draws.cpu().movedim(-1, 0)[:, None].numpy()
+    groups["posterior"] = {name: values[None] for name, values in posterior.items()}  # one chain
+    dims = {name: list(axes) for name, axes in layout.dims.items()}
     if arviz.__version__.startswith("0."):
-        data = arviz.from_dict(posterior=dict(zip(names, columns, strict=True)))
+        data = arviz.from_dict(**groups, dims=dims, coords=dict(layout.coords))
     else:
-        data = arviz.from_dict({"posterior": dict(zip(_tree_names(names), columns, strict=True))})
+        tree = {group: _for_tree(arrays) for group, arrays in groups.items()}
+        data = arviz.from_dict(tree, dims=_for_tree(dims), coords=dict(layout.coords))
     data.posterior.attrs |= {"log_z": log_z.value, "log_z_error": log_z.error}
+    if log_z.caveat:
+        data.posterior.attrs["log_z_caveat"] = log_z.caveat
     return data
 
 
-def _tree_names(names: Sequence[str]) -> list[str]:
+def _for_tree(named: Mapping[str, Any]) -> dict[str, Any]:
     """ArviZ 1 keeps its data in a tree, where "/" parts a path."""
-    labels = [name.replace("/", "\N{DIVISION SLASH}") for name in names]
-    for name, label in zip(names, labels, strict=True):
+    labels = [name.replace("/", "\N{DIVISION SLASH}") for name in named]
+    for name, label in zip(named, labels, strict=True):
         if label != name and labels.count(label) > 1:
             raise ValueError(f"in ArviZ {name!r} becomes {label!r}, which is taken; rename one")
-    return labels
+    return dict(zip(labels, named.values(), strict=True))

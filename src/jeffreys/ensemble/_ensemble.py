@@ -11,9 +11,10 @@ from torch import Tensor
 from .._run.arguments import check_memory, whole_number
 from .._run.printing import Table
 from .._run.random import Random
+from ..spaces._variables import Layout
 from ._arviz import to_arviz
 from ._draws import Draws, Unreached
-from ._estimate import Estimate, as_text, estimate_from
+from ._estimate import Estimate, as_evidence, as_text, estimate_from
 from ._free_energy import Coordinate, Profile, Region, difference, profile
 from ._weights import (
     log_mean_exp,
@@ -34,6 +35,9 @@ class Ensemble:
     The points come in consecutive batches that are independent of each other. Errors come from
     the spread between batches, so they hold however the points within one are related.
 
+    `ensemble["name"]` is one variable of the points in its own shape, `(n, *shape)`, or one
+    coordinate, `(n,)`. Its rows have the same weights as the points.
+
     Attributes:
         points: `(n, dim)`, in the user's coordinates.
         log_weights: `(n,)`, float64. The mean of their exponentials estimates Z.
@@ -44,7 +48,7 @@ class Ensemble:
         self,
         points: Tensor,
         log_weights: Tensor,
-        names: Sequence[str],
+        names: Sequence[str] | Layout,
         *,
         batches: int = INDEPENDENT_BATCHES,
         log_z: Estimate | None = None,
@@ -55,12 +59,19 @@ class Ensemble:
             raise ValueError(f"all {len(points):,} points have zero weight; draw more")
         self.points = points
         self.log_weights = log_weights
-        self.names = tuple(names)
+        self._layout = names if isinstance(names, Layout) else Layout.of_columns(names)
+        self.names = self._layout.names
         self._draws = Draws(points, log_weights, min(batches, len(points)), caveat, _unreached)
         self._log_z = log_z
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def __getitem__(self, name: str) -> Tensor:
+        return self._layout.select(self.points, name)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._layout
 
     def __repr__(self) -> str:
         size = f"{len(self):,} points in {len(self.names)} dimensions"
@@ -97,7 +108,7 @@ class Ensemble:
             excess = torch.stack([part.sum() - len(part) / len(self) for part in parts])
             error = self._draws.error(excess).hypot(self._draws.unreached_share)
             self._log_z = estimate_from(log_mean_exp(self.log_weights), error, self._draws.caveat)
-        return self._log_z
+        return as_evidence(self._log_z, self._layout.no_evidence)
 
     def expectation(self, f: Callable[[Tensor], Any]) -> Estimate:
         """The mean of `f(points)`, which may have shape `(n,)` or `(n, k)` and any dtype.
@@ -148,18 +159,29 @@ class Ensemble:
         """Copies of the points and of their weights, which sum to 1."""
         return self.points.cpu().numpy().copy(), self.weights.cpu().numpy().copy()
 
-    def to_arviz(self, n: int | None = None, seed: int | None = None) -> Any:
-        """`n` equally weighted draws as ArviZ data, with a variable for each name.
+    def to_arviz(
+        self, n: int | None = None, seed: int | None = None, *, shaped: bool | None = None
+    ) -> Any:
+        """`n` equally weighted draws as ArviZ data.
 
         By default `n` is the effective number of points. ArviZ cannot tell that a heavy point
         repeats, so take errors from `expectation`. It needs the `arviz` extra. ArviZ 1 allows no
         "/" in a name, so there it becomes the division slash U+2215, which looks the same.
+
+        Args:
+            shaped: whether a vector `w` is one variable, rather than `w[0]`, `w[1]` and so on.
+                By default it is, unless the likelihood takes columns and no prior is constrained.
         """
         draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
-        return to_arviz(draws, self.names, self.log_z)
+        shaped = self._layout.shaped if shaped is None else shaped
+        return to_arviz(draws, self._layout, shaped, self.log_z)
 
 
-def as_ensemble(draws: Draws, names: Sequence[str]) -> Ensemble:
+def layout_of(ensemble: Ensemble) -> Layout:
+    return ensemble._layout  # noqa: SLF001
+
+
+def as_ensemble(draws: Draws, names: Sequence[str] | Layout) -> Ensemble:
     return Ensemble(
         draws.points,
         draws.log_weights,

@@ -1,13 +1,15 @@
 """A number with its standard error."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._storage.codec import record
+
+NO_EVIDENCE = "the evidence is undefined"
 
 
 @record("estimate")
@@ -16,7 +18,8 @@ class Estimate:
     """A value and its standard error: floats, or float64 tensors for a vector.
 
     Attributes:
-        caveat: the source of a bias that the error leaves out. It is empty if there is none.
+        caveat: the source of a bias that the error leaves out, or the reason why a log Z is no
+            evidence. It is empty if there is neither.
         seen: false, for each entry, if no draw fell in its event. A probability is then 0, and
             its error is one over the effective number of draws.
 
@@ -39,8 +42,20 @@ class Estimate:
         return estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
 
     def __repr__(self) -> str:
-        note = f" (the error leaves out the bias of {self.caveat})" if self.caveat else ""
-        return as_text(self) + note
+        note = "the error leaves out the bias of " * is_biased(self) + self.caveat
+        return f"{as_text(self)} ({note})" if note else as_text(self)
+
+
+def is_biased(estimate: Estimate) -> bool:
+    return bool(estimate.caveat) and not estimate.caveat.startswith(NO_EVIDENCE)
+
+
+def as_evidence(log_z: Estimate, no_evidence: str) -> Estimate:
+    """With the reason, if there is one, why this integral is no evidence."""
+    if not no_evidence or NO_EVIDENCE in log_z.caveat:
+        return log_z
+    caveats = log_z.caveat, f"{NO_EVIDENCE}, since {no_evidence}"
+    return replace(log_z, caveat="; ".join(filter(None, caveats)))
 
 
 def estimate_from(

@@ -14,6 +14,8 @@ import torch
 from nflows.transforms import Transform
 from torch import Tensor
 
+from ._variables import Layout
+
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
 
 
@@ -27,6 +29,7 @@ class Space(Transform, ABC):
 
     Attributes:
         names: of the user's coordinates, which may be more than `dim`.
+        layout: how they group into variables. At first each is a variable of its own.
         bounds, periods: `(low, high)` by index, for those of them that have one.
         circles: whether each free coordinate is an angle. `periodic` is the same as a tensor.
         closed: the free coordinates whose natural base is known: angles, and lines on which a
@@ -45,6 +48,7 @@ class Space(Transform, ABC):
     ) -> None:
         super().__init__()
         self.names, self.circles = tuple(names), tuple(periodic.tolist())
+        self.layout = Layout.of_columns(self.names)
         self.dim, self.has_angles = len(self.circles), any(self.circles)
         self._keep(periodic=periodic, closed=closed, logarithmic=logarithmic)
 

@@ -113,9 +113,9 @@ class References:
         target, rungs = self._found.path.target, self._found.rungs
         points, log_z = target.user_points(rungs.points[rung].flatten(0, 1)), rungs.log_z[rung]
         log_weights = rungs.gaps[rung].new_full((len(points),), log_z.value)
-        chains, names = len(rungs.points[rung]), target.space.names
+        chains, layout = len(rungs.points[rung]), target.evaluator.space.layout
         return Ensemble(
-            points, log_weights, names, batches=chains, log_z=log_z, caveat=log_z.caveat
+            points, log_weights, layout, batches=chains, log_z=log_z, caveat=log_z.caveat
         )
 
 

@@ -21,7 +21,7 @@ from ..diagnostics._references import (
     search_warnings,
 )
 from ..diagnostics._report import TemperingReport
-from ..ensemble._estimate import Estimate
+from ..ensemble._estimate import Estimate, as_evidence
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove, choose_move
 from ..potentials._base_energy import BaseEnergy
@@ -152,7 +152,7 @@ class Tempering:
             swap_rates=tuple(last.swap_rates.tolist()),
             round_trips=last.round_trips,
             effective_size=last.effective_size(periodic),
-            log_z=rungs.log_z[-1],
+            log_z=as_evidence(rungs.log_z[-1], self.target.space.layout.no_evidence),
             chains=last.gaps.shape[1],
             scans=done.scans,
             searched=self.target.space.ranges(basins.region),

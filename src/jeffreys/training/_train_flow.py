@@ -61,7 +61,7 @@ class TrainedFlow(CompositeTransform):
             self._transforms[1], _sample("points", points, source)
         )
         target.check()
-        return Ensemble(target.user_points(pushed.points), log_weights, target.space.names)
+        return Ensemble(target.user_points(pushed.points), log_weights, target.space.layout)
 
 
 @plain_autograd()

@@ -14,6 +14,7 @@ class Factor(ABC):
     Attributes:
         label: how errors name it.
         low, high: `(size,)`, the ends of its support, or of a period.
+        shape: of the variable that its entries make up.
         joint: whether its coordinates depend on each other.
         family: the name and the parameters of one of SciPy's standard distributions.
     """
@@ -21,6 +22,7 @@ class Factor(ABC):
     label: str
     low: Tensor
     high: Tensor
+    shape: tuple[int, ...]
     periodic = False
     joint = False
     family: tuple[str, dict[str, Any]] | None = None

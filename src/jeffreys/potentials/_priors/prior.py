@@ -17,6 +17,7 @@ from ...spaces._box import Box
 from ...spaces._declaration import declare_box
 from ...spaces._images import WithFixed
 from ...spaces._space import Space
+from ...spaces._variables import Layout, Variable
 from .._bases import Gaussian, Uniform
 from .factor import Factor
 from .scipy_factor import fused, scipy_factor
@@ -55,6 +56,10 @@ class Prior:
             [name for k, name in enumerate(names) if k not in fixed], low, high, periodic
         )
         self.space: Space = WithFixed(self.box, names, fixed) if fixed else self.box
+        if isinstance(prior, Mapping):
+            shapes = (part.shape if isinstance(part, Factor) else () for part in parts)
+            variables = tuple(map(Variable, map(str, prior), shapes))
+            self.space.layout = Layout(names, variables, shaped=False)
         self._fused = fused(self.factors) if any(f.family for f in self.factors) else self.factors
 
     def draw(self, n: int, random: Random) -> Tensor:

@@ -31,6 +31,7 @@ class ScipyFactor(Factor):
             )
         draws = self.draw(DRAWS_FOR_WIDTH, 0)
         self.joint = ends is None and draws.shape[1] > 1
+        self.shape = (draws.shape[1],) if self.joint else np.shape(ends[0]) if ends else ()
         self.low, self.high = (
             as_float64(label, side).expand(draws.shape[1]) for side in ends or (-math.inf, math.inf)
         )

@@ -21,7 +21,7 @@ class TorchFactor(Factor):
         while isinstance(distribution, D.Independent):
             distribution = distribution.base_dist
         self.label, self._distribution = label, distribution
-        self._shape = distribution.batch_shape + distribution.event_shape
+        self.shape = tuple(distribution.batch_shape + distribution.event_shape)
         self.low, self.high = (side.flatten() for side in _ends(label, distribution))
         self.periodic = _is_circular(distribution)
         self.joint = distribution.event_shape.numel() > 1
@@ -32,7 +32,7 @@ class TorchFactor(Factor):
 
     def log_densities(self, points: Tensor) -> Tensor:
         n = len(points)
-        values = _log_prob(self._distribution, points.reshape(n, *self._shape)).reshape(n, -1)
+        values = _log_prob(self._distribution, points.reshape(n, *self.shape)).reshape(n, -1)
         return values.sum(1, keepdim=True) if self.joint else values
 
 

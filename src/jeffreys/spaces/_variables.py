@@ -1,0 +1,107 @@
+"""How the flat columns of the user's points group into named variables."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+LISTED_NAMES = 20
+Arrays = dict[str, np.ndarray]
+
+
+class Variable(NamedTuple):
+    """A run of columns, which are an array's entries in row-major order.
+
+    Attributes:
+        redundant: the entries, by flat index, that are constant or mirror another one.
+    """
+
+    name: str
+    shape: tuple[int, ...] = ()
+    redundant: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def names(self) -> list[str]:
+        """Of its columns, such as `w[0]` and `L[1,0]`."""
+        if not self.shape:
+            return [self.name]
+        return [f"{self.name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shape)]
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What a space tells its ensembles. Names are text: no structure is ever read from them.
+
+    Attributes:
+        names: of the columns.
+        variables: they cover the columns, in order.
+        shaped: whether ArviZ gets the variables by default, rather than the columns.
+        dims, coords: for ArviZ, the names of each array's axes, and the labels along each axis.
+        extras: maps draws of the variables, each `(n, *shape)`, to more arrays for each of
+            ArviZ's groups. Those for "posterior" are `(n, *shape)` too.
+        no_evidence: the reason, if log Z is not an evidence, as in "a prior is improper".
+    """
+
+    names: tuple[str, ...]
+    variables: tuple[Variable, ...]
+    shaped: bool = True
+    dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    coords: Mapping[str, Any] = field(default_factory=dict)
+    extras: Callable[[Arrays], Mapping[str, Arrays]] | None = None
+    no_evidence: str = ""
+
+    @classmethod
+    def of(cls, variables: Iterable[Variable], **details: Any) -> Self:
+        """The columns take their names from the variables."""
+        listed = tuple(variables)
+        return cls(tuple(name for each in listed for name in each.names), listed, **details)
+
+    @classmethod
+    def of_columns(cls, names: Iterable[str]) -> Self:
+        return cls.of(map(Variable, names))
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # it never changes, and `extras` may hold a whole model
+
+    @property
+    def informative(self) -> list[int]:
+        """The columns that are worth showing."""
+        return [column for each in self.variables for column in self.columns(each.name)]
+
+    def columns(self, name: str) -> list[int]:
+        """Those of a variable that are worth showing."""
+        start, variable = self._place(name)
+        return [start + k for k in sorted(set(range(variable.size)) - set(variable.redundant))]
+
+    def __contains__(self, name: object) -> bool:
+        return isinstance(name, str) and name in self._places
+
+    def select(self, points: Any, name: str) -> Any:
+        """A variable, or else a column, of an array or a tensor `(..., columns)`."""
+        start, variable = self._place(name)
+        entries = points[..., start : start + variable.size]
+        return entries.reshape((*points.shape[:-1], *variable.shape))
+
+    def split(self, points: Any) -> dict[str, Any]:
+        return {each.name: self.select(points, each.name) for each in self.variables}
+
+    def _place(self, name: str) -> tuple[int, Variable]:
+        if name not in self:
+            known = [repr(each.name) for each in self.variables]
+            listed = ", ".join(known[:LISTED_NAMES]) + ", ..." * (len(known) > LISTED_NAMES)
+            raise KeyError(f"no variable is named {name!r}; there are {listed}")
+        return self._places[name]
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[int, Variable]]:
+        starts = itertools.accumulate((each.size for each in self.variables), initial=0)
+        places = [*enumerate(map(Variable, self.names)), *zip(starts, self.variables, strict=False)]
+        return {variable.name: (start, variable) for start, variable in places}
