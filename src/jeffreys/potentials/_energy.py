@@ -162,6 +162,7 @@ def pull_back(
     return TargetEnergy(evaluator, space, device, dtype, differentiable)
 
 
+@singledispatch
 def probed(
     evaluator: Evaluator,
     space: Space,

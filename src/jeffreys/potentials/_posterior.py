@@ -128,6 +128,22 @@ class Posterior(Potential):
         )
         return posterior._on_cube(UnitCube(cube, names, transform), cube)  # noqa: SLF001
 
+    @classmethod
+    def from_numpyro(
+        cls, model: Callable[..., Any], *args: Any, nan_is_wall: bool = False, **kwargs: Any
+    ) -> "Posterior":
+        """The posterior of a NumPyro model, with the evidence as its log Z.
+
+        The columns are the entries of the latent sites, which must be continuous.
+
+        Args:
+            args, kwargs: passed on to the model.
+            nan_is_wall: as in `Potential`.
+        """
+        from ..integrations._models import from_numpyro
+
+        return from_numpyro(model, args, kwargs, nan_is_wall)
+
     def _on_cube(self, space: UnitCube, cube: Box) -> Self:
         self._space, self._base = space, PriorBase(self._prior, cube)
         return self

@@ -1,0 +1,1 @@
+"""Other libraries' models as potentials. Each module loads on first use."""

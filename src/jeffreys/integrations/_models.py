@@ -1,0 +1,22 @@
+"""The way in for PyMC and NumPyro, which imports a library only when its model arrives."""
+
+from collections.abc import Callable, Mapping, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+from ..potentials._posterior import Posterior
+from ._model_posterior import ModelPosterior
+
+
+def from_numpyro(
+    model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any], nan_is_wall: bool
+) -> Posterior:
+    _require("numpyro")
+    from ._numpyro import NumPyroProgram
+
+    return ModelPosterior(NumPyroProgram(model, args, kwargs), nan_is_wall)
+
+
+def _require(library: str) -> None:
+    if find_spec(library) is None:
+        raise ImportError(f"from_{library} needs {library}: pip install {library}")
