@@ -99,7 +99,7 @@ def assert_mean(values, truth):
 
 def assert_same(first, second):
     assert first.log_evidence == second.log_evidence
-    assert first.posterior.equals(second.posterior)
+    assert first.posterior.sort_index(axis=1).equals(second.posterior.sort_index(axis=1))
     assert first.num_likelihood_evaluations == second.num_likelihood_evaluations
 
 

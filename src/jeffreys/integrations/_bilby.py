@@ -19,7 +19,12 @@ from bilby.core.sampler.base_sampler import NestedSampler
 from bilby.core.utils import logger, random
 from scipy.stats import qmc
 
-from .. import BoltzmannGenerator, Ensemble, Estimate, Posterior, SamplingWarning, fit
+from .._fit import fit
+from .._run.printing import SamplingWarning
+from ..distiller._generator import BoltzmannGenerator
+from ..ensemble._ensemble import Ensemble
+from ..ensemble._estimate import Estimate
+from ..potentials._posterior import Posterior
 
 HUGE = 1e300  # bilby's likelihoods pass infinities through nan_to_num, which leaves about 1.8e308
 OVERDRAW = 2  # effective draws for each row of the posterior, so that few rows repeat
