@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from helpers import SIGMAS, assert_agrees
 from scipy import integrate, special, stats
 
@@ -336,6 +337,16 @@ def test_a_tight_cap_gives_fewer_rows_and_unknown_keywords_are_named(run, square
     assert f"has {len(result.posterior):,} rows, not 5,000" in log.text
     assert result.num_likelihood_evaluations <= 12_000
     assert len(result.posterior.drop_duplicates()) > 0.8 * len(result.posterior) > 500
+
+
+@slow
+def test_draws_that_share_ancestors_count_once():
+    from jeffreys.integrations._bilby import _effective_size
+
+    points = torch.from_numpy(np.random.default_rng(0).normal(size=(1000, 2)))
+    copied = points.repeat_interleave(10, 0)
+    ensemble = jf.Ensemble(copied, copied.new_zeros(10_000), ["x", "y"], batches=200)
+    assert _effective_size(ensemble, annealed=True) == pytest.approx(1000, rel=SIGMAS / 10)
 
 
 @slow

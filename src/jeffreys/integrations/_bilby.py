@@ -28,7 +28,7 @@ from ..potentials._posterior import Posterior
 
 HUGE = 1e300  # bilby's likelihoods pass infinities through nan_to_num, which leaves about 1.8e308
 OVERDRAW = 2  # effective draws for each row of the posterior, so that few rows repeat
-MOST_DRAWS = 40  # for each row; a flow that needs more than this gives fewer rows
+CALLS_PER_ROW = 40  # the draws may cost this, or as much as the fit did; then there are fewer rows
 DRAWS_SHARE = 0.25  # of max_calls, which the fit leaves for the draws
 PROBES = 64  # calls at most, outside the fit's count, by which a checkpoint knows its likelihood
 
@@ -104,7 +104,7 @@ class Jeffreys(NestedSampler):
             generator = self._fit(posterior, folder / "checkpoint.safetensors")
             fitted, calls_before = time.perf_counter(), posterior.calls
             ensemble = self._draw(generator)
-            effective = _effective_size(ensemble)
+            effective = _effective_size(ensemble, (generator.report.calls_per_draw or 1) > 1)
             rows = self._rows(ensemble, effective)
             distinct, copies = np.unique(rows, axis=0, return_inverse=True)
             values = np.array(list((pool.map if pool else map)(log_likelihood, list(distinct))))
@@ -175,14 +175,20 @@ class Jeffreys(NestedSampler):
 
     def _draw(self, generator: BoltzmannGenerator) -> Ensemble:
         report, rows = generator.report, self.kwargs["nsamples"]
+        each = report.calls_per_draw or 1
         # The evidence deserves as many draws when few rows are asked for.
-        rows = max(rows, self.default_kwargs["nsamples"])
-        draws = math.ceil(rows * min(OVERDRAW / report.stages[-1].ess, MOST_DRAWS))
+        effective = OVERDRAW * max(rows, self.default_kwargs["nsamples"])
+        wanted = math.ceil(effective / report.stages[-1].ess)
         if cap := self.kwargs["max_calls"]:
             # A row's likelihood is one more call, and there are no more rows than draws.
-            left, each = cap - report.calls - PROBES, report.calls_per_draw or 1
-            affordable = max(left // (each + 1), (left - self.kwargs["nsamples"]) // each)
-            draws = min(draws, affordable)
+            left = cap - report.calls - PROBES
+            affordable = max(left // (each + 1), (left - rows) // each)
+        else:
+            affordable = max(CALLS_PER_ROW * rows, report.calls) // each
+        draws = min(wanted, affordable)
+        logger.info(
+            f"Fitted in {report.calls:,} calls. {draws:,} draws take {draws * each:,} more."
+        )
         return generator.sample(draws, seed=self.kwargs["seed"], progress=self.kwargs["progress"])
 
     def _rows(self, ensemble: Ensemble, effective: int) -> np.ndarray:
@@ -190,7 +196,8 @@ class Jeffreys(NestedSampler):
         if effective < wanted:
             logger.warning(
                 f"The posterior has {effective:,} rows, not {wanted:,}, since the "
-                f"{len(ensemble):,} weighted draws are worth no more."
+                f"{len(ensemble):,} weighted draws are worth no more. Raise "
+                f"{'max_calls' if self.kwargs['max_calls'] else 'nsamples'} for more draws."
             )
         return ensemble.resample(min(wanted, effective), self.kwargs["seed"]).cpu().numpy()
 
@@ -311,8 +318,14 @@ def _in_main_thread() -> bool:
     return threading.current_thread() is threading.main_thread()
 
 
-def _effective_size(ensemble: Ensemble) -> int:
-    return max(1, int(ensemble.ess * len(ensemble)))
+def _effective_size(ensemble: Ensemble, annealed: bool) -> int:
+    """Annealed draws share ancestors, which the errors of their means see and the ESS does not."""
+    size = ensemble.ess * len(ensemble)
+    if annealed:
+        means = ensemble.expectation(lambda x: x)
+        variances = ensemble.weights.cpu() @ (ensemble.points.cpu() - means.value).square()
+        size = min([size, *(variances / means.error.square())[variances > 0].tolist()])
+    return max(1, int(size))
 
 
 @contextmanager
