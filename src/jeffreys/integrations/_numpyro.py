@@ -83,7 +83,9 @@ class NumPyroProgram(Program):
 
     def draw_prior(self) -> PriorDraws | None:
         def draw(key: Any) -> tuple[Any, Any]:
-            sites = self._trace(handlers.seed(self._run, key))
+            # The base is uniform in an angle, and one from `CircularReparam` cannot be drawn.
+            angles = {name: jnp.zeros(self._free_shapes[name]) for name in self._angles}
+            sites = self._trace(handlers.substitute(lambda: self._run(key), data=angles))
             factors = {
                 name: sites[name]["fn"].log_prob(sites[name]["value"]).sum()
                 for name in self._factors
@@ -101,10 +103,10 @@ class NumPyroProgram(Program):
     def _precision(self) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(self.double)
 
-    def _run(self) -> None:
+    def _run(self, key: Any = None) -> None:
         args, kwargs = jax.tree.map(_widened, self._arguments) if self.double else self._arguments
-        # The key is for `param` sites, which keep their first values, as they do under NUTS.
-        handlers.seed(self._model, _key())(*args, **kwargs)
+        # With a fixed key, `param` sites keep their first values, as they do under NUTS.
+        handlers.seed(self._model, _key() if key is None else key)(*args, **kwargs)
 
     def _trace(self, model: Callable[[], None]) -> Trace:
         return handlers.trace(model).get_trace()
@@ -150,7 +152,7 @@ class NumPyroProgram(Program):
         if isinstance(core, dist.ImproperUniform):
             if name not in self._angles:
                 self.doubts[name] = "is improper"
-        elif type(core).sample is dist.Distribution.sample:
+        elif _is_numpyro_s(type(core).sample) and not _is_numpyro_s(type(core)):
             self.doubts[name] = "is a density of your own, which may not be normalised"
         if site["scale"] is not None and not (np.isscalar(site["scale"]) and site["scale"] == 1):
             self.doubts[name] = "is scaled, and so not normalised"
@@ -329,6 +331,10 @@ def _core(distribution: Any) -> Any:
         dist.TransformedDistribution,
     )
     return next(layer for layer in _layers(distribution) if not isinstance(layer, wrappers))
+
+
+def _is_numpyro_s(definition: Any) -> bool:
+    return bool(definition.__module__.startswith("numpyro."))
 
 
 def _masks_of(distribution: Any) -> list[Any]:
