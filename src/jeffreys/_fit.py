@@ -145,13 +145,8 @@ def _explore(
             walkers, random = (heavy.points, heavy.labels, heavy.scales), tempering.random
             work = partial(fit_mixture, path, *walkers, training.enough_cess, run.budget, random)
             mixture, effort = run.step("mixture", work, random), UNEXPLAINED
-            if (
-                mixture
-                and mixture.cess > GOOD_MIXTURE
-                and mixture.is_plain
-                and not run.budget.capped
-            ):
-                effort = SEVERAL_NORMALS if heavy.labels.any() else ONE_NORMAL
+            if mixture and mixture.cess > GOOD_MIXTURE and not run.budget.capped:
+                effort = ONE_NORMAL if mixture.is_plain and mixture.basins == 1 else SEVERAL_NORMALS
         if (
             thorough
             or options.ladder is not None

@@ -22,7 +22,10 @@ def pack(
     file = file.resolve()
     if not file.parent.is_dir():
         raise FileNotFoundError(f"cannot save {file}: the folder {file.parent} does not exist")
-    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
+    tensors = {
+        name: tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, tensor in tensors.items()
+    }
     text = json.dumps(settings)
     header = {"format": f"jeffreys.{kind}", "version": str(VERSION), "settings": text}
     data = safetensors.torch.save(tensors, header | {"sha256": _digest(tensors, text)})

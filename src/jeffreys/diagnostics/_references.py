@@ -61,7 +61,7 @@ def mixing_warnings(
 
 
 def _faults(target: TargetEnergy) -> Iterator[str]:
-    if count := int(target.faults.nan_energies):
+    if target.evaluator.nan_is_wall and (count := int(target.faults.nan_energies)):
         yield f"The energy was NaN at {count:,} points, which counted as walls."
     counts = zip(target.space.box.names, target.faults.nan_gradients.tolist(), strict=True)
     if names := [repr(name) for name, count in counts if count]:

@@ -54,6 +54,7 @@ class TemperingReport(_Printable):
         effective_size: how many independent points the target's references are worth.
         searched: for each coordinate, the range in which the search for basins started.
         terms: of a `FiniteSum` that were evaluated; else 0.
+        nan_energies: the points at which the energy was NaN, and which counted as walls.
         jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
     """
 
@@ -71,6 +72,7 @@ class TemperingReport(_Printable):
     warnings: tuple[str, ...]
     terms: int = 0
     jump_rate: float | None = None
+    nan_energies: int = 0
 
     def _table(self) -> list[Sequence[str]]:
         rows = enumerate(zip_longest(self.ladder, self.acceptance, self.swap_rates))
@@ -201,4 +203,8 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
         f"effective references{log_z}.",
         f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
         "basin, can be missed.",
+        *[
+            f"The energy was NaN at {report.nan_energies:,} of the points tried, which were ruled out."
+        ]
+        * bool(report.nan_energies),
     ]

@@ -39,6 +39,7 @@ SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has pr
 LENGTHEN_ABOVE = 0.7  # a stage half as long again then keeps a CESS near 0.45
 PROBE_SHARE = 16  # times fewer points will do to tune a move
 PARTICLE_SHARE, MOVES_SHARE = 0.035, 0.06  # of a budget
+VALIDATION_CALLS, VALIDATION_SHARE = 1e6, 0.5  # so that costly draws do not dwarf the fit itself
 MAX_MOVES = 96  # if these do not decorrelate, barriers are why
 TUNING_STEPS = 48  # enough to mend a first step that is far off
 
@@ -76,7 +77,8 @@ def distil(
         calls_per_draw=sum(stage.calls for stage in stages),
         **run.meter.read()._asdict(),
     )
-    return Distilled(distillation.path, stages, report, distillation.outliers(stages))
+    outliers = validation.outliers or distillation.outliers(stages)
+    return Distilled(distillation.path, stages, report, outliers)
 
 
 class Distillation:
@@ -117,6 +119,7 @@ class Distillation:
         self.references, self.training, self.options, self.run = references, training, options, run
         self.random = run.random("refinement" if earlier else "distiller")
         self.path = references.path.within(run, self.random)
+        self.path.target.has_mass_at(*references.rungs.coldest(self.path.base))
         self.ladder = None if options.ladder is None else as_ladder(options.ladder)
         self._planned = len(self.ladder) - 1 if self.ladder else None
         self._stride, self._limits, self._done = len(references.rungs.ladder) - 1, training, 0
@@ -189,7 +192,8 @@ class Distillation:
     @checkpointed("validation")
     def validation(self, stages: Sequence[Stage], flows: Sequence[Trained]) -> Validation:
         each = sum(stage.calls for stage in stages) + 1
-        draws = max(2, int(min(self.size(), self.run.budget.left() / each)))
+        calls = min(VALIDATION_SHARE * self.run.budget.planned, VALIDATION_CALLS)
+        draws = max(2, int(min(self.size(), self.run.budget.left() / each, max(calls / each, 256))))
         found, ensemble = validate(self.path, stages, flows, draws, self.run, self.random)
         found = self.judged(found, stages, flows)
         warnings = found.warnings or tuple(heavy_tail_warnings(ensemble))

@@ -60,7 +60,7 @@ class FlowDistribution(Distribution):
         random = Random(int(torch.randint(2**62, (), device=CPU)), "distribution", target.device)
         points = self._path.base.draw(random, max(1, shape.numel()))
         for stage in self._stages:
-            points = in_chunks(stage.flow.forward, points)[0]
+            points = in_chunks(stage.forward, points)[0]
         return target.user_points(points)[: shape.numel()].reshape(shape + self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:

@@ -97,7 +97,7 @@ def _through_flows(
         return particles
     points, total = particles.points, torch.zeros_like(particles.energies)
     for stage in stages:
-        points, log_det = in_chunks(stage.flow.forward, points)
+        points, log_det = in_chunks(stage.forward, points)
         total = total + log_det
     energies = path.at(stages[-1].t).value(points)
     return Particles(points, energies, log_weight(particles.energies, energies, total))

@@ -61,7 +61,7 @@ class SavedGenerator:
             Random(0, "save", target.device), PROBES
         )
         for stage in stages:
-            points = in_chunks(stage.flow.forward, points)[0]
+            points = in_chunks(stage.forward, points)[0]
         evaluator = target.evaluator
         own_prior = getattr(base, "prior", None) is getattr(evaluator.prior, "prior", ())
         return cls(
@@ -95,6 +95,8 @@ class SavedGenerator:
             ),
         )
         path.target.check_same(file, *self.probes[:3])
+        lower = self.probes.energies <= self.probes.energies.median()  # a poor flow's draws stray
+        path.target.has_mass_at(self.probes.points[lower], self.probes.energies[lower])
         for stage in self.stages:
             stage.flow.requires_grad_(False)
         return Distilled(path, self.stages, self.report, self.outliers)

@@ -2,22 +2,25 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from .._run.run import checkpointed
 from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
-from ..moves._local import local_move, run_chains
+from ..moves._local import local_move, run_until_mixed
 from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._evaluator import Evaluator
 from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
-from ..training._mixture_fit import MixtureFit
+from ..tempering._references import Rungs
+from ..training._mixture_fit import MixtureFit, one_normal, refine_mixture
 from ..training._options import TrainingOptions
 from ..training._problem import Problem, Sample
 from ..training._start import Trained
@@ -25,11 +28,15 @@ from ..training._trainer import MIN_GAIN
 from ._algorithm import Distillation, distillation_for
 from ._bridge import covering_normals, with_bridge
 from ._options import StageOptions
+from ._reparametrisation import Reparametrised, normal_over, pulled_back, reparametrise
 from ._stage import Stage
 from ._stage_flows import draws_of
+from ._validation import Validation
 
 CHAINS, CHAINS_SHARE = 256, 0.002  # that go on at the target during training; of a budget
 CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.05  # of each, before training; of a budget, for all
+SHORT_CHAIN_CALLS = 120  # of each, where a model already fits, so that they start well
+MIXING_CALLS = 60  # of each at most, for each coordinate, if they mix slowly
 SEEDED_EVERY = 4  # chains; more would skew the weights of the modes in the first references
 SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
 VALIDATION_DRAWS = 4096  # they give a good fit its ESS to about a point
@@ -38,13 +45,15 @@ VALIDATION_DRAWS = 4096  # they give a good fit its ESS to about a point
 WORTH_ITS_GRADIENT = 0.1
 FEWEST_CHAINS_KEPT = 16  # fewer cannot show a shape
 
+Result = tuple[list[Stage], Validation]
+
 
 class SingleStage(Distillation):
     """What `fit` does when no ladder is given. Chained flows would multiply their errors."""
 
     def __init__(self, *arguments: Any, mixture: MixtureFit | None = None) -> None:
         super().__init__(*arguments)
-        self._mixture, self._source = mixture, cast(BaseEnergy | None, None)
+        self._mixture = mixture
 
     def size(self, wanted: int = VALIDATION_DRAWS) -> int:
         return super().size(wanted)
@@ -59,45 +68,87 @@ class SingleStage(Distillation):
             BaseEnergy(base.mean, base.scale, base.periodic) if own_prior else base, target
         ), Problem
 
-    def next_flow(self, sources: Sample, start: float) -> tuple[float, Problem, Trained]:
-        problem, training = self.flows.problem(sources, 0, 1), self.training
-        fit, mixed = self._mixture if self._may_skip_flow() else None, None
+    @checkpointed("distillation")
+    def algorithm_1(self) -> Result:
+        """Each thing is tried on tempering's references, and again on those of longer chains."""
+        problem, fit = self.flows.problem(self.flows.base_draws, 0, 1), self._usable_mixture
         if fit and fit.is_plain and (mixed := self._judged_mixture(fit, problem))[1]:
-            return 1.0, problem, mixed[0]
-        if training.theta is None:
-            problem = self._with_chains(problem)
+            return self._finished(problem, mixed[0], fit.mixture)
+        if self.training.theta is not None:
+            return self._trained_stage(problem)
+        # Chains that began far out in a tail are slow to return, while weighted draws are not.
+        draws = fit.references if fit and fit.cess > self.options.min_cess else None
+        return (
+            self._in_new_coordinates(problem, draws)
+            or self._in_new_coordinates(problem := self._with_chains(problem))
+            or self._trained_stage(problem)
+        )
+
+    def _trained_stage(self, problem: Problem) -> Result:
+        fit, mixed, training = self._usable_mixture, None, self.training
         # Under a budget, the references reach too little of a curved shape to vouch for a mixture.
         if fit and fit.cess > self.options.min_cess and not self.run.budget.limited:
-            if (mixed := self._judged_mixture(fit, problem))[1]:
-                return 1.0, problem, mixed[0]
-            if 1 - mixed[0].score.two_way_cess < 2 * (1 - training.enough_cess):
+            mixed, enough = self._judged_mixture(fit, problem)
+            if enough:
+                return self._finished(problem, mixed, fit.mixture)
+            if 1 - mixed.score.two_way_cess < 2 * (1 - training.enough_cess):
                 training = replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
         if self._mixture:
             problem = problem.with_references(self._mixture.references)
         trained = self.flows.best(problem, 0, 1, training)
-        if mixed and not mixed[0].score.misses and mixed[0].score.cost < trained.score.cost:
-            return 1.0, problem, replace(mixed[0], steps=trained.steps)
-        self._source = None if self.flows.path.base is self.path.base else self.flows.path.base
-        return 1.0, problem, trained
+        source = None if self.flows.path.base is self.path.base else self.flows.path.base
+        if fit and mixed and not mixed.score.misses and mixed.score.cost < trained.score.cost:
+            trained, source = replace(mixed, steps=trained.steps), fit.mixture
+        return self._finished(problem, trained, source)
+
+    def _in_new_coordinates(self, problem: Problem, shown: Sample | None = None) -> Result | None:
+        """All the same, behind a triangular map, if one makes the target much more nearly normal."""
+        if self.training.flow or isinstance(self.path.target, Reparametrised):
+            return None
+        starts = self._starts_among(problem.references.points)
+        chains = partial(self._chains_from, SHORT_CHAIN_CALLS, FIRST_CHAINS_SHARE / 2)
+        shown = shown or problem.references
+        work = partial(reparametrise, self.path.target, shown, starts, chains, self.random)
+        found = self.run.step("reparametrisation", work, self.random)
+        if found is None:
+            return None
+        coordinates, (points, energies), move = found
+        base = normal_over(points, self.path.base.periodic)
+        path, gaps = (
+            Path(base, Reparametrised(self.path.target, coordinates)),
+            energies - base.value(points),
+        )
+        rungs = Rungs((0.0, 1.0), [points[None]] * 2, [gaps[None]] * 2, [])
+        evaluated = self.references.evaluated
+        evaluated = evaluated and pulled_back(coordinates, Sample(*evaluated))
+        there = replace(self.references, path=path, rungs=rungs, move=move, evaluated=evaluated)
+        mixture = None
+        if self._mixture:
+            enough, budget = self.training.enough_cess, self.run.budget
+            fit = partial(
+                refine_mixture, path.target, one_normal(points), enough, budget, self.random
+            )
+            mixture = self.run.step("mixture", fit, self.random)
+        inner = SingleStage(there, self.training, self.options, self.run, (), mixture=mixture)
+        inner.random.state = self.random.state
+        (stage,), validation = inner.algorithm_1()
+        outer = replace(stage, source=stage.source or base, coordinates=coordinates)
+        return [outer], validation._replace(outliers=inner.outliers([stage]))
+
+    def _finished(self, problem: Problem, trained: Trained, source: BaseEnergy | None) -> Result:
+        stages = [self._frozen(problem, trained, source)]
+        return stages, self.validation(stages, [trained])
 
     @checkpointed("single stage")
-    def stage(self, start: float, t: float, problem: Problem, trained: Trained) -> Stage:
+    def _frozen(self, problem: Problem, trained: Trained, source: BaseEnergy | None) -> Stage:
         stage = replace(
-            super().stage(start, t, problem, trained),
-            source=self._source,
-            stratified=self.run.budget.limited,
+            self.stage(0, 1.0, problem, trained), source=source, stratified=self.run.budget.limited
         )
         if trained.score.two_way_cess >= self.options.min_cess:
             return stage
         plain = trained.score.two_way_cess < WORTH_ITS_GRADIENT
-        return with_bridge(
-            stage,
-            self.path,
-            self._plain_start(problem) if plain else None,
-            self.options.move,
-            self.run,
-            self.random,
-        )
+        start = self._plain_start(problem) if plain else None
+        return with_bridge(stage, self.path, start, self.options.move, self.run, self.random)
 
     def _plain_start(self, problem: Problem) -> Mixture | None:
         """Normals to anneal from, where calls are cheap and the search has seen to the basins."""
@@ -110,8 +161,9 @@ class SingleStage(Distillation):
     def funnel_warnings(self, stages: Sequence[Stage], log_z: Estimate) -> tuple[str, ...]:
         return () if stages[0].bridge else super().funnel_warnings(stages, log_z)
 
-    def _may_skip_flow(self) -> bool:
-        """Not if the user has said what kind of flow to train, or how."""
+    @property
+    def _usable_mixture(self) -> MixtureFit | None:
+        """None if the user has said what kind of flow to train, or how."""
         wishes = (
             self.training.flow,
             self.training.theta,
@@ -119,7 +171,7 @@ class SingleStage(Distillation):
             self.training.bins,
             self.training.hidden,
         )
-        return all(each is None for each in wishes)
+        return self._mixture if all(each is None for each in wishes) else None
 
     def _judged_mixture(self, fit: MixtureFit, problem: Problem) -> tuple[Trained, bool]:
         """And whether it will do. It was fitted to none of the references, so all can judge it."""
@@ -136,16 +188,22 @@ class SingleStage(Distillation):
                 ),
             )
 
-        self._source, mixed = fit.mixture, self.run.step("mixture's score", scored, self.random)
+        mixed = self.run.step("mixture's score", scored, self.random)
         cess = (fit.cess + mixed.score.two_way_cess) / 2  # two estimates of one number
         return mixed, cess >= self.training.enough_cess - MIN_GAIN / 2 and not mixed.score.misses
 
     def _with_chains(self, problem: Problem) -> Problem:
-        references, move = self._local_references(problem)
+        if isinstance(self.path.target, Reparametrised):  # its references are such chains
+            references, move = problem.references, self.references.move
+        else:
+            fitted = self._mixture and self._mixture.cess > self.training.enough_cess
+            calls = SHORT_CHAIN_CALLS if fitted else CHAIN_CALLS
+            chains = partial(self._chains_from, calls, FIRST_CHAINS_SHARE, self.flows.path)
+            work = partial(chains, self._starts_among(problem.references.points))
+            references, move = self.run.step("local chains", work, self.random)
+            problem = problem.with_references(references)
         starts = references.points.unflatten(0, (self._chains, -1))[:, -1]
-        return replace(
-            problem.with_references(references), walk=(move, self.flows.path.rungs(1), starts)
-        )
+        return replace(problem, walk=(move, self.flows.path.rungs(1), starts))
 
     @property
     def _chains(self) -> int:
@@ -153,26 +211,27 @@ class SingleStage(Distillation):
             CHAINS // 8, CHAINS_SHARE / 8, least=FEWEST_CHAINS_KEPT // 8
         )
 
-    @checkpointed("local chains")
-    def _local_references(self, problem: Problem) -> tuple[Sample, TunedMove]:
-        """Tempering's cold rung is small. These chains go on from it, at a fraction of its cost.
-
-        Some start from the search's walkers, in case tempering has lost a basin.
-        """
-        random, seeds, points = self.random, self.references.seeds, problem.references.points
-        starts = points[
-            torch.arange(self._chains, device=points.device) * len(points) // self._chains
-        ]
+    def _starts_among(self, points: Tensor) -> Tensor:
+        """Some chains start from the search's walkers, in case tempering has lost a basin."""
+        rows = torch.arange(self._chains, device=points.device) * len(points) // self._chains
+        starts, seeds = points[rows], self.references.seeds
         if seeds is not None:
             seeded = starts[: round((1 - HELD_OUT_SHARE) * len(starts)) : SEEDED_EVERY]
             seeded.copy_(seeds[: len(seeded)])
-        move, density = local_move(None, self.path.target), self.flows.path.rungs(1)
-        calls = self.run.budget.count(CHAIN_CALLS, FIRST_CHAINS_SHARE, len(starts))
+        return starts
+
+    def _chains_from(
+        self, calls: int, share: float, path: Path, starts: Tensor
+    ) -> tuple[Sample, TunedMove]:
+        """Tempering's cold rung is small. These chains go on from it, at a fraction of its cost."""
+        random = self.random
+        move, density = local_move(None, path.target), path.rungs(1)
+        calls = self.run.budget.count(calls, share, len(starts))
         first = TunedMove.fitted(move, move.init(starts[None], density), density, random)
-        tuned, seen = run_chains(
-            first.with_step(first.tuning.step / 2), starts[None], density, calls, random
-        )
-        self.path.target.check()
+        most = self.run.budget.count(MIXING_CALLS * starts.shape[1], share, len(starts))
+        first = first.with_step(first.tuning.step / 2)
+        tuned, seen = run_until_mixed(first, starts[None], density, calls, most, random)
+        path.target.check()
         return Sample(seen.points[0], seen.target_energy[0]), tuned
 
 

@@ -18,9 +18,11 @@ from ..ensemble._weights import (
     systematic_indices,
 )
 from ..flows._transport import Transport, in_chunks
+from ..flows._triangular import TriangularMap
 from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
+from ._reparametrisation import Reparametrised
 
 
 class WeightRule(Protocol):
@@ -47,6 +49,7 @@ class Stage:
         bridge: if the flow is poor, stages with no flow that anneal to U_t. They start from the
             flow's draws, or from the source of the first of them.
         stratified: whether each batch is spread evenly over the source, as expensive calls deserve.
+        coordinates: if there is such a map, all of the above happens on its input side.
     """
 
     t: float
@@ -58,6 +61,18 @@ class Stage:
     source: BaseEnergy | None = None
     bridge: tuple["Stage", ...] = ()
     stratified: bool = False
+    coordinates: TriangularMap | None = None
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The whole of its deterministic map."""
+        points, log_det = self.flow.forward(inputs)
+        points, more = self.coordinates.forward(points) if self.coordinates else (points, 0.0)
+        return points, log_det + more
+
+    def inverse(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        points, more = self.coordinates.inverse(inputs) if self.coordinates else (inputs, 0.0)
+        points, log_det = self.flow.inverse(points)
+        return points, log_det + more
 
     def to(self, device: torch.device) -> "Stage":
         rule = self.weight_rule and self.weight_rule.to(device)
@@ -66,7 +81,8 @@ class Stage:
             tuple(x.to(device) for x in self.bridge),
         )
         flow, move = self.flow.to(device), self.move.to(device)
-        return replace(self, flow=flow, move=move, weight_rule=rule, source=source, bridge=bridge)
+        moved = replace(self, flow=flow, move=move, weight_rule=rule, source=source, bridge=bridge)
+        return replace(moved, coordinates=self.coordinates and self.coordinates.to(device))
 
     @property
     def calls(self) -> int:
@@ -125,6 +141,12 @@ class StageInfo(NamedTuple):
 def advance(
     particles: Particles, stage: Stage, path: Path, random: Random
 ) -> tuple[Particles, StageInfo]:
+    if stage.coordinates:
+        path = Path(path.base, Reparametrised(path.target, stage.coordinates))
+        particles, info = advance(particles, replace(stage, coordinates=None), path, random)
+        points, log_det = in_chunks(stage.coordinates.forward, particles.points)
+        return Particles(points, particles.energies + log_det, particles.log_weights), info
+
     points, log_det = in_chunks(stage.flow.forward, particles.points)
     if stage.weight_rule is None:
         energies = path.at(stage.t).value(points)
@@ -158,7 +180,7 @@ def flow_log_prob(path: Path, stages: Sequence[Stage], points: Tensor) -> Tensor
     """The log-density in free coordinates of base draws that went through the flows alone."""
     log_prob = torch.zeros_like(points[:, 0])
     for stage in reversed(stages):
-        points, log_det = in_chunks(stage.flow.inverse, points)
+        points, log_det = in_chunks(stage.inverse, points)
         log_prob = log_prob + log_det
     return log_prob - starting_at_source(path, stages).base.value(points)
 

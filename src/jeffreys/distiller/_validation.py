@@ -8,6 +8,7 @@ from torch import Tensor
 from .._run.random import Random
 from .._run.run import Run
 from .._storage.codec import record
+from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import StageReport
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
@@ -25,6 +26,7 @@ class Validation(NamedTuple):
     flow_only_ess: float
     pareto_k: float
     warnings: tuple[str, ...]
+    outliers: Outliers | None = None  # if it has better references than tempering's
 
 
 def validate(

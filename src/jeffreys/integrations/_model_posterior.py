@@ -13,7 +13,6 @@ from .._run.runtime import cpu_by_default
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy, probed, pull_back
 from ..potentials._evaluator import Evaluator
-from ..potentials._faults import Faults
 from ..potentials._posterior import Posterior
 from ..potentials._potential import Potential
 from ..spaces._space import Space
@@ -73,8 +72,7 @@ class ModelEvaluator(Evaluator):
         return self.checked("the model", _free_energies(self.model.program, free), x)
 
     def fault_error(self, point: Tensor, energy: Tensor) -> ValueError:
-        values = self.model.constrain(point.cpu()) if self.takes_free else point
-        named = zip(self.model.names, values.tolist(), strict=True)
+        named = zip(self.model.names, point.tolist(), strict=True)
         where = ", ".join(f"{name} = {x:.6g}" for name, x in named)
         if energy.isnan():
             return ValueError(
@@ -94,7 +92,7 @@ class ModelEnergy(TargetEnergy):
         return self.evaluator(points)
 
     def _value_at(self, points: Tensor) -> Tensor:
-        return self._checked(points)
+        return self._call(points)
 
 
 @pull_back.register
@@ -108,11 +106,7 @@ def _(
 ) -> TargetEnergy:
     evaluator = copy.copy(evaluator)
     evaluator.takes_free = True
-    energy = ModelEnergy(evaluator, evaluator.model, device, dtype, differentiable)
-    on_box = copy.copy(evaluator)
-    on_box.space = evaluator.model.box  # faults are kept in the coordinates that it takes
-    energy.faults = Faults(on_box, device)
-    return energy
+    return ModelEnergy(evaluator, evaluator.model, device, dtype, differentiable)
 
 
 @probed.register

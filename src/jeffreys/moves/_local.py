@@ -1,5 +1,7 @@
 """Chains at one temperature. They cross no barrier, but show the shape of a basin cheaply."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,8 @@ from ._tuned import TunedMove, choose_move
 
 LEAPFROGS = 5  # with a preconditioner, that is about a quarter of a turn in a mode
 TUNING_ROUNDS = 3  # each fits the preconditioner to where the last one went
+LONGER, LONG_MOVES = 3, 48  # times the leapfrogs, for chains that mix slowly; moves of that length
+STILL_SPREADING = 2.5  # a memory of about ten moves; noise alone gives up to 1.5
 
 
 def local_move(given: Move | None, target: TargetEnergy) -> Move:
@@ -41,3 +45,29 @@ def run_chains(
                 move.tuning.step.clamp(0.1, 2)
             )
     return move, seen
+
+
+def run_until_mixed(
+    move: TunedMove, starts: Tensor, density: Density, calls: int, most: float, random: Random
+) -> tuple[TunedMove, State]:
+    """As `run_chains` for one group. Then, within `most` calls of each, trajectories grow."""
+    chains, spent = starts.shape[1], calls
+    while True:
+        move, seen = run_chains(move, starts, density, calls, random)
+        points = seen.points.unflatten(1, (chains, -1))
+        calls = LONG_MOVES * LONGER * move.move.calls
+        if not isinstance(move.move, HMC) or (spent := spent + calls) > most:
+            return move, seen
+        if _spreading(points[0], density.periodic) < STILL_SPREADING:
+            return move, seen
+        move, starts = replace(move, move=HMC(LONGER * move.move.calls)), points[:, :, -1]
+
+
+def _spreading(traces: Tensor, periodic: Tensor) -> float:
+    """How much farther a chain gets in four times the moves, squared, on its slowest line.
+
+    It is 4 for diffusion, and 1 once chains have crossed their basin. Medians ignore rare hops.
+    """
+    lag, lines = max(1, traces.shape[1] // 8), traces[..., ~periodic]
+    far, near = ((lines[:, k:] - lines[:, :-k]).flatten(0, 1).square() for k in (4 * lag, lag))
+    return float((far.median(0).values / near.median(0).values).max()) if far.numel() else 1.0

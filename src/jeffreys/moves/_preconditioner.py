@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-DENSE_DIM_LIMIT = 64  # beyond it a dense factor costs more, and is less well known, than it helps
+DENSE_DIM_LIMIT = 160  # beyond it a dense factor costs more, and is less well known, than it helps
 SAMPLES_PER_DIM = 16  # with fewer, a dense estimate is mostly noise
 OUTLIER_NORM = 5.0  # times the median
 RIDGE = 1e-12  # just above rounding, so that a factor always exists

@@ -14,7 +14,7 @@ from .._run.runtime import chunk_size
 from ..spaces._space import Space
 from ._base_energy import BaseEnergy
 from ._evaluator import Evaluator
-from ._faults import Faults
+from ._faults import Faults, Mass
 
 
 class Energy(Protocol):
@@ -44,14 +44,16 @@ class TargetEnergy:
     ) -> None:
         self.evaluator, self.space, self.device = evaluator, space.on(device), device
         self.dtype, self.differentiable = dtype, differentiable
-        self.faults = Faults(evaluator, device)
+        self.faults = Faults(space.dim, device, evaluator.is_fault)
         declared = evaluator.space
         self._fence = None if space.box.lies_in(declared.box) else declared.box.on(device)
 
     def within(self, run: Run, random: Random | None = None) -> "TargetEnergy":
         """The same energy, called by another run. `random` is for one that draws as it goes."""
         evaluator = self.evaluator.within(run)
-        return pull_back(evaluator, self.space, run.device, self.dtype, self.differentiable, random)
+        same = pull_back(evaluator, self.space, run.device, self.dtype, self.differentiable, random)
+        same.faults.mass = self.faults.mass and self.faults.mass.to(run.device)
+        return same
 
     def user_points(self, points: Tensor) -> Tensor:
         return self._inside(self.space(points)[0])
@@ -80,18 +82,28 @@ class TargetEnergy:
             else:
                 gradient = torch.zeros_like(flat)
         values = values.detach()
+        self.faults.record_gradients(gradient, values)
         gradient = torch.where(values[:, None] < torch.inf, gradient, 0)
-        self.faults.nan_gradients += gradient.isnan().sum(0)
         return values.view(points.shape[:-1]), gradient.nan_to_num(0, 0, 0).view(points.shape)
 
     def check(self) -> None:
-        self.faults.check(self.dtype)
+        """Far from its mass a sound energy may overflow, so a fault there is only a wall."""
+        if (fault := self.faults.take_nearest()) is None:
+            return
+        (point, energy), mass = fault, self.faults.mass
+        with torch.no_grad():
+            if not (mass and mass.is_far(point, self._value_at)):
+                raise self.evaluator.fault_error(self.user_points(point[None])[0], energy)
+
+    def has_mass_at(self, points: Tensor, energies: Tensor) -> None:
+        """Say what `check` is to count as near."""
+        self.faults.mass = Mass.of(points, energies)
 
     @contextmanager
     def forgiving(self) -> Iterator[None]:
         """Let faults pass as walls: far from its modes, a sound energy may overflow."""
         yield
-        self.faults.forget()
+        self.faults.forgive()
 
     @property
     def resolution(self) -> float:
@@ -130,19 +142,16 @@ class TargetEnergy:
     def _call(self, x: Tensor) -> Tensor:
         return self.evaluator(x)
 
-    def _checked(self, x: Tensor) -> Tensor:
-        """The energies of the user's points, with each fault noted and made a wall."""
-        self.faults.record(x, energies := self._call(x))
-        return torch.where(energies > -torch.inf, energies, torch.inf)
-
     def _value(self, points: Tensor) -> Tensor:
-        energies = self._value_at(points)
+        """With each fault noted and made a wall."""
+        self.faults.record(points, energies := self._value_at(points))
+        energies = torch.where(energies > -torch.inf, energies, torch.inf)
         self.evaluator.run.evaluations.record(points, energies)
         return energies
 
     def _value_at(self, points: Tensor) -> Tensor:
         x, log_det = self.space(points)
-        energies = self._checked(self._inside(x)) - log_det
+        energies = self._call(self._inside(x)) - log_det
         if self._fence:
             within = ((x >= self._fence.low) & (x <= self._fence.high)).all(-1)
             energies = torch.where(within, energies, torch.inf)

@@ -28,7 +28,7 @@ class Evaluator:
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
         is_posterior: whether each call goes through data, so that the search spends fewer.
-        proper: whether the prior is normalised, and so bounds the search.
+        proper: whether the prior is known to be normalised.
         kind: a saved file opens only with a potential of the same kind.
         unsupported: for each feature that this kind cannot have, the reason.
     """

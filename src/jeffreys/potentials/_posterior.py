@@ -187,7 +187,7 @@ class PosteriorEnergy(TargetEnergy):
 
     def _value_at(self, points: Tensor) -> Tensor:
         prior_energies, inside = self._supported(points)
-        energies = self._checked(self.user_points(inside)) + prior_energies
+        energies = self._call(self.user_points(inside)) + prior_energies
         return energies.where(prior_energies < torch.inf, torch.inf)
 
     def _supported(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -28,6 +28,8 @@ class Basins(NamedTuple):
     labels: Tensor | None = None  # (n,): each walker's basin, counted from 0
     scales: Tensor | None = None  # (n, dim): the width of its basin
     typical: Tensor | None = None  # (n,): whether it lies in the bulk of a basin with real mass
+    energies: Tensor | None = None
+    nan_energies: int = 0  # that the search met
 
     def heavy(self) -> "Basins":
         """Only the typical walkers."""
@@ -38,6 +40,7 @@ class Basins(NamedTuple):
             points=self.points[self.typical],
             labels=labels,
             scales=self.scales[self.typical],
+            energies=None if self.energies is None else self.energies[self.typical],
             typical=None,
         )
 
@@ -49,11 +52,17 @@ class Basins(NamedTuple):
         return self.points[rows[random.permutation(n)].view(shape)]
 
 
+def near_floor(walkers: Walkers, labels: Tensor) -> Tensor:
+    """Walkers within the thermal spread of the lowest in their basin."""
+    empty = torch.full_like(walkers.energies, torch.inf)
+    floors = empty.scatter_reduce(0, labels, walkers.energies, "amin")[labels]
+    return walkers.energies <= floors + 3 * math.sqrt(walkers.points.shape[1]) + 3 * walkers.doubt
+
+
 def typical(walkers: Walkers, labels: Tensor) -> Tensor:
     """Walkers near the floor of their basin, if that may hold 1e-5 of the mass or more."""
     dim, empty = walkers.points.shape[1], torch.full_like(walkers.energies, torch.inf)
-    floors = empty.scatter_reduce(0, labels, walkers.energies, "amin")[labels]
-    near = walkers.energies <= floors + 3 * math.sqrt(dim) + 3 * walkers.doubt
+    near = near_floor(walkers, labels)
     free = empty.scatter_reduce(0, labels, walkers.free_energies.where(near, torch.inf), "amin")[
         labels
     ]

@@ -20,12 +20,13 @@ from .._storage.codec import record
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
-from ._basins import Basins, label_basins, typical
+from ._basins import Basins, label_basins, near_floor, typical
 from ._screening import Cloud, representatives, steepness
 from ._units import find_units
 from ._walkers import Walkers, Walking, moves_to_settle, ran_away, settle
 
-# A prior or a base says where to look. Without one, most of the region searched is empty.
+# A prior or a base says where to look. Without one, most of the region searched is empty. A
+# model of data with flat priors counts as the former, since its calls are dear.
 WALKERS, OPEN_WALKERS = 32, 128  # in a pass
 # Points screened in a deep pass. A basin's share of the region shrinks as the dimension grows, and
 # past eight coordinates only a wide one can be hit at all.
@@ -68,20 +69,21 @@ class Search:
     def basins(self, base: BaseEnergy | None) -> Basins:
         """Quick passes go on while they find something. A deep one that does not is the last."""
         self.base, self.origin = base, base or find_units(self.target)
+        self.informed = base is not None or self.target.evaluator.is_posterior
         found, effort, settled = self._first_pass(), 1.0, True
         deep = not found.labels.any()
         for left in range(MAX_PASSES - 1, -1, -1):
             if self.run.budget.left(ENDS_AT) < 0:
                 settled = True  # a few walkers, cut short, say little about the target's extent
                 break
-            before = self._cover(found.walkers)
+            before, cover = self._extent(found), self._cover(found.walkers)
             found = self._next_pass(
-                found, before, effort if (deep := deep or not left) else 1 / QUICK
+                found, cover, effort if (deep := deep or not left) else 1 / QUICK
             )
             effort = (
                 max(effort / 4, 1 / QUICK) if deep else effort
             )  # the first has looked at most of it
-            settled = _holds(before, self._cover(found.walkers))
+            settled = _holds(before, self._extent(found))
             if deep and settled and not found.new:
                 break
             deep = settled and not found.new
@@ -95,6 +97,8 @@ class Search:
             labels,
             walkers.scales,
             typical(walkers, labels),
+            walkers.energies,
+            int(self.target.faults.forgiven),
         )
 
     @checkpointed("first pass")
@@ -121,7 +125,7 @@ class Search:
         clouds, size = self._clouds(found.walkers, cover), self._sizes()[0]
         usual = (
             SCREENED
-            if self.base
+            if self.informed
             else min(SCREENED_PER_DIM * (self.target.space.dim + 2), MOST_SCREENED)
         )
         wanted = round(share * self.effort * usual)
@@ -168,7 +172,7 @@ class Search:
     def _sizes(self) -> tuple[int, int]:
         """The walkers of a pass, and the moves of each. A budget shortens it to fill a pool."""
         budget, moves = self.run.budget, moves_to_settle(self.target)
-        wanted = self.effort * (WALKERS if self.base else OPEN_WALKERS)
+        wanted = self.effort * (WALKERS if self.informed else OPEN_WALKERS)
         size = budget.count(wanted, PASS_SHARE, moves, FEWEST_WALKERS)
         size = max(size, budget.count(POOL * budget.limited, PASS_SHARE, moves / 3, 0))
         return size, budget.count(moves, PASS_SHARE, size)
@@ -204,6 +208,10 @@ class Search:
                 f"exp(-energy) cannot be normalised: chains diverge along {name!r}. "
                 "Check the sign of the energy, confine it, or declare bounds or a period."
             )
+
+    def _extent(self, found: Found) -> BaseEnergy:
+        """A walker that is still on its way down says nothing of how far the mass reaches."""
+        return self._cover(found.walkers.rows(near_floor(found.walkers, found.labels)))
 
     def _cover(self, walkers: Walkers) -> BaseEnergy:
         """The given base, or one with every walker within a standard deviation."""

@@ -96,6 +96,8 @@ class Tempering:
                 self.target, self.walking, thorough, self.run, self.random, tick
             ).basins(base)
         self.run.recognise("basins", self.target, basins.points)
+        if (heavy := basins.heavy()).energies is not None:
+            self.target.has_mass_at(heavy.points, heavy.energies)
         return basins
 
     def references(self, base: BaseEnergy, basins: Basins, effort: Effort = FULL) -> ReferenceSet:
@@ -158,6 +160,7 @@ class Tempering:
             searched=self.target.space.ranges(basins.region),
             warnings=(),
             jump_rate=last.jump_rate,
+            nan_energies=basins.nan_energies + int(done.nan_counts[0]),
             **self.run.meter.read()._asdict(),
         )
         limit = "max_calls" if self.run.budget.capped else "max_scans"

@@ -60,16 +60,29 @@ def fit_mixture(
     random: Random,
 ) -> MixtureFit | None:
     """From walkers, their basins and their scales. `None` where a mixture has no chance."""
-    target, dim = path.target, points.shape[1]
-    most = min(MOST_COMPONENTS, max(1, MOST_NUMBERS // dim**2))
-    if target.space.has_angles or labels.max() >= most:
+    if path.target.space.has_angles or labels.max() >= _most_components(points.shape[1]):
         return None
     mixture = _first_mixture(path, points, labels, scales, budget, random)
-    pool, best, stalls = (
-        _Pool(target),
-        MixtureFit(mixture, 0.0, Sample(points, points[:, 0]), len(mixture.means)),
-        0,
-    )
+    return refine_mixture(path.target, mixture, enough, budget, random)
+
+
+def one_normal(points: Tensor) -> Mixture:
+    covariance = torch.atleast_2d(points.T.cov())
+    root = torch.linalg.cholesky(covariance + 1e-9 * covariance.diagonal().diag())
+    return Mixture(points.new_zeros(1), points.mean(0)[None], root[None])
+
+
+def _most_components(dim: int) -> int:
+    return min(MOST_COMPONENTS, max(1, MOST_NUMBERS // dim**2))
+
+
+def refine_mixture(
+    target: TargetEnergy, mixture: Mixture, enough: float, budget: Budget, random: Random
+) -> MixtureFit | None:
+    """From one component for each basin."""
+    means, (basins, dim) = mixture.means, mixture.means.shape
+    pool, most, stalls = _Pool(target), _most_components(dim), 0
+    best = MixtureFit(mixture, 0.0, Sample(means, means[:, 0]), basins)
     for _ in range(ROUNDS):
         wanted = DRAWS_PER_NUMBER * len(mixture.means) * dim * (dim + 3) // 2
         size = budget.count(min(max(wanted, FEWEST_DRAWS), MOST_DRAWS), ROUND_SHARE)
