@@ -2,6 +2,8 @@
 
 import os
 
+import numpy as np
+
 SEARCH_KEPT = 5000  # bytes; an empty checkpoint is far smaller
 
 
@@ -40,3 +42,11 @@ def fails(x):
     if (x[..., 0] == 5).any():
         raise Picky(7, "no solution")
     return x[..., 0]
+
+
+def by_name(v, counts):
+    return (counts * np.log(v["p"])).sum(-1) - v["mu"] ** 2 / 2
+
+
+def gradient_by_name(v, counts):
+    return {"mu": -v["mu"], "p": counts / v["p"]}

@@ -21,6 +21,7 @@ from .noisy._potentials import FiniteSum, NoisyPotential
 from .potentials._bases import Gaussian, Uniform
 from .potentials._posterior import Posterior
 from .potentials._potential import Potential
+from .potentials._priors.constrained import Ordered
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import ParallelTempering
 from .training._options import TrainingOptions
@@ -36,6 +37,7 @@ __all__ = [
     "FiniteSum",
     "Gaussian",
     "NoisyPotential",
+    "Ordered",
     "ParallelTempering",
     "Posterior",
     "Potential",

@@ -1,6 +1,5 @@
 """A generator's flows as a torch distribution."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -12,8 +11,7 @@ from .._run.arguments import CPU
 from .._run.random import Random
 from ..flows._transport import in_chunks
 from ..potentials._path import Path
-from ..spaces._box import Box
-from ..spaces._support import box_support
+from ..spaces._support import support_of
 from ._stage import Stage, flow_log_prob, starting_at_source
 
 
@@ -45,14 +43,7 @@ class FlowDistribution(Distribution):
 
     @property
     def support(self) -> constraints.Constraint:
-        space = self._path.target.space
-        if isinstance(space, Box):
-            return box_support(space.low, space.high)
-        ends = [
-            (space.bounds | space.periods).get(k, (-math.inf, math.inf))
-            for k in range(len(space.names))
-        ]
-        return box_support(*self._path.base.mean.new_tensor(ends).T)
+        return support_of(self._path.target.space)
 
     @torch.no_grad()
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:

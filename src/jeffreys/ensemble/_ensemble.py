@@ -151,9 +151,15 @@ class Ensemble:
         random = Random(seed, "resample", self.points.device)
         return self.points[systematic_indices(self.log_weights, n, random)[random.permutation(n)]]
 
-    def summary(self) -> Table:
-        """A table of each coordinate's mean, standard deviation and quantiles. Print it."""
-        return Table(summary_rows(self), [repr(self)])
+    def summary(self, coordinates: Sequence[int | str] | None = None) -> Table:
+        """A table of each coordinate's mean, standard deviation and quantiles. Print it.
+
+        Args:
+            coordinates: variables, or coordinates by name or index. By default, the first 32
+                entries that are not constant by construction or a mirror of another.
+        """
+        rows, notes = summary_parts(self, coordinates)
+        return Table(rows, [*notes, repr(self)])
 
     def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
         """Copies of the points and of their weights, which sum to 1."""
@@ -192,11 +198,27 @@ def as_ensemble(draws: Draws, names: Sequence[str] | Layout) -> Ensemble:
     )
 
 
-def summary_rows(ensemble: Ensemble) -> Sequence[Sequence[str]]:
+def summary_parts(
+    ensemble: Ensemble, coordinates: Sequence[int | str] | None
+) -> tuple[Sequence[Sequence[str]], list[str]]:
+    """The rows of the table, and notes of what it leaves out."""
+    layout = layout_of(ensemble)
+    if coordinates is not None:
+        return _rows(ensemble, layout.chosen("coordinates", coordinates)), []
+    columns, notes = layout.informative, []
+    if len(columns) > SUMMARISED:
+        notes.append(f"And {len(columns) - SUMMARISED} more; name them in summary([...]).")
+    constant = [each.name for each in layout.variables if not each.shape and each.redundant]
+    if constant:
+        notes.append(f"Not shown, since they are fixed or mirror others: {', '.join(constant)}.")
+    return _rows(ensemble, columns[:SUMMARISED]), notes
+
+
+def _rows(ensemble: Ensemble, columns: list[int]) -> Sequence[Sequence[str]]:
     rows = [("", "mean", "sd", *(f"{level:.0%}" for level in LEVELS))]
-    means = ensemble.expectation(lambda x: x[:, :SUMMARISED])
-    for index, name in enumerate(ensemble.names[:SUMMARISED]):
-        values = ensemble.points[:, index].double()
+    means = ensemble.expectation(lambda x: x[:, columns])
+    for index, column in enumerate(columns):
+        name, values = ensemble.names[column], ensemble.points[:, column].double()
         spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
         numbers = [spread, *quantiles(values, ensemble.weights, LEVELS)]
         # Enough digits to tell the quantiles apart, however far they are from 0.

@@ -1,6 +1,6 @@
 """Weighted ring polymers, and the thermal averages that they give."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._run.printing import Table, announce
 from ..ensemble._draws import Draws
-from ..ensemble._ensemble import Ensemble, summary_rows
+from ..ensemble._ensemble import Ensemble, summary_parts
 from ..ensemble._estimate import Estimate
 from ._polymer import System
 
@@ -41,12 +41,13 @@ class PathEnsemble(Ensemble):
             self.points.flatten(0, 1), log_weights, self.names, batches=self._draws.batches
         )
 
-    def summary(self) -> Table:
+    def summary(self, coordinates: Sequence[int | str] | None = None) -> Table:
         """The same table as an ensemble's, for the position of a bead."""
         first = Ensemble(
             self.points[:, 0], self.log_weights, self.names, batches=self._draws.batches
         )
-        return Table(summary_rows(first), [repr(self)])
+        rows, notes = summary_parts(first, coordinates)
+        return Table(rows, [*notes, repr(self)])
 
     def bead_average(self, f: Callable[[Tensor], Any]) -> Estimate:
         """The thermal average of a function of position, from `(m, dim)` to `(m,)` or `(m, k)`."""

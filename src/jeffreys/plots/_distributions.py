@@ -11,9 +11,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._run.arguments import Points, as_points, coordinate_index, whole_number
+from .._run.arguments import Points, as_points, whole_number
 from .._run.runtime import cpu_by_default
-from ..ensemble._ensemble import Ensemble
+from ..ensemble._ensemble import Ensemble, layout_of
 from ..ensemble._weights import bulk_range
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential
@@ -34,7 +34,11 @@ def marginals(
     axes: Any = None,
     **style: Any,
 ) -> np.ndarray:
-    """The weighted density of each coordinate, by index or name. `style` goes to `Axes.stairs`."""
+    """The weighted density of each coordinate. `style` goes to `Axes.stairs`.
+
+    `coordinates` are indices, or names of coordinates or of whole variables. A variable is shown
+    without the entries that are constant by construction or mirror another.
+    """
     indices = _indices(ensemble, coordinates)
     if axes is None:
         columns = min(len(indices), COLUMNS)
@@ -59,7 +63,10 @@ def corner(
     bins: int = 80,
     axes: Any = None,
 ) -> np.ndarray:
-    """Weighted densities of each coordinate and each pair; by default, of the first eight."""
+    """Weighted densities of each coordinate and each pair; by default, of the first eight.
+
+    `coordinates` are as in `marginals`.
+    """
     indices = _indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
     panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), _numpy(ensemble.weights)
     values = [_numpy(ensemble.points[:, index]) for index in indices]
@@ -168,13 +175,8 @@ def _numpy(values: Tensor) -> np.ndarray:
 def _indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> list[int]:
     if ensemble.points.ndim != 2:
         raise ValueError("these are whole paths; plot their .positions")
-    names = ensemble.names
-    if coordinates is None:
-        return list(range(len(names)))
-    wanted = [coordinates] if isinstance(coordinates, int | str) else coordinates
-    if not len(wanted):
-        raise ValueError("coordinates is empty")
-    return [coordinate_index("coordinates", key, names) for key in wanted]
+    layout = layout_of(ensemble)
+    return layout.informative if coordinates is None else layout.chosen("coordinates", coordinates)
 
 
 def _limits(values: np.ndarray, weights: np.ndarray) -> Limits:

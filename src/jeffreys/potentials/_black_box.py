@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from .._run.runtime import with_gradient
+from ..spaces._variables import Layout
 from ._blame import Failure
 from ._pools import Workers
 from ._returns import Reader
@@ -46,6 +47,12 @@ class BlackBox:
         self.pool, self._workers = pool, None if pool is None else Workers(pool)
         self.resolution = 0.0
         self._seconds_each = TASK_SECONDS
+
+    def pass_by_name(self, layout: Layout) -> None:
+        """From now on, the functions get a dict of variables, and the gradient returns one."""
+        self.function = partial(_by_name, self.function, layout)
+        if self.gradient:
+            self.gradient = partial(_gradient_by_name, self.gradient, layout)
 
     def __call__(self, points: Tensor) -> Tensor:
         gradient = self.gradient if points.requires_grad else None
@@ -137,6 +144,33 @@ class _Task:
         except Exception as error:
             return Failure(error, rows[len(values)][None])
         return np.array(values, dtype=np.float64).reshape(len(rows), -1)
+
+
+def _by_name(
+    function: NumpyFunction, layout: Layout, x: np.ndarray, /, *args: Any, **kwargs: Any
+) -> Any:
+    # The empty index makes a plain number of an array with no axes.
+    return function({name: each[()] for name, each in layout.split(x).items()}, *args, **kwargs)
+
+
+def _gradient_by_name(
+    gradient: NumpyFunction, layout: Layout, x: np.ndarray, /, *args: Any, **kwargs: Any
+) -> np.ndarray:
+    found, slopes = _by_name(gradient, layout, x, *args, **kwargs), np.zeros_like(x)
+    wanted = layout.split(slopes)  # views, through which `slopes` is filled
+    if not isinstance(found, Mapping):
+        raise TypeError(f"with named=True, gradient must return a dict, got {type(found).__name__}")
+    needed = [each.name for each in layout.variables if layout.columns(each.name)]
+    if not set(needed) <= set(found) <= set(wanted):
+        raise ValueError(f"gradient must return a dict with the keys {needed}, got {list(found)}")
+    for name, each in found.items():
+        if np.shape(each) != wanted[name].shape:
+            raise ValueError(
+                f"gradient must return shape {wanted[name].shape} for {name!r}, "
+                f"got {np.shape(each)}"
+            )
+        wanted[name][...] = each
+    return slopes
 
 
 def _positional(args: Any) -> tuple[Any, ...]:

@@ -19,7 +19,7 @@ from ..spaces._space import Space
 from ._bases import Uniform
 from ._black_box import BlackBox, NumpyFunction
 from ._energy import TargetEnergy, pull_back
-from ._evaluator import EnergyFunction, Evaluator
+from ._evaluator import Evaluator
 from ._potential import Potential
 from ._prior_transform import PriorTransform
 from ._priors.base import PriorBase
@@ -36,7 +36,9 @@ class Posterior(Potential):
         log_likelihood: maps a torch tensor `(n, dim)` to `(n,)`. -inf rules a point out.
         prior: a torch or SciPy distribution, or a list or a dict of them. A dict's keys name the
             columns, in order. A pair `(low, high)` is uniform, and a number fixes its column. A
-            von Mises prior makes an angle.
+            von Mises prior makes an angle. A Dirichlet, an `LKJCholesky`, a Wishart, a direction
+            or an `Ordered` makes a constrained variable, with a column for each of its entries.
+        named: give the likelihood a dict of tensors by the prior's names, each `(n, *shape)`.
         names, nan_is_wall: as in `Potential`.
 
     Example:
@@ -46,19 +48,25 @@ class Posterior(Potential):
         (('rate',), {0: (0.0, inf)})
     """
 
+    _named = False
+
     @cpu_by_default()
     def __init__(
         self,
-        log_likelihood: EnergyFunction,
+        log_likelihood: Callable[[Any], Tensor],
         prior: Any,
         *,
+        named: bool = False,
         names: Sequence[str] | None = None,
         nan_is_wall: bool = False,
     ) -> None:
         if not callable(log_likelihood):
             kind = type(log_likelihood).__name__
             raise TypeError(f"log_likelihood must be a function, got {kind}")
-        self._log_likelihood, self._prior = log_likelihood, Prior(prior, names)
+        self._log_likelihood, self._prior = log_likelihood, Prior(prior, names, named=named)
+        self._named = named
+        if named and isinstance(log_likelihood, BlackBox):
+            log_likelihood.pass_by_name(self._prior.space.layout)
         super().__init__(dim=self._prior.box.dim, nan_is_wall=nan_is_wall)
         self._space, self._base = self._prior.space, PriorBase(self._prior, self._prior.box)
 
@@ -77,7 +85,8 @@ class Posterior(Potential):
     ) -> Self:
         """A posterior from a NumPy log-likelihood. The keywords are as in `Potential.from_numpy`.
 
-        `gradient` is that of the log-likelihood.
+        `gradient` is that of the log-likelihood. With `named=True` both get a dict of arrays by
+        the prior's names, each in its own shape, and the gradient returns such a dict.
         """
         box = BlackBox(log_likelihood, vectorized, gradient, pool, args, kwargs, wall=-math.inf)
         posterior = cls(box, prior, **options)
@@ -153,7 +162,8 @@ class Posterior(Potential):
 
     def _energy(self, x: Tensor, evaluator: Evaluator) -> Tensor:
         space = self._space.on(x.device)
-        log_prior = self._prior.log_prob(space.project(x))
+        projected, log_det = space.project(x.double())
+        log_prior = self._prior.log_prob(projected) + log_det
         allowed = space.contains(x) & (log_prior > -torch.inf)  # a support may have holes
         inside = space(self._base.typical.to(x.device))[0].to(x.dtype)
         energies = self._likelihood_energy(torch.where(allowed[:, None], x, inside), evaluator)
@@ -162,7 +172,8 @@ class Posterior(Potential):
         return torch.where(allowed, energies - log_prior, torch.inf)
 
     def _likelihood_energy(self, x: Tensor, evaluator: Evaluator) -> Tensor:
-        return -evaluator.checked("log_likelihood", self._log_likelihood(x), x)
+        given = self._space.layout.split(x) if self._named and not self._black_box else x
+        return -evaluator.checked("log_likelihood", self._log_likelihood(given), x)
 
     def _evaluator(self) -> Evaluator:
         if type(self).energy is not Posterior.energy:
@@ -170,12 +181,23 @@ class Posterior(Potential):
         else:
             evaluator = PosteriorEvaluator(self, self._space, self._nan_is_wall, self._black_box)
             evaluator.formula, evaluator.likelihood = self._energy, self._likelihood_energy
+            evaluator.named = self._named
         evaluator.prior = self._base
         return evaluator
 
 
 class PosteriorEvaluator(Evaluator):
     likelihood: Callable[[Tensor, Any], Tensor]
+    named = False
+
+    def calling_convention(self) -> str:
+        if not self.named:
+            return super().calling_convention()
+        batch = () if self.slow else ("n",)
+        shapes = {each.name: (*batch, *each.shape) for each in self.space.layout.variables}
+        listed = ", ".join(f"{name!r} ({', '.join(map(str, x))})" for name, x in shapes.items())
+        kind = "NumPy arrays" if self.black_box else "torch tensors"
+        return f"Your function gets a dict of {kind}, with the shapes {listed}."
 
 
 class PosteriorEnergy(TargetEnergy):

@@ -69,9 +69,9 @@ class Space(Transform, ABC):
     def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
         """What a box of free coordinates, `(2, dim)`, spans of each of the user's."""
 
-    def project(self, points: Tensor) -> Tensor:
-        """The independent coordinates of the user's points."""
-        return points
+    def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The user's points in the coordinates of `box`, and the log det of that map."""
+        return points, points.new_zeros(points.shape[:-1])
 
     def wrap_angles(self, points: Tensor) -> Tensor:
         return torch.where(self.periodic, wrap(points), points) if self.has_angles else points

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from .._run.arguments import coordinate_index
+
 LISTED_NAMES = 20
 Arrays = dict[str, np.ndarray]
 
@@ -80,6 +82,18 @@ class Layout:
         """Those of a variable that are worth showing."""
         start, variable = self._place(name)
         return [start + k for k in sorted(set(range(variable.size)) - set(variable.redundant))]
+
+    def chosen(self, argument: str, keys: Iterable[int | str] | int | str) -> list[int]:
+        """The columns that a user means by some variables, names of columns and indices."""
+        found: list[int] = []
+        for key in keys if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]:
+            if isinstance(key, str) and key in self:
+                found += self.columns(key) or [self._place(key)[0]]
+            else:
+                found.append(coordinate_index(argument, key, self.names))
+        if not found:
+            raise ValueError(f"{argument} is empty")
+        return found
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and name in self._places

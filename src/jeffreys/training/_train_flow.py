@@ -100,7 +100,10 @@ def train_flow(
     evaluator, from_base = evaluator_of(target), isinstance(source, Base | Distribution)
     run, space = start_run(evaluator, where, seed, progress), evaluator.space
     if not isinstance(space, Box):
-        raise ValueError("train_flow takes no fixed parameters and no prior transform; use fit")
+        raise ValueError(
+            "train_flow takes no fixed parameters, constrained variables or prior transform; "
+            "use fit"
+        )
     start = probed(_source_on(source, space), space, dtype, where)
     end = probed(evaluator.within(run), space, dtype, where)
     samples = _sample("source_points", source_points, start), _sample("references", references, end)

@@ -72,7 +72,8 @@ def base_on(base: Base | Distribution, declared: Space) -> tuple[Box, BaseEnergy
     """The space that a base reaches, and its energy on that space's free coordinates."""
     if not isinstance(declared, Box):
         raise ValueError(
-            "with fixed parameters or a prior transform, the base can only be the prior"
+            "with constrained variables, fixed parameters or a prior transform, the base can "
+            "only be the prior"
         )
     return (
         product_base_on(base, declared)
@@ -88,6 +89,11 @@ def _distribution_on(distribution: Distribution, declared: Box) -> tuple[Box, Pr
     if the support is a turn of it.
     """
     given = Prior(distribution, None, "base")
+    if given.space is not given.box:
+        raise ValueError(
+            "base must live on lines, half-lines or intervals. Give a distribution of "
+            "a constrained variable as a Posterior's prior."
+        )
     if given.box.dim == 1 < declared.dim:
         given = Prior([distribution] * declared.dim, None, "base")
     own, period = given.box, declared.high - declared.low

@@ -5,7 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
-NOT_CONTINUOUS = "must be continuous, and live on lines, half-lines or intervals"
+from ...spaces._charts import Chart
+
+NOT_CONTINUOUS = "must be continuous"
 
 
 class Factor(ABC):
@@ -15,6 +17,7 @@ class Factor(ABC):
         label: how errors name it.
         low, high: `(size,)`, the ends of its support, or of a period.
         shape: of the variable that its entries make up.
+        chart: for a constrained variable. The points are then its free coordinates.
         joint: whether its coordinates depend on each other.
         family: the name and the parameters of one of SciPy's standard distributions.
     """
@@ -23,6 +26,7 @@ class Factor(ABC):
     low: Tensor
     high: Tensor
     shape: tuple[int, ...]
+    chart: Chart | None = None
     periodic = False
     joint = False
     family: tuple[str, dict[str, Any]] | None = None
@@ -30,6 +34,10 @@ class Factor(ABC):
     @property
     def size(self) -> int:
         return len(self.low)
+
+    @property
+    def circles(self) -> list[bool]:
+        return [self.periodic] * self.size
 
     @abstractmethod
     def draw(self, n: int, seed: int) -> Tensor: ...

@@ -36,20 +36,20 @@ def guard(factor: Factor, box: Box, tails: Tails, random: Random) -> Tensor:
 
     x = factor.draw(JOINT_DRAWS if factor.joint else DRAWS, int(random.integers(2**62, 1)))
     if ((x < box.low) | (x > box.high))[:, ~box.periodic].any() or x.isnan().any():
-        _refuse(factor, "some of its draws are NaN, or lie outside its support")
+        refuse(factor, "some of its draws are NaN, or lie outside its support")
     points = tails.redrawn(box, box.inverse(x)[0], random)
     resolved = (points >= tails.limits[0]) & (points <= tails.limits[1])
     unusable = resolved & ~box.periodic & ((x == box.low) | (x == box.high)) | ~(
         points.abs() < LARGEST
     )
     if unusable.double().mean(0).max() > ROUNDED_SHARE:
-        _refuse(factor, "some of its mass lies where float64 cannot resolve it")
+        refuse(factor, "some of its mass lies where float64 cannot resolve it")
     check = _check_joint if factor.joint else _check_each
     check(factor, box, log_density, points.clamp(-LARGEST, LARGEST), random)
     return points
 
 
-def _refuse(factor: Factor, fault: str) -> None:
+def refuse(factor: Factor, fault: str) -> None:
     raise ValueError(f"{factor.label} cannot be used: {fault}. Results would be wrong with it.")
 
 
@@ -68,11 +68,11 @@ def _check_each(
     fine = (total - 1).abs() < MASS_TOLERANCE + doubt.clamp(max=10 * MASS_TOLERANCE)
     if not fine.all():
         mass = float(total[~fine][0])
-        _refuse(factor, f"its density integrates to {mass:.4g} over its support, and not to 1")
+        refuse(factor, f"its density integrates to {mass:.4g} over its support, and not to 1")
     shares = masses.cumsum(0)[TAIL_PANELS - 1 : TAIL_PANELS + PANELS]
     gap = float((shares - ranks[:, None] / len(points)).abs().max())
     if gap > math.sqrt(math.log(2 / FALSE_ALARM) / (2 * len(points))):  # the DKW inequality
-        _refuse(
+        refuse(
             factor,
             f"its draws do not follow its density, since their distributions differ by {gap:.0%}",
         )
@@ -115,7 +115,7 @@ def _check_joint(
     """True draws are unchanged by a Metropolis walk, and a bridge to a normal gives the mass."""
     (n, dim), start = points.shape, log_density(points)[:, 0]
     if start.isinf().double().mean() > ROUNDED_SHARE:
-        _refuse(factor, "it has no density at some of its own draws")
+        refuse(factor, "it has no density at some of its own draws")
     points, start = points[start.isfinite()], start[start.isfinite()]
     n, walked, density = len(points), points, start
     for _ in range(WALK_STEPS):
@@ -131,12 +131,12 @@ def _check_joint(
     before, after = (((x - centre) / spread).nan_to_num(0).div(2).tanh() for x in (before, after))
     change = torch.cat([after - before, after.abs() - before.abs()], 1)
     if (change.mean(0).abs() > ERRORS * change.std(0) / math.sqrt(n) + MASS_TOLERANCE).any():
-        _refuse(factor, "its draws do not follow its density")
+        refuse(factor, "its draws do not follow its density")
 
     fitted, tested = points.tensor_split(2)
     root, singular = torch.linalg.cholesky_ex(fitted.T.cov())
     if singular:
-        _refuse(factor, "its draws lie in a subspace, where it has no density")
+        refuse(factor, "its draws lie in a subspace, where it has no density")
     normal = torch.distributions.MultivariateNormal(
         fitted.mean(0), scale_tril=root, validate_args=False
     )
@@ -148,4 +148,4 @@ def _check_joint(
     error = math.sqrt(sum(float(1 / effective_fraction(x) - 1) / len(x) for x in (up, down)))
     # A larger error is itself unreliable, so it shows nothing.
     if error < 0.1 and abs(log_mass) > ERRORS * error + MASS_TOLERANCE:
-        _refuse(factor, f"its density integrates to about {math.exp(log_mass):.3g}, and not to 1")
+        refuse(factor, f"its density integrates to about {math.exp(log_mass):.3g}, and not to 1")

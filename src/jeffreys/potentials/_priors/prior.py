@@ -1,6 +1,5 @@
 """A prior in any of its spellings, as a product of checked factors."""
 
-import itertools
 import math
 import numbers
 from collections.abc import Mapping, Sequence
@@ -15,13 +14,14 @@ from ..._run.arguments import real_number
 from ..._run.random import Random
 from ...spaces._box import Box
 from ...spaces._declaration import declare_box
-from ...spaces._images import WithFixed
+from ...spaces._images import Block, Embedded
 from ...spaces._space import Space
 from ...spaces._variables import Layout, Variable
 from .._bases import Gaussian, Uniform
+from .constrained import ChartFactor, Ordered, OrderStatistics
 from .factor import Factor
 from .scipy_factor import fused, scipy_factor
-from .torch_factor import TorchFactor
+from .torch_factor import torch_factor
 
 
 class Prior:
@@ -29,37 +29,22 @@ class Prior:
 
     Attributes:
         box: the support of the parameters that vary.
-        space: the same, with any fixed parameters in their columns.
+        space: the same in the user's columns, with constrained variables and fixed parameters.
     """
 
-    def __init__(self, prior: Any, names: Sequence[str] | None, label: str = "prior") -> None:
-        entries = _entries(prior, label)
-        parts = [_factor(name, each) for name, each in entries.items()]
-        self.factors = [part for part in parts if isinstance(part, Factor)]
+    def __init__(
+        self, prior: Any, names: Sequence[str] | None, label: str = "prior", named: bool = False
+    ) -> None:
+        parts = [_factor(name, each) for name, each in _entries(prior, label).items()]
+        # A simplex of one entry has no free coordinate.
+        self.factors = [part for part in parts if isinstance(part, Factor) and part.size]
         if not self.factors:
             raise ValueError(f"{label} is empty" if not parts else f"{label} fixes every parameter")
-        sizes = [part.size if isinstance(part, Factor) else 1 for part in parts]
-        if names is None and isinstance(prior, Mapping):
-            names = [
-                key if size == 1 else f"{key}[{index}]"
-                for key, size in zip(prior, sizes, strict=True)
-                for index in range(size)
-            ]
-        names = declare_box(sum(sizes), names=names).names
-        starts = itertools.accumulate(sizes, initial=0)
-        fixed = {k: part for k, part in zip(starts, parts, strict=False) if isinstance(part, float)}
-        low, high = (
-            torch.cat([getattr(f, side) for f in self.factors]).tolist() for side in ("low", "high")
-        )
-        periodic = [factor.periodic for factor in self.factors for _ in range(factor.size)]
-        self.box = Box(
-            [name for k, name in enumerate(names) if k not in fixed], low, high, periodic
-        )
-        self.space: Space = WithFixed(self.box, names, fixed) if fixed else self.box
-        if isinstance(prior, Mapping):
-            shapes = (part.shape if isinstance(part, Factor) else () for part in parts)
-            variables = tuple(map(Variable, map(str, prior), shapes))
-            self.space.layout = Layout(names, variables, shaped=False)
+        keys = list(prior) if isinstance(prior, Mapping) else None
+        layout = _layout(parts, keys, names, named)
+        self.space = _space(parts, keys, layout.names)
+        self.box: Box = self.space.box
+        self.space.layout = layout
         self._fused = fused(self.factors) if any(f.family for f in self.factors) else self.factors
 
     def draw(self, n: int, random: Random) -> Tensor:
@@ -73,6 +58,60 @@ class Prior:
         total = torch.cat(parts, 1).sum(1).to(points.device)
         # A density can overflow at a pole, or far out; no mass is there.
         return torch.where(total < torch.inf, total, -torch.inf)
+
+
+def _layout(
+    parts: Sequence[Factor | float],
+    keys: list[Any] | None,
+    names: Sequence[str] | None,
+    named: bool,
+) -> Layout:
+    if named and keys is None and names is None:
+        raise ValueError("named=True needs names: give the prior as a dict")
+    variables = list(map(_variable, keys or [""] * len(parts), parts))
+    # Version 0.1 knew only columns, so a posterior that it could state keeps their names.
+    shaped = named or any(isinstance(part, ChartFactor) for part in parts)
+    if names is None and keys:
+        flat = [Variable(each.name, (each.size,) * (each.size > 1)) for each in variables]
+        names = Layout.of(variables if shaped else flat).names
+    names = declare_box(sum(each.size for each in variables), names=names).names
+    if keys is None:
+        redundant = [k in each.redundant for each in variables for k in range(each.size)]
+        variables = [
+            Variable(name, (), (0,) * flag) for name, flag in zip(names, redundant, strict=True)
+        ]
+    return Layout(names, tuple(variables), shaped)
+
+
+def _variable(key: Any, part: Factor | float) -> Variable:
+    if not isinstance(part, Factor):
+        return Variable(str(key), (), redundant=(0,))
+    if not isinstance(part, ChartFactor):
+        return Variable(str(key), part.shape)
+    starts = range(0, math.prod(part.shape), part.chart.size)
+    return Variable(
+        str(key), part.shape, tuple(start + k for start in starts for k in part.chart.redundant)
+    )
+
+
+def _space(parts: Sequence[Factor | float], keys: list[Any] | None, names: Sequence[str]) -> Space:
+    labels: list[str] = []
+    fixed, blocks, column = {}, [], 0
+    for index, part in enumerate(parts):
+        own = names[column : column + _variable("", part).size]
+        if isinstance(part, ChartFactor):
+            blocks.append(Block(part.chart, part.count, len(labels), column))
+            whole = keys[index] if keys else f"{own[0]} to {own[-1]}"
+            labels += [f"free coordinate {k} of {whole}" for k in range(part.size)]
+        elif isinstance(part, Factor):
+            labels += own
+        else:
+            fixed[column] = part
+        column += len(own)
+    factors = [part for part in parts if isinstance(part, Factor)]
+    low, high = torch.cat([torch.stack([each.low, each.high]) for each in factors], 1).tolist()
+    box = Box(labels, low, high, [circle for each in factors for circle in each.circles])
+    return Embedded(box, names, fixed, blocks) if fixed or blocks else box
 
 
 def _entries(prior: Any, label: str) -> dict[str, Any]:
@@ -101,18 +140,22 @@ def _is_pair(value: Any) -> bool:
 def _factor(label: str, given: Any) -> Factor | float:
     if _is_number(given):
         return real_number(label, given)
+    if isinstance(given, Ordered):
+        return OrderStatistics(label, _factor(label, given.entry), given.size)
     if _is_pair(given):
         if not all(x is not None and math.isfinite(x) for x in given) or given[0] >= given[1]:
             raise ValueError(
                 f"{label} is uniform on (low, high), which must be finite and rising; got {given}"
             )
         given = Uniform(float(given[0]), float(given[1]))
-    if isinstance(given, Uniform):
-        given = torch.distributions.Uniform(given.low, given.high)
+    if isinstance(given, Uniform):  # it holds a number as a vector of one
+        given = torch.distributions.Uniform(given.low.squeeze(), given.high.squeeze())
     if isinstance(given, Gaussian):
-        given = torch.distributions.Normal(given.mean, given.scale)
+        given = torch.distributions.Normal(given.mean.squeeze(), given.scale.squeeze())
     factor = (
-        TorchFactor(label, given) if isinstance(given, Distribution) else scipy_factor(label, given)
+        torch_factor(label, given)
+        if isinstance(given, Distribution)
+        else scipy_factor(label, given)
     )
     if factor is None:
         raise TypeError(

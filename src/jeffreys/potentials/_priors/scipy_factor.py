@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Wishart
 
 from ..._run.arguments import as_float64
 from ..._run.runtime import with_gradient
+from ...spaces._charts import Covariance, Sphere
+from .constrained import PulledBack, dirichlet
 from .factor import NOT_CONTINUOUS, Factor
 
 DIFFERENCE = 1e-5  # about the cube root of float64's precision, which balances the two errors
@@ -83,8 +86,10 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
     from scipy import stats  # here, since it takes a second to import
 
     kinds = {kind.__name__ for kind in type(given).__mro__}
-    if kinds & {"rv_discrete", "rv_discrete_frozen", "DiscreteDistribution", "dirichlet_frozen"}:
+    if kinds & {"rv_discrete", "rv_discrete_frozen", "DiscreteDistribution"}:
         raise ValueError(f"{label} {NOT_CONTINUOUS}")
+    if constrained := _constrained(label, given, kinds):
+        return constrained
     if isinstance(given, stats.rv_continuous):
         if given.numargs or given is getattr(stats, given.name, None):
             raise TypeError(
@@ -104,6 +109,40 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
             label, given.logpdf, lambda n, rng: given.sample(n, rng=rng), given.support()
         )
     return ScipyFactor(label, given.logpdf, lambda n, rng: given.rvs(n, random_state=rng))
+
+
+def _constrained(label: str, given: Any, kinds: set[str]) -> Factor | None:
+    """Their densities are written in torch, since SciPy's are slow or raise near the edge."""
+
+    def sample(n: int, seed: int) -> Any:
+        return given.rvs(size=n, random_state=np.random.default_rng(seed))
+
+    if "dirichlet_frozen" in kinds:
+        return dirichlet(label, as_float64(label, given.alpha))
+    if kinds & {"wishart_frozen", "invwishart_frozen"}:
+        scale = as_float64(label, given.scale)
+        log_prob = _wishart(float(given.df), scale, inverse="invwishart_frozen" in kinds)
+        return PulledBack(label, Covariance(len(scale)), (), log_prob, sample)
+    if "vonmises_fisher_frozen" in kinds:
+        mean, peak = as_float64(label, given.mu), float(given.logpdf(given.mu))
+        return PulledBack(
+            label, Sphere(len(mean)), (), lambda x: peak + given.kappa * (x @ mean - 1), sample
+        )
+    if "uniform_direction_frozen" in kinds:
+        if (size := given.dim) < 2:
+            raise ValueError(f"{label} {NOT_CONTINUOUS}, so it needs at least 2 dimensions")
+        log_area = math.log(2) + size / 2 * math.log(math.pi) - math.lgamma(size / 2)
+        return PulledBack(
+            label, Sphere(size), (), lambda x: x.new_full((len(x),), -log_area), sample
+        )
+    return None
+
+
+def _wishart(df: float, scale: Tensor, inverse: bool) -> Callable[[Tensor], Tensor]:
+    if not inverse:
+        return Wishart(scale.new_tensor(df), scale, validate_args=False).log_prob
+    of_inverse = _wishart(df, scale.inverse(), inverse=False)
+    return lambda x: of_inverse(torch.linalg.inv_ex(x).inverse) - (len(scale) + 1) * x.logdet()
 
 
 def fused(factors: Sequence[Factor]) -> list[Factor]:

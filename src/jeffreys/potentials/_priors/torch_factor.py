@@ -2,24 +2,93 @@
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch import distributions as D
-from torch.distributions import Distribution, constraints
+from torch.distributions import Distribution, biject_to, constraints
 
 from ..._run.arguments import CPU
 from ..._run.random import Random
+from ...spaces._charts import (
+    Bijected,
+    Chart,
+    CorrelationFactor,
+    Covariance,
+    CovarianceFactor,
+    Simplex,
+)
+from .constrained import PulledBack, dirichlet, lkj_cholesky
 from .factor import NOT_CONTINUOUS, Factor
+
+# torch has bijections for the first two, but they clip small entries. It has none for the others.
+CHARTS: dict[type, Callable[[int], Chart]] = {
+    type(constraints.simplex): Simplex,
+    type(constraints.corr_cholesky): CorrelationFactor,
+    type(constraints.lower_cholesky): CovarianceFactor,
+    type(constraints.positive_definite): Covariance,
+}
+
+
+def torch_factor(label: str, given: Distribution) -> Factor:
+    distribution = _in_float64(given, {})
+    while isinstance(distribution, D.Independent):
+        distribution = distribution.base_dist
+    if type(distribution).log_prob is D.Dirichlet.log_prob:
+        return dirichlet(label, distribution.concentration)
+    if type(distribution).log_prob is D.LKJCholesky.log_prob:
+        return lkj_cholesky(label, distribution.dim, distribution.concentration)
+    shape = tuple(distribution.batch_shape + distribution.event_shape)
+    if (chart := _chart(label, distribution, shape)) is None:
+        return TorchFactor(label, distribution)
+    batch = shape[: len(shape) - len(chart.shape)]
+    try:
+        return PulledBack(label, chart, batch, distribution.log_prob, partial(_draw, distribution))
+    except (AssertionError, IndexError, RuntimeError) as error:
+        raise ValueError(f"{label} cannot be used: it raised {error!r}") from error
+
+
+def _chart(label: str, distribution: Distribution, shape: tuple[int, ...]) -> Chart | None:
+    """`None` if each entry has a range of its own."""
+    try:
+        support = _innermost(distribution.support)
+        if support is None or support.is_discrete or _is_box(support):
+            return None
+    except NotImplementedError:
+        return None
+    if type(support) in CHARTS:
+        return CHARTS[type(support)](shape[-1])
+    try:
+        return Bijected(support, biject_to(support), shape)
+    except NotImplementedError:
+        raise ValueError(
+            f"{label} has the support {support}, which torch's biject_to does not know"
+        ) from None
+
+
+def _innermost(support: Any) -> Any:
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support
+
+
+def _is_box(support: Any) -> bool:
+    if isinstance(support, constraints.cat):
+        return all(_is_box(_innermost(each)) for each in support.cseq)
+    bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+    return bounded or isinstance(support, type(constraints.real))
+
+
+def _draw(distribution: Distribution, n: int, seed: int) -> Tensor:
+    with Random(seed, "prior", CPU).as_global():
+        return distribution.sample((n,))
 
 
 class TorchFactor(Factor):
     def __init__(self, label: str, distribution: Distribution) -> None:
-        distribution = _in_float64(distribution, {})
-        while isinstance(distribution, D.Independent):
-            distribution = distribution.base_dist
         self.label, self._distribution = label, distribution
         self.shape = tuple(distribution.batch_shape + distribution.event_shape)
         self.low, self.high = (side.flatten() for side in _ends(label, distribution))
@@ -27,8 +96,7 @@ class TorchFactor(Factor):
         self.joint = distribution.event_shape.numel() > 1
 
     def draw(self, n: int, seed: int) -> Tensor:
-        with Random(seed, "prior", CPU).as_global():
-            return self._distribution.sample((n,)).reshape(n, -1).double()
+        return _draw(self._distribution, n, seed).reshape(n, -1).double()
 
     def log_densities(self, points: Tensor) -> Tensor:
         n = len(points)
@@ -96,8 +164,7 @@ def _transformed_ends(
 
 
 def _declared_ends(label: str, support: Any) -> tuple[Tensor, Tensor]:
-    while hasattr(support, "base_constraint"):
-        support = support.base_constraint
+    support = _innermost(support)
     if isinstance(support, constraints.cat):
         parts = [_declared_ends(label, each) for each in support.cseq]
         low, high = (
@@ -105,9 +172,12 @@ def _declared_ends(label: str, support: Any) -> tuple[Tensor, Tensor]:
             for side in zip(*parts, strict=True)
         )
         return low, high
-    bounded = hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
-    if support.is_discrete or not (bounded or isinstance(support, type(constraints.real))):
+    if support.is_discrete:
         raise ValueError(f"{label} {NOT_CONTINUOUS}; its support is {support}")
+    if not _is_box(support):
+        raise ValueError(
+            f"{label} transforms a distribution on {support}, so its support is unknown"
+        )
     return _tensor(getattr(support, "lower_bound", -math.inf)), _tensor(
         getattr(support, "upper_bound", math.inf)
     )
@@ -126,7 +196,14 @@ class _GeneralizedPareto(D.GeneralizedPareto):
         return -self.scale.log() - torch.where(shape == 0, z, (1 + 1 / safe) * (safe * z).log1p())
 
 
-_REPAIRED: dict[type, Any] = {D.GeneralizedPareto: _GeneralizedPareto}
+class _Wishart(D.Wishart):
+    """torch's own `rsample` takes every sound draw for a singular one, and warns of it."""
+
+    def rsample(self, sample_shape: Any = (), max_try_correction: None = None) -> Tensor:
+        return cast(Tensor, self._bartlett_sampling(torch.Size(sample_shape)))
+
+
+_REPAIRED: dict[type, Any] = {D.GeneralizedPareto: _GeneralizedPareto, D.Wishart: _Wishart}
 
 
 def _in_float64(thing: Any, done: dict[int, Any]) -> Any:
