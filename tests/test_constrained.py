@@ -298,6 +298,17 @@ def test_a_mixture_may_have_a_single_component():
     assert float(posterior([[1, 0.5]])) == pytest.approx(-0.5 - stats.norm.logpdf(0.5))
 
 
+def test_the_space_runs_on_a_device_without_waiting_for_it():
+    kinds = stats.invwishart(6, SCALE), stats.uniform_direction(3), jf.Ordered((0, 1), 2)
+    space = evaluator_of(jf.Posterior(lambda x: x[:, 0], [*MIXED.values(), *kinds])).space
+    there = space.on(torch.device("meta"))
+    free = torch.zeros(2, 5, space.dim, dtype=torch.float64, device="meta", requires_grad=True)
+    points = there.round_inside(there(free)[0], torch.float32)
+    assert torch.autograd.grad(points.sum(), free)[0].shape == free.shape
+    assert there.inverse(points.double())[0].shape == free.shape
+    assert space(rng().normal(space.dim))[0].device == CPU
+
+
 COUNTS = t([6, 1, 3])
 MIXED = {"p": D.Dirichlet(torch.ones(3)), "c": 2, "L": D.LKJCholesky(2, 3.0), "s": stats.expon()}
 MIXED_LOG_Z = log_beta([7, 2, 4]) - log_beta([1, 1, 1]) - math.log(3)

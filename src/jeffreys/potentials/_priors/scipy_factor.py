@@ -88,6 +88,10 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
     kinds = {kind.__name__ for kind in type(given).__mro__}
     if kinds & {"rv_discrete", "rv_discrete_frozen", "DiscreteDistribution"}:
         raise ValueError(f"{label} {NOT_CONTINUOUS}")
+    if "multi_rv_generic" in kinds:
+        raise TypeError(
+            f"{label} must be frozen with its parameters, as in scipy.stats.dirichlet([1, 1])"
+        )
     if constrained := _constrained(label, given, kinds):
         return constrained
     if isinstance(given, stats.rv_continuous):
