@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 from .._storage.codec import record
 from .arguments import whole_number
 
-LEAST_CALLS, LEAST_CALLS_PER_DIM = 2000, 250
+LEAST_CALLS, LEAST_CALLS_PER_DIM = 2000, 250  # fewer cannot settle even four walkers twice
 SLOW_CALLS_PER_DIM = 60_000  # planned for a function of one point, if there is no cap
 POOL = 64  # workers, which a budget's batches should keep busy
 KEPT_BACK = 64  # calls, for a checkpoint to recognise the potential by

@@ -15,7 +15,7 @@ from ..potentials._energy import TargetEnergy
 from ._score import MISSED_WEIGHT
 
 SCREENED, SCREEN_SHARE = 8192, 0.005  # references; of a budget
-STIFFEST = 0.02
+STIFFEST = 0.02  # of them start walkers: about the share that references lose in a neck
 # Squared force at the 2% point over the median, and at 0.1% over 2%. A normal stays below both.
 SPREAD, STEEP = 15.0, 3.0
 LOST_WALKERS = 3  # one or two may stray by chance
@@ -32,18 +32,17 @@ def funnel_warnings(
     """`explore` takes `moves` local moves from each point, and gives log(w / Z) where they end."""
     count = min(len(references), budget.count(SCREENED, SCREEN_SHARE))
     walkers = math.ceil(STIFFEST * count)
-    if (
-        not target.differentiable
-        or walkers < 4 * LOST_WALKERS
-        or budget.left() < count + walkers * (moves + 1)
-    ):
+    if walkers < 4 * LOST_WALKERS or budget.left() < count + 2 * walkers * (moves + 1):
         return []
     points = references[random.permutation(len(references))[:count]]
-    forces = target.value_and_gradient(points)[1].abs()
-    stiffness = (forces / forces.median(0).values).nan_to_num(0, 0).square().sum(1)
-    top, rows = stiffness.topk(walkers)
-    if top[-1] <= SPREAD * stiffness.median() and top[walkers // 20] <= STEEP * top[-1]:
-        return []
+    energies, gradients = target.value_and_gradient(points)
+    rows = energies.topk(walkers, largest=False).indices  # a neck is where the density is highest
+    if target.differentiable:
+        forces = gradients.abs()
+        stiffness = (forces / forces.median(0).values).nan_to_num(0, 0).square().sum(1)
+        top, rows = stiffness.topk(walkers)
+        if top[-1] <= SPREAD * stiffness.median() and top[walkers // 20] <= STEEP * top[-1]:
+            return []
     if (lost := int((explore(points[rows]) > math.log(MISSED_WEIGHT)).sum())) < LOST_WALKERS:
         return []
     return [

@@ -11,7 +11,7 @@ from ._report import TemperingReport
 
 FEW_PER_CHAIN = 4  # independent points; a chain that is stuck is worth 1, however many there are
 REPEATED = 8  # points; few, since each costs a call
-LITTLE_RENEWAL = 0.1
+LITTLE_RENEWAL = 0.1  # of the replicas; the references are then mostly where they started
 FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
 
 

@@ -195,6 +195,7 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in report.searched.items()]
     if len(ranges) > LISTED_COORDINATES:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
+    nans = report.nan_energies
     log_z = f", log Z = {report.log_z}" if report.log_z.error < math.inf else ""
     jumps = "" if report.jump_rate is None else f"{report.jump_rate:.0%} of jumps accepted, "
     return [
@@ -203,8 +204,5 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
         f"effective references{log_z}.",
         f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
         "basin, can be missed.",
-        *[
-            f"The energy was NaN at {report.nan_energies:,} of the points tried, which were ruled out."
-        ]
-        * bool(report.nan_energies),
+        *[f"The energy was NaN at {nans:,} points, which counted as walls."] * bool(nans),
     ]

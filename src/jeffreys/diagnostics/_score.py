@@ -11,7 +11,8 @@ from .._storage.codec import record
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 
 MISSED_WEIGHT = 1e3  # times the mean weight
-NOTABLE_MISS, UNRELIABLE_CESS = 0.003, 0.1
+NOTABLE_MISS = 0.003  # of the mass: a few times the error of log Z from 100,000 good draws
+UNRELIABLE_CESS = 0.1  # below it, a few thousand draws no longer measure their own spread
 HOPELESS_GAP = 3.0  # log-normal weights this far apart have a CESS of 5%
 
 

@@ -39,7 +39,7 @@ SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has pr
 LENGTHEN_ABOVE = 0.7  # a stage half as long again then keeps a CESS near 0.45
 PROBE_SHARE = 16  # times fewer points will do to tune a move
 PARTICLE_SHARE, MOVES_SHARE = 0.035, 0.06  # of a budget
-VALIDATION_CALLS, VALIDATION_SHARE = 1e6, 0.5  # so that costly draws do not dwarf the fit itself
+VALIDATION_CALLS, VALIDATION_SHARE = 5e5, 0.5  # so that costly draws do not dwarf the fit itself
 MAX_MOVES = 96  # if these do not decorrelate, barriers are why
 TUNING_STEPS = 48  # enough to mend a first step that is far off
 

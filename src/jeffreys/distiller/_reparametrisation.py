@@ -5,7 +5,7 @@ scales, so that chains in its coordinates go on into the neck, and the next fit 
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,16 +21,18 @@ from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
+from ..tempering._references import ReferenceSet, Rungs
 from ..training._mixture_fit import one_normal
 from ..training._problem import Sample
 from ..training._triangular_fit import fit_triangular_map
+from ._chains import LocalChains
 
 FITTED, FITTED_NUMBERS = 4096, 2**18  # points, and their coordinates in all; more only cost time
+FEWEST, FEWEST_PER_DIM = 200, 4  # points, below which a fit would mostly be noise
 WORTHWHILE = 0.6  # of the variance of log w. A map that leaves more is not worth its slower calls
 WORTH_A_REFIT = 0.8  # the same share; a fit to the same points again gains about this by chance
 REFITS = 5  # each goes several times deeper into a neck than the last
 JUMPS = 8  # offers to each chain, so that most get a good one even at a CESS of 20%
-Chains = Callable[[Path, Tensor], tuple[Sample, TunedMove]]
 
 
 class Reparametrised(TargetEnergy):
@@ -92,42 +94,44 @@ def normal_over(points: Tensor, periodic: Tensor) -> BaseEnergy:
 class Reparametrisation(NamedTuple):
     """A map, with chains that ran in its coordinates, and their move."""
 
-    coordinates: TriangularMap
+    map: TriangularMap
     references: Sample
     move: TunedMove
 
+    def applied_to(self, old: ReferenceSet, target: TargetEnergy) -> ReferenceSet:
+        points, energies = self.references
+        base = normal_over(points, target.space.periodic)
+        gaps = energies - base.value(points)
+        return replace(
+            old,
+            path=Path(base, Reparametrised(target, self.map)),
+            rungs=Rungs((0.0, 1.0), [points[None]] * 2, [gaps[None]] * 2, []),
+            move=self.move,
+            evaluated=old.evaluated and pulled_back(self.map, Sample(*old.evaluated)),
+        )
+
 
 def reparametrise(
-    target: TargetEnergy, references: Sample, starts: Tensor, chains: Chains, random: Random
+    target: TargetEnergy, references: Sample, starts: Tensor, chains: LocalChains
 ) -> Reparametrisation | None:
     """Fit a map and run chains behind it, in turns. `None` if no map is worthwhile."""
     found, periodic = None, target.space.periodic
+    rows = min(FITTED, max(FITTED // 4, FITTED_NUMBERS // len(periodic)))
     for _ in range(REFITS):
         before = _misfit(found.references if found else references, periodic)
-        rows = min(FITTED, max(FITTED // 4, FITTED_NUMBERS // len(periodic)))
         points = references.points.unique_consecutive(dim=0)  # a stuck chain shows no scale
-        coordinates = fit_triangular_map(points[:: math.ceil(len(points) / rows)], periodic)
-        points, energies = pulled_back(coordinates, references)
-        misfit = _misfit(Sample(points, energies), periodic)
-        if DEBUG:
-            print("misfit", before, misfit, len(coordinates.levels))
-        if DEBUG == "2":
-            from m import show
-
-            show(coordinates, 12)
-            print(
-                references.points.quantile(torch.tensor([0, 0.01, 0.5, 0.99, 1.0]).double(), dim=0)[
-                    :, [0, 1, -2, -1]
-                ].T
-            )
-        if not misfit < (WORTH_A_REFIT if found else WORTHWHILE) * before:
+        if len(points) < FEWEST_PER_DIM * len(periodic) + FEWEST or periodic.all():
             break
-        path = Path(normal_over(points, periodic), Reparametrised(target, coordinates))
-        offers = path.base if target.space.has_angles else one_normal(points)
-        starts = _jumped(Path(offers, path.target), coordinates.inverse(starts)[0], random)
-        found = Reparametrisation(coordinates, *chains(path, starts))
+        coordinates = fit_triangular_map(points[:: math.ceil(len(points) / rows)], periodic)
+        inputs = pulled_back(coordinates, references)
+        if not _misfit(inputs, periodic) < (WORTH_A_REFIT if found else WORTHWHILE) * before:
+            break
+        path = Path(normal_over(inputs.points, periodic), Reparametrised(target, coordinates))
+        offers = path.base if target.space.has_angles else one_normal(inputs.points)
+        starts = _jumped(Path(offers, path.target), coordinates.inverse(starts)[0], chains.random)
+        found = Reparametrisation(coordinates, *chains.run(path, starts, short=True))
         references = pushed(coordinates, found.references)
-        starts = references.points.unflatten(0, (len(starts), -1))[:, -1]
+        starts = chains.ends(references)
     return found
 
 
@@ -148,8 +152,3 @@ def _misfit(sample: Sample, periodic: Tensor) -> float:
     squares = torch.linalg.solve_triangular(root, lines.T, upper=False).square().sum(0)
     variance = tamed(squares / 2 - sample.energies).var()
     return math.inf if singular or not squares.isfinite().all() else float(variance)
-
-
-import os
-
-DEBUG = os.environ.get("DEBUG")

@@ -5,21 +5,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from .._run.run import checkpointed
 from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
-from ..moves._local import local_move, run_until_mixed
-from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._evaluator import Evaluator
 from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
-from ..tempering._references import Rungs
 from ..training._mixture_fit import MixtureFit, one_normal, refine_mixture
 from ..training._options import TrainingOptions
 from ..training._problem import Problem, Sample
@@ -27,23 +21,18 @@ from ..training._start import Trained
 from ..training._trainer import MIN_GAIN
 from ._algorithm import Distillation, distillation_for
 from ._bridge import covering_normals, with_bridge
+from ._chains import LocalChains
 from ._options import StageOptions
-from ._reparametrisation import Reparametrised, normal_over, pulled_back, reparametrise
+from ._reparametrisation import Reparametrised, reparametrise
 from ._stage import Stage
 from ._stage_flows import draws_of
 from ._validation import Validation
 
-CHAINS, CHAINS_SHARE = 256, 0.002  # that go on at the target during training; of a budget
-CHAIN_CALLS, FIRST_CHAINS_SHARE = 400, 0.05  # of each, before training; of a budget, for all
-SHORT_CHAIN_CALLS = 120  # of each, where a model already fits, so that they start well
-MIXING_CALLS = 60  # of each at most, for each coordinate, if they mix slowly
-SEEDED_EVERY = 4  # chains; more would skew the weights of the modes in the first references
 SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
 VALIDATION_DRAWS = 4096  # they give a good fit its ESS to about a point
 # A flow's gradient makes a move ten times as slow on a cheap energy. Below this CESS, it saves only
 # about two thirds of the moves.
 WORTH_ITS_GRADIENT = 0.1
-FEWEST_CHAINS_KEPT = 16  # fewer cannot show a shape
 
 Result = tuple[list[Stage], Validation]
 
@@ -53,7 +42,7 @@ class SingleStage(Distillation):
 
     def __init__(self, *arguments: Any, mixture: MixtureFit | None = None) -> None:
         super().__init__(*arguments)
-        self._mixture = mixture
+        self._mixture, self._chains = mixture, LocalChains(self.run.budget, self.random)
 
     def size(self, wanted: int = VALIDATION_DRAWS) -> int:
         return super().size(wanted)
@@ -102,37 +91,23 @@ class SingleStage(Distillation):
         return self._finished(problem, trained, source)
 
     def _in_new_coordinates(self, problem: Problem, shown: Sample | None = None) -> Result | None:
-        """All the same, behind a triangular map, if one makes the target much more nearly normal."""
-        if self.training.flow or isinstance(self.path.target, Reparametrised):
+        """All the same behind a triangular map, if one makes the target much more nearly normal."""
+        target, random = self.path.target, self.random
+        if self._has_wishes or isinstance(target, Reparametrised):
             return None
-        starts = self._starts_among(problem.references.points)
-        chains = partial(self._chains_from, SHORT_CHAIN_CALLS, FIRST_CHAINS_SHARE / 2)
-        shown = shown or problem.references
-        work = partial(reparametrise, self.path.target, shown, starts, chains, self.random)
-        found = self.run.step("reparametrisation", work, self.random)
-        if found is None:
+        starts = self._chains.starts(problem.references.points, self.references.seeds)
+        work = partial(reparametrise, target, shown or problem.references, starts, self._chains)
+        if (found := self.run.step("reparametrisation", work, random)) is None:
             return None
-        coordinates, (points, energies), move = found
-        base = normal_over(points, self.path.base.periodic)
-        path, gaps = (
-            Path(base, Reparametrised(self.path.target, coordinates)),
-            energies - base.value(points),
-        )
-        rungs = Rungs((0.0, 1.0), [points[None]] * 2, [gaps[None]] * 2, [])
-        evaluated = self.references.evaluated
-        evaluated = evaluated and pulled_back(coordinates, Sample(*evaluated))
-        there = replace(self.references, path=path, rungs=rungs, move=move, evaluated=evaluated)
-        mixture = None
-        if self._mixture:
-            enough, budget = self.training.enough_cess, self.run.budget
-            fit = partial(
-                refine_mixture, path.target, one_normal(points), enough, budget, self.random
-            )
-            mixture = self.run.step("mixture", fit, self.random)
+        there, mixture = found.applied_to(self.references, target), None
+        if not target.space.has_angles:
+            first, enough = one_normal(found.references.points), self.training.enough_cess
+            fit = partial(refine_mixture, there.path.target, first, enough, self.run.budget, random)
+            mixture = self.run.step("mixture", fit, random)
         inner = SingleStage(there, self.training, self.options, self.run, (), mixture=mixture)
-        inner.random.state = self.random.state
+        inner.random.state = random.state
         (stage,), validation = inner.algorithm_1()
-        outer = replace(stage, source=stage.source or base, coordinates=coordinates)
+        outer = replace(stage, source=stage.source or there.path.base, coordinates=found.map)
         return [outer], validation._replace(outliers=inner.outliers([stage]))
 
     def _finished(self, problem: Problem, trained: Trained, source: BaseEnergy | None) -> Result:
@@ -162,16 +137,15 @@ class SingleStage(Distillation):
         return () if stages[0].bridge else super().funnel_warnings(stages, log_z)
 
     @property
+    def _has_wishes(self) -> bool:
+        """Whether the user has said what kind of flow to train, or how."""
+        options = self.training
+        wishes = options.flow, options.theta, options.layers, options.bins, options.hidden
+        return any(each is not None for each in wishes)
+
+    @property
     def _usable_mixture(self) -> MixtureFit | None:
-        """None if the user has said what kind of flow to train, or how."""
-        wishes = (
-            self.training.flow,
-            self.training.theta,
-            self.training.layers,
-            self.training.bins,
-            self.training.hidden,
-        )
-        return self._mixture if all(each is None for each in wishes) else None
+        return None if self._has_wishes else self._mixture
 
     def _judged_mixture(self, fit: MixtureFit, problem: Problem) -> tuple[Trained, bool]:
         """And whether it will do. It was fitted to none of the references, so all can judge it."""
@@ -196,43 +170,13 @@ class SingleStage(Distillation):
         if isinstance(self.path.target, Reparametrised):  # its references are such chains
             references, move = problem.references, self.references.move
         else:
-            fitted = self._mixture and self._mixture.cess > self.training.enough_cess
-            calls = SHORT_CHAIN_CALLS if fitted else CHAIN_CALLS
-            chains = partial(self._chains_from, calls, FIRST_CHAINS_SHARE, self.flows.path)
-            work = partial(chains, self._starts_among(problem.references.points))
+            fitted = bool(self._mixture and self._mixture.cess > self.training.enough_cess)
+            starts = self._chains.starts(problem.references.points, self.references.seeds)
+            work = partial(self._chains.run, self.flows.path, starts, short=fitted)
             references, move = self.run.step("local chains", work, self.random)
             problem = problem.with_references(references)
-        starts = references.points.unflatten(0, (self._chains, -1))[:, -1]
-        return replace(problem, walk=(move, self.flows.path.rungs(1), starts))
-
-    @property
-    def _chains(self) -> int:
-        return 8 * self.run.budget.count(
-            CHAINS // 8, CHAINS_SHARE / 8, least=FEWEST_CHAINS_KEPT // 8
-        )
-
-    def _starts_among(self, points: Tensor) -> Tensor:
-        """Some chains start from the search's walkers, in case tempering has lost a basin."""
-        rows = torch.arange(self._chains, device=points.device) * len(points) // self._chains
-        starts, seeds = points[rows], self.references.seeds
-        if seeds is not None:
-            seeded = starts[: round((1 - HELD_OUT_SHARE) * len(starts)) : SEEDED_EVERY]
-            seeded.copy_(seeds[: len(seeded)])
-        return starts
-
-    def _chains_from(
-        self, calls: int, share: float, path: Path, starts: Tensor
-    ) -> tuple[Sample, TunedMove]:
-        """Tempering's cold rung is small. These chains go on from it, at a fraction of its cost."""
-        random = self.random
-        move, density = local_move(None, path.target), path.rungs(1)
-        calls = self.run.budget.count(calls, share, len(starts))
-        first = TunedMove.fitted(move, move.init(starts[None], density), density, random)
-        most = self.run.budget.count(MIXING_CALLS * starts.shape[1], share, len(starts))
-        first = first.with_step(first.tuning.step / 2)
-        tuned, seen = run_until_mixed(first, starts[None], density, calls, most, random)
-        path.target.check()
-        return Sample(seen.points[0], seen.target_energy[0]), tuned
+        walk = move, self.flows.path.rungs(1), self._chains.ends(references)
+        return replace(problem, walk=walk)
 
 
 def chooses_one_stage(

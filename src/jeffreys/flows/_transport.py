@@ -19,7 +19,7 @@ from ._standardise import Standardise
 
 FlowFactory = Callable[[int], Transform]
 
-FLARE = 4.0
+FLARE = 4.0  # so a tail is stretched to twice its length a quarter of the knots' range beyond them
 
 
 @record("transport")

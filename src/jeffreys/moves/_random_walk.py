@@ -13,6 +13,7 @@ from ..potentials._path import State
 from ..spaces._space import wrap
 from ._move import Density, Info, Move, Tuning, metropolis
 
+# Enough differences to span every direction several times, and few enough to find in milliseconds.
 DIFFERENCES, DIFFERENCES_PER_DIM, CANDIDATES = 256, 8, 512
 NEAREST_SHARE = 1 / 64  # of the points; so some differences stay within one of 64 modes
 WHOLE_JUMPS, PLAIN_ROWS = 0.1, 0.1  # rarely taken, but they cross modes and leave a subspace

@@ -17,7 +17,7 @@ from ._sgld import UNADJUSTED
 HIDDEN, DEPTH, FREQUENCIES = 64, 3, (1.0, 2.0, 4.0)
 
 
-NOTABLE_ERROR, NOTABLE_SHIFT = 0.25, 0.02
+NOTABLE_ERROR, NOTABLE_SHIFT = 0.25, 0.02  # rms in log w, which costs 6% of the ESS; 2% of a weight
 
 
 @record("audit")

@@ -15,6 +15,7 @@ from torch import Tensor
 from .._run.runtime import with_gradient
 from ..spaces._variables import Layout
 from ._blame import Failure
+from ._breakdowns import is_breakdown, may_break_down
 from ._pools import Workers
 from ._returns import Reader
 
@@ -103,6 +104,7 @@ class _Task:
     ) -> None:
         self._function, self._gradient, self._vectorized = function, gradient, vectorized
         self._args, self._kwargs, self._wall = args, kwargs, wall
+        self._tolerant = may_break_down()
 
     def __call__(self, part: _Part) -> _Result | Failure:
         return self.on(part.rows)
@@ -138,11 +140,13 @@ class _Task:
                 return Failure(error, None)
         values: list[Any] = []
         read = partial(reader.point, given=rows.shape[1:])
-        try:
-            for row in given:
+        for row in given:
+            try:
                 values.append(read(function(row, *args, **kwargs)))
-        except Exception as error:
-            return Failure(error, rows[len(values)][None])
+            except Exception as error:
+                if not (self._tolerant and is_breakdown(error)):
+                    return Failure(error, rows[len(values)][None])
+                values.append(row * math.nan if function is self._gradient else math.nan)
         return np.array(values, dtype=np.float64).reshape(len(rows), -1)
 
 

@@ -92,8 +92,12 @@ class TargetEnergy:
             return
         (point, energy), mass = fault, self.faults.mass
         with torch.no_grad():
-            if not (mass and mass.is_far(point, self._value_at)):
-                raise self.evaluator.fault_error(self.user_points(point[None])[0], energy)
+            if mass and mass.is_far(point, self._value_at):
+                return
+            strict = self.within(self.evaluator.run, Random(0, "fault", self.device))
+            strict.evaluator.tolerant = False
+            strict.value(point[None])  # if the NaN stood for an exception, this raises it
+        raise self.evaluator.fault_error(self.user_points(point[None])[0], energy)
 
     def has_mass_at(self, points: Tensor, energies: Tensor) -> None:
         """Say what `check` is to count as near."""

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, ClassVar, Self
 
 import torch
@@ -12,6 +13,7 @@ from ..spaces._space import Space
 from ._base_energy import BaseEnergy
 from ._black_box import BlackBox
 from ._blame import note_the_point
+from ._breakdowns import in_parts, is_breakdown, pointwise_breakdowns
 
 EnergyFunction = Callable[[Tensor], Tensor]
 
@@ -24,6 +26,7 @@ class Evaluator:
     Attributes:
         space: the potential's declared coordinates.
         run: whose calls these are.
+        tolerant: whether a numerical breakdown, such as a failed Cholesky factor, is a NaN.
         result_dtype: the coarsest dtype that the function has returned.
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
@@ -35,7 +38,7 @@ class Evaluator:
 
     formula: Callable[[Tensor, Any], Tensor] | None = None
     prior: BaseEnergy | None = None
-    is_posterior = proper = False
+    is_posterior = proper = tolerant = False
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None
     unsupported: ClassVar[Mapping[str, str]] = {}
@@ -50,7 +53,7 @@ class Evaluator:
 
     def within(self, run: Run) -> Self:
         other = copy.copy(self)
-        other.run = run
+        other.run, other.tolerant = run, True
         return other
 
     def __call__(self, points: Tensor) -> Tensor:
@@ -130,8 +133,11 @@ class Evaluator:
     def _counted(self, points: Tensor) -> Tensor:
         self.run.meter.charge(len(points))
         try:
-            energies = self.energies(points.clone())  # the function may write to its argument
+            with pointwise_breakdowns(self.tolerant) if self.black_box else nullcontext():
+                energies = self.energies(points.clone())  # the function may write to its argument
         except Exception as error:
+            if self.tolerant and is_breakdown(error):
+                return in_parts(self._counted, points)
             if not torch.compiler.is_compiling():
                 columns = self.space.names if self.black_box else None
                 note_the_point(error, points, self.space.names, columns, self._raised_at)

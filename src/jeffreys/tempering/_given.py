@@ -22,7 +22,7 @@ from ._references import ReferenceSet, Rungs
 
 LEAST_USED, MOST_USED = 8192, 65_536  # enough to train on; more add calls and no accuracy
 GROUPS, BLOCKS = 8, 16  # of consecutive rows: the blocks are dealt out to the groups in turn
-MOVES, TUNED_POINTS = 16, 2048
+MOVES, TUNED_POINTS = 16, 2048  # enough to settle a step, and to fit a preconditioner
 POINTS_SHARE, MOVES_SHARE = 0.1, 0.3  # of a budget
 # A mode makes up for a higher energy by its volume. Along one coordinate, float64 resolves widths
 # in a ratio of 2^53, or e^37, and what is left beyond that weighs e^-100 of the rest.

@@ -7,7 +7,7 @@ from .._run.arguments import Numbers, whole_number
 from .._run.options import check_fields, check_ladder, check_switch, one_of
 from ..moves._move import Move, check_move
 
-ANCHORS = 64
+ANCHORS = 64  # so that each of a few dozen modes has one; each costs a call of the whole sum
 # Either needs tens of gigabytes even in one dimension. The device's own limit is checked later.
 MOST_CHAINS, MOST_REFERENCES = 2**24, 2**32
 

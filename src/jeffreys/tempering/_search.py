@@ -76,9 +76,9 @@ class Search:
             if self.run.budget.left(ENDS_AT) < 0:
                 settled = True  # a few walkers, cut short, say little about the target's extent
                 break
-            before, cover = self._extent(found), self._cover(found.walkers)
+            before, around = self._extent(found), self._cover(found.walkers)
             found = self._next_pass(
-                found, cover, effort if (deep := deep or not left) else 1 / QUICK
+                found, around, effort if (deep := deep or not left) else 1 / QUICK
             )
             effort = (
                 max(effort / 4, 1 / QUICK) if deep else effort

@@ -14,6 +14,7 @@ from .._storage.codec import record
 from ..diagnostics._score import score_weights
 from ..flows._transport import Transport
 from ..losses._terms import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
+from ..moves._local import LEAPFROGS
 from ._loop import BLOCK, Diet, Loop
 from ._options import TrainingOptions
 from ._problem import MAX_SCORED, Problem, Sample
@@ -26,7 +27,7 @@ DRAWS_PER_DIM, DRAWS_PER_STEP = 8, (48, 256)  # fresh ones; a larger flow learns
 SCORING_MOVES, SCORING_SHARE = 8, 0.01  # the later half have left the points that it was trained on
 FEWEST_DRAWS = 64  # in one call, to keep a pool busy
 USUAL_STEPS = 1500  # six short rounds, over which a budget is spread
-MOVES, HARD_MOVES, HARD = 1, 3, 0.3  # of the chains in a block; more below this CESS
+MOVES, HARD_MOVES, HARD = 1, 3, 0.3  # of the chains in a block; more short ones below this CESS
 FEWEST_SEEN = 1024  # references to judge by; a miss of 0.3% is then three of them
 MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
 LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
@@ -234,7 +235,8 @@ class _Trainer:
         """Under a budget there are fewer renewals, rather than smaller ones."""
         planned = max(steps, min(USUAL_STEPS, self.options.max_steps) - progress.best.steps)
         affordable = 0.9 * self._calls_left() * steps / planned
-        moves = MOVES if progress.best.score.two_way_cess > HARD else HARD_MOVES
+        slow = self.problem.walk and self.problem.walk[0].move.calls > LEAPFROGS
+        moves = MOVES if slow or progress.best.score.two_way_cess > HARD else HARD_MOVES
         walk, draws, blocks = (
             self.problem.walk,
             BLOCK

@@ -115,32 +115,10 @@ class _Model(NamedTuple):
     def fitted(self, start: Tensor) -> tuple[Tensor, Tensor]:
         """A chance dependence would extrapolate badly, so those that gain little are dropped."""
         parameters, _, fisher = self.scored(start)
-        slopes = (
-            torch.cat(
-                [
-                    x.index_fill(2, start.new_zeros(1).long(), 0).flatten(1)
-                    for x in self.unpacked(start)
-                ],
-                1,
-            )
-            != 0
-        )
-        covariance = torch.linalg.inv_ex(
-            fisher + 1e-9 * torch.eye(start.shape[1]).to(start)
-        ).inverse
-        each = torch.arange(len(start), device=start.device)
-        while True:
-            variances = covariance.diagonal(dim1=1, dim2=2)
-            loss, worst = (parameters.square() / variances / 2).where(slopes, torch.inf).min(1)
-            if not (drop := loss < LEAST_GAIN).any():
-                return self.scored(parameters)[:2]
-            column = covariance[each, worst] * drop[:, None]
-            ratios = (column / variances[each, worst, None]).nan_to_num(0)
-            gone = torch.zeros_like(slopes).scatter(1, worst[:, None], drop[:, None])
-            parameters = (parameters - ratios * parameters[each, worst, None]) * (
-                ~gone & (parameters != 0)
-            )
-            covariance, slopes = covariance - ratios[..., None] * column[:, None], slopes & ~gone
+        slopes = start != 0
+        for each in self.unpacked(slopes):
+            each[..., 0] = False
+        return self.scored(_pruned(parameters, fisher, slopes))[:2]
 
     def scored(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Damped Fisher scoring. Return each log-likelihood and Fisher matrix too."""
@@ -178,6 +156,23 @@ class _Model(NamedTuple):
         fisher[:, last, last] += of_scale @ of_scale.mT / 2
         score[:, last] += of_scale @ (1 - force * z)[..., None] / 2
         return fisher / z.shape[1], score / z.shape[1]
+
+
+def _pruned(parameters: Tensor, fisher: Tensor, optional: Tensor) -> Tensor:
+    """Backward elimination by Wald's test. The others make up for each one that goes."""
+    covariance = torch.linalg.inv_ex(fisher + 1e-9 * torch.eye(fisher.shape[1]).to(fisher)).inverse
+    each, free = torch.arange(len(fisher), device=fisher.device), parameters != 0
+    while True:
+        variances = covariance.diagonal(dim1=1, dim2=2)
+        losses = (parameters.square() / variances / 2).where(optional & free, torch.inf)
+        least, worst = losses.min(1)
+        if not (dropped := least < LEAST_GAIN).any():
+            return parameters * free
+        column = covariance[each, worst] * dropped[:, None]
+        ratios = (column / variances[each, worst, None]).nan_to_num(0)
+        parameters = parameters - ratios * parameters[each, worst, None]
+        covariance = covariance - ratios[..., None] * column[:, None]
+        free[each, worst] &= ~dropped
 
 
 def _powers(residuals: Tensor) -> Tensor:
