@@ -1,6 +1,7 @@
 """What the tests of PyMC and NumPyro share."""
 
 import math
+import pickle
 
 import numpy as np
 import torch
@@ -15,10 +16,10 @@ from jeffreys.potentials._potential import evaluator_of
 Y = np.array([1.2, 0.4, 2.1, 1.7, 0.9, 1.4])
 
 
-def exact_log_z():
+def exact_log_z(y=Y):
     def joint(sigma):
-        marginal = stats.multivariate_normal(np.zeros(len(Y)), sigma**2 * np.eye(len(Y)) + 4)
-        return marginal.pdf(Y) * stats.halfnorm.pdf(sigma)
+        marginal = stats.multivariate_normal(np.zeros(len(y)), sigma**2 * np.eye(len(y)) + 4)
+        return marginal.pdf(y) * stats.halfnorm.pdf(sigma)
 
     return math.log(integrate.quad(joint, 0.02, 8)[0])
 
@@ -35,7 +36,8 @@ def caveat_of(posterior):
 def assert_integrates_to(posterior, log_z, power=15):
     """By quasi-Monte Carlo in the free coordinates, which needs no fit."""
     energy = free_energy_of(posterior)
-    circles, wide = np.array(energy.space.circles), stats.t(4, scale=1.3)
+    circles, base = np.array(energy.space.circles), energy.evaluator.prior
+    wide = stats.t(4, base.mean.numpy(), base.scale.numpy())
     cube = stats.qmc.Sobol(len(circles), seed=0).random_base2(power)
     free = np.where(circles, math.tau * (cube - 0.5), wide.ppf(cube))
     log_q = np.where(circles, -math.log(math.tau), wide.logpdf(free)).sum(1)
@@ -63,6 +65,7 @@ def assert_consistent(posterior):
 def assert_is_the_shared_model(make, folder):
     """A fit, its density in the variables themselves, and its files. Returns an ensemble."""
     posterior, log_z = make(), exact_log_z()
+    assert_base_follows_the_prior(posterior)
     generator = jf.fit(posterior, seed=0, progress=False, checkpoint=folder / "checkpoint")
     ensemble = generator.sample(20_000, seed=1)
     assert_agrees(ensemble.log_z, log_z, 0.01)
@@ -74,6 +77,7 @@ def assert_is_the_shared_model(make, folder):
     np.testing.assert_allclose(posterior([[1.3, 0.6], [1.3, -1]]), [-joint, np.inf], rtol=1e-8)
     assert abs(float(generator.log_prob([[1.3, 0.6]])) - (joint - log_z)) < 0.3
 
+    assert torch.equal(pickle.loads(pickle.dumps(ensemble))["mu"], ensemble["mu"])
     generator.save(folder / "generator")
     again = jf.load(folder / "generator", make()).sample(20_000, seed=1)
     assert torch.equal(again["sigma"], ensemble["sigma"])
@@ -81,3 +85,12 @@ def assert_is_the_shared_model(make, folder):
     assert fresh.calls < 100
     assert resumed.report.log_z == generator.report.log_z
     return ensemble
+
+
+def assert_base_follows_the_prior(posterior):
+    """For the shared model. The quantiles of 512 draws are good to about a tenth of the scale."""
+    base = evaluator_of(posterior).prior
+    ends = np.array([stats.norm(0, 2).interval(0.95), np.log(stats.halfnorm.interval(0.95))])
+    np.testing.assert_allclose(base.mean, ends.mean(1), atol=0.6)
+    np.testing.assert_allclose(base.scale, np.ptp(ends, axis=1) / 3.92, rtol=0.25)
+    assert evaluator_of(posterior).proper

@@ -133,6 +133,13 @@ def scaled():
         return sample("x", dist.Normal())
 
 
+def cut_off():
+    class Positive(dist.Normal):
+        support = dist.constraints.positive
+
+    return sample("x", Positive())
+
+
 def constrained():
     x = sample("x", dist.Normal())
     numpyro.factor("positive", jnp.where(x > 0, 0, -jnp.inf))
@@ -144,6 +151,7 @@ def constrained():
     [
         (lambda: sample("x", dist.Normal().mask(False)), "'x' is masked"),
         (scaled, "'x' is scaled"),
+        (cut_off, "'x' is a density of your own"),
         (constrained, "constraint 'positive'"),
     ],
 )

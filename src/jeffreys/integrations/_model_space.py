@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -95,12 +95,22 @@ def _layout(program: Program, no_evidence: str) -> Layout:
         name: [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(axes)]
         for name, axes in program.dims.items()
     }
-    extras = partial(_extras, program)
+    extras = _Extras(program)
     return Layout.of(
         variables, dims=dims, coords=program.coords, extras=extras, no_evidence=no_evidence
     )
 
 
-def _extras(program: Program, draws: Arrays) -> dict[str, Arrays]:
-    values = np.concatenate([x.reshape(len(x), -1) for x in draws.values()], 1, dtype=float)
-    return {"posterior": program.derive(values)} | program.data()
+@dataclass(frozen=True)
+class _Extras:
+    """What an export to ArviZ adds to the draws."""
+
+    program: Program
+
+    def __call__(self, draws: Arrays) -> dict[str, Arrays]:
+        values = np.concatenate([x.reshape(len(x), -1) for x in draws.values()], 1, dtype=float)
+        return {"posterior": self.program.derive(values)} | self.program.data()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """Compiled functions cannot be pickled, so a pickled ensemble has None in its place."""
+        return type(None), ()

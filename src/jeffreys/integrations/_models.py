@@ -17,6 +17,13 @@ def from_numpyro(
     return ModelPosterior(NumPyroProgram(model, args, kwargs), nan_is_wall)
 
 
+def from_pymc(model: Any, nan_is_wall: bool) -> Posterior:
+    _require("pymc")
+    from ._pymc import PyMCProgram
+
+    return ModelPosterior(PyMCProgram(model), nan_is_wall)
+
+
 def _require(library: str) -> None:
     if find_spec(library) is None:
         raise ImportError(f"from_{library} needs {library}: pip install {library}")

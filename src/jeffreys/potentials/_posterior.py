@@ -138,6 +138,20 @@ class Posterior(Potential):
         return posterior._on_cube(UnitCube(cube, names, transform), cube)  # noqa: SLF001
 
     @classmethod
+    def from_pymc(cls, model: Any, *, nan_is_wall: bool = False) -> "Posterior":
+        """The posterior of a `pm.Model`, with the evidence as its log Z.
+
+        The columns are the entries of the free variables, which must be continuous. Later changes
+        to the model or its data have no effect.
+
+        Args:
+            nan_is_wall: as in `Potential`.
+        """
+        from ..integrations._models import from_pymc
+
+        return from_pymc(model, nan_is_wall)
+
+    @classmethod
     def from_numpyro(
         cls, model: Callable[..., Any], *args: Any, nan_is_wall: bool = False, **kwargs: Any
     ) -> "Posterior":

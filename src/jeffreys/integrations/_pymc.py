@@ -1,0 +1,216 @@
+"""A PyMC model as a program."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.backends.arviz import find_constants, find_observations
+from pymc.logprob.transforms import CircularTransform, LogTransform
+from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
+from pymc.pytensorf import rewrite_pregrad
+from pytensor.compile import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph import clone_replace, rewrite_graph
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.random.type import RandomType
+
+from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_latents, split
+from ._pymc_priors import Normalisation, is_own_density, sort_like
+from ._pytensor import Batched, uncompiled, widened
+
+KINDS = {type(None): "line", LogTransform: "log", CircularTransform: "angle"}
+OWN_MODULES = ("pytensor.", "pymc.distributions", "pymc.logprob", "pymc.math")
+
+
+class PyMCProgram(Program):
+    """It keeps the data as they are now, so that `pm.set_data` for predictions changes nothing."""
+
+    @uncompiled()
+    def __init__(self, model: Any) -> None:
+        if not isinstance(model, pm.Model):
+            raise TypeError(f"model must be a pm.Model, got {type(model).__name__}")
+        variables = list(model.free_RVs)
+        check_latents({rv.name: not rv.dtype.startswith("float") for rv in variables})
+        unconstrained = [model.rvs_to_values[rv] for rv in variables]
+        transforms = [model.rvs_to_transforms[rv] for rv in variables]
+        initial = model.initial_point(random_seed=0)
+        starts = [initial[value.name] for value in unconstrained]
+        self._start = np.concatenate([start.ravel() for start in starts], dtype=float)
+
+        def of_free(graphs: Sequence[Any]) -> tuple[Any, list[Any]]:
+            return self._flattened(graphs, unconstrained, [start.shape for start in starts])
+
+        constrained = model.replace_rvs_by_values(variables)
+        self._constrain = Batched(*of_free(constrained), self._start)
+        shapes = [values.shape[1:] for values in self._constrain(self._start[None])]
+        self.latents = [
+            Latent(rv.name, shape, start.size, KINDS.get(type(transform), "map"))
+            for rv, shape, start, transform in zip(
+                variables, shapes, starts, transforms, strict=True
+            )
+        ]
+
+        def of_values(graphs: Sequence[Any]) -> tuple[Any, list[Any]]:
+            plain = {rv: rv.type() for rv in variables}
+            given = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs} | plain
+            graphs = replace_rvs_by_values(graphs, rvs_to_values=given)
+            return self._flattened(graphs, list(plain.values()), shapes)
+
+        self._inverse = of_values(_inverse(variables, transforms))
+        self._deterministics = [variable.name for variable in model.deterministics]
+        self._derived = of_values(model.deterministics)
+        # A lone potential is the likelihood.
+        potentials = model.potentials if len(model.potentials + model.observed_RVs) > 1 else []
+        self._factors = {each.name: of_values([each.sum()]) for each in potentials}
+
+        self._draws = _draw(variables, transforms)
+        normalisation = Normalisation(model)
+        self.doubts = normalisation.doubts | self._doubts_from_draws(variables, normalisation)
+        self._point, (log_joint,) = of_free([model.logp(jacobian=True)])
+        _refuse_noise(log_joint)
+        self._energy = -rewrite_pregrad(log_joint) - normalisation.correction
+        self.slow = any(map(_is_foreign, toposort([self._energy])))
+
+        self.dims = dict(model.named_vars_to_dims)
+        self.coords = {name: list(ticks) for name, ticks in model.coords.items() if ticks}
+        groups = {"observed_data": find_observations(model), "constant_data": find_constants(model)}
+        self._data = {group: arrays for group, arrays in groups.items() if arrays}
+
+    def energy(self, free: Array) -> Array:
+        return self._batched_energy(free)[0]
+
+    def energy_and_gradient(self, free: Array) -> tuple[Array, Array]:
+        assert self._batched_gradient
+        energies, gradients = self._batched_gradient(free)
+        return energies, gradients
+
+    @property
+    def differentiable(self) -> bool:
+        return self._batched_gradient is not None
+
+    def constrain(self, free: Array) -> Array:
+        return _side_by_side(self._constrain(free))
+
+    def unconstrain(self, values: Array) -> tuple[Array, Array]:
+        log_det, *parts = self._batched_inverse(values)
+        return _side_by_side(parts), log_det
+
+    def derive(self, values: Array) -> dict[str, Array]:
+        arrays = self._on_values(self._derived)(values) if self._deterministics else []
+        return dict(zip(self._deterministics, arrays, strict=True))
+
+    def draw_prior(self) -> PriorDraws | None:
+        if self._draws is None:
+            return None
+        values = _side_by_side(self._draws)
+        factors = {name: self._on_values(each)(values)[0] for name, each in self._factors.items()}
+        return PriorDraws(self.unconstrain(values)[0], factors)
+
+    def data(self) -> dict[str, dict[str, Array]]:
+        return self._data
+
+    def _flattened(
+        self, graphs: Sequence[Any], inputs: Sequence[Any], shapes: Sequence[tuple[int, ...]]
+    ) -> tuple[Any, list[Any]]:
+        """A vector, and the graphs as functions of it alone, in float64 if they can be."""
+        data = {
+            x: pt.constant(x.get_value(), dtype=x.dtype)
+            for x in ancestors(graphs)
+            if isinstance(x, SharedVariable) and not isinstance(x.type, RandomType)
+        }
+        point = pt.dvector(shape=(sum(int(np.prod(shape)) for shape in shapes),))
+        parts = dict(zip(inputs, split(point, shapes), strict=True))
+        if any(x.dtype == "float32" for x in inputs):
+            try:
+                return point, _walled(widened(graphs, data | parts))
+            except (TypeError, ValueError, NotImplementedError):
+                self.double = False
+        parts = {x: part.astype(x.dtype) for x, part in parts.items()}
+        return point, _walled(clone_replace(list(graphs), data | parts))
+
+    def _on_values(self, graphs: tuple[Any, list[Any]]) -> Batched:
+        return Batched(*graphs, self.constrain(self._start[None])[0])
+
+    def _doubts_from_draws(self, variables: Sequence[Any], known: Normalisation) -> dict[str, str]:
+        if self._draws is None:
+            own = "is a density of your own, which may not be normalised"
+            cut = "may be cut off by its transform"
+            doubts = dict.fromkeys(known.retransformed, cut)
+            return doubts | {rv.name: own for rv in variables if is_own_density(rv)}
+        if not known.retransformed:
+            return {}
+        returned = self._constrain(self.unconstrain(_side_by_side(self._draws))[0])
+        sound = np.isfinite(_side_by_side(self._draws)).all(1)
+        return {
+            rv.name: "is cut off by its transform, and so not normalised"
+            for rv, before, after in zip(variables, self._draws, returned, strict=True)
+            if rv.name in known.retransformed and not np.allclose(before[sound], after[sound], 1e-4)
+        }
+
+    @cached_property
+    def _batched_inverse(self) -> Batched:
+        return self._on_values(self._inverse)
+
+    @cached_property
+    def _batched_energy(self) -> Batched:
+        return Batched(self._point, [self._energy], self._start, hot=True)
+
+    @cached_property
+    def _batched_gradient(self) -> Batched | None:
+        try:
+            with uncompiled():
+                gradient = pytensor.grad(self._energy, self._point, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError):
+            return None
+        return Batched(self._point, [self._energy, gradient], self._start, hot=True)
+
+
+def _inverse(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Any]:
+    """The log-determinant of the transforms, then each variable's unconstrained form."""
+    log_det, parts = pt.zeros((), "float64"), []
+    for rv, transform in zip(variables, transforms, strict=True):
+        parts.append(transform.forward(rv, *rv.owner.inputs) if transform else rv)
+        if transform:
+            log_det += transform.log_jac_det(parts[-1], *rv.owner.inputs).sum()
+    return [log_det, *parts]
+
+
+def _draw(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Array] | None:
+    # The copies have generators of their own, so the model's are left as they were.
+    generators = [x for x in ancestors(variables) if not x.owner and isinstance(x.type, RandomType)]
+    copies = clone_replace(variables, {x: pytensor.shared(x.get_value()) for x in generators})
+    with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
+        draws = pm.draw(copies, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
+        return [sort_like(each, x) for each, x in zip(transforms, draws, strict=True)]
+    return None
+
+
+def _walled(graphs: list[Any]) -> list[Any]:
+    """A parameter out of its range gives -inf, as it does in PyMC's own samplers."""
+    rule = in2out(local_check_parameter_to_ninf_switch)
+    return list(rewrite_graph(graphs, include=(), custom_rewrite=rule)) if graphs else []
+
+
+def _refuse_noise(log_joint: Any) -> None:
+    if any(isinstance(x.type, RandomType) for x in ancestors([log_joint])):
+        raise ValueError(
+            "the model's density is random, as it is with pm.Minibatch or pm.Simulator, so it "
+            "cannot be sampled. Give it all of the data, and an exact likelihood."
+        )
+
+
+def _is_foreign(node: Any) -> bool:
+    """Whether the operation is a Python function of the user's, or a solver that calls one."""
+    op = getattr(node.op, "core_op", node.op)
+    is_wrapped = isinstance(op, pytensor.compile.ops.FromFunctionOp)
+    return is_wrapped or not type(op).__module__.startswith(OWN_MODULES)
+
+
+def _side_by_side(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], 1)

@@ -1,0 +1,123 @@
+"""Which of a PyMC model's priors are normalised. Only the evidence needs to know."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.transforms import Chain, Interval, Ordered, _default_transform
+from pytensor.graph import rewrite_graph
+from pytensor.graph.traversal import ancestors
+from scipy import special
+
+from ._program import Array
+
+# By the name of the operation's class, since PyMC keeps some of the classes private.
+DOUBTS = {
+    "FlatRV": "is improper",
+    "HalfFlatRV": "is improper",
+    "ICARRV": "is improper",
+    "CARRV": "lacks its normalising constant",
+    "CensoredRV": "has point masses, which cannot be sampled",
+}
+
+
+class Normalisation:
+    """What can be told from the model's graph.
+
+    Attributes:
+        correction: what the log joint density lacks, for the priors that can be normalised.
+        doubts: what to say of each that cannot.
+        retransformed: the variables whose transforms may reach only a part of their priors.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self._model, self.correction = model, 0.0
+        self.doubts: dict[str, str] = {}
+        self.retransformed: list[str] = []
+        for rv in model.free_RVs:
+            for part in self._parts(rv):
+                self._judge_density(rv.name, part)
+            self._judge_transform(rv, model.rvs_to_transforms[rv])
+
+    def _parts(self, rv: Any) -> Iterator[Any]:
+        """The variable, and the unnamed distributions in it, such as the start of a random walk."""
+        others = set(self._model.basic_RVs) - {rv}
+        return (x for x in ancestors([rv], blockers=others) if x.owner and x not in others)
+
+    def _judge_density(self, name: str, rv: Any) -> None:
+        kind = type(rv.owner.op).__name__
+        if kind in DOUBTS:
+            self.doubts[name] = DOUBTS[kind]
+        elif kind == "LKJCorrRV" and rv.name == name:
+            self.correction += _lkj_correction(*rv.owner.inputs[-2:])
+        elif kind == "_LKJCholeskyCovRV" and rv.name == name:
+            *_, n, eta, scales = rv.owner.inputs
+            self.correction += _lkj_correction(n, eta)
+            if _evaluated(pm.logp(scales, -1e-9)).max() > -np.inf:
+                self.doubts[name] = "has an sd_dist that is cut off at 0, and so not normalised"
+
+    def _judge_transform(self, rv: Any, transform: Any) -> None:
+        default = _default_transform(rv.owner.op, rv)
+        # An interval may be the distribution's own or a narrower one.
+        if transform and (type(transform) is not type(default) or isinstance(transform, Interval)):
+            self.retransformed.append(rv.name)
+        if _ordering(transform):
+            if self._is_exchangeable(rv):
+                # Each order has the same mass, and the transform keeps one of them.
+                *batch, length = _evaluated(rv.shape)
+                self.correction += math.prod(batch) * math.lgamma(length + 1)
+            else:
+                self.doubts[rv.name] = "is ordered but not exchangeable, and so not normalised"
+
+    def _is_exchangeable(self, rv: Any) -> bool:
+        """Whether the entries along the last axis are independent, with the same parameters."""
+        op = rv.owner.op
+        if getattr(op, "ndim_supp", None) != 0 or not hasattr(op, "dist_params"):
+            return False
+        for parameter in op.dist_params(rv.owner):
+            if parameter.ndim > rv.ndim:
+                return False
+            if parameter.ndim and not parameter.type.broadcastable[-1]:
+                if set(ancestors([parameter])) & set(self._model.basic_RVs):
+                    return False
+                if np.ptp(_evaluated(parameter), axis=-1).any():
+                    return False
+        return True
+
+
+def is_own_density(rv: Any) -> bool:
+    return type(rv.owner.op).__name__.startswith("CustomDist")
+
+
+def sort_like(transform: Any, draws: Array) -> Array:
+    """PyMC's draws ignore an `ordered` transform."""
+    if not (ordering := _ordering(transform)):
+        return draws
+    return np.sort(draws) if ordering.ascending else -np.sort(-draws)
+
+
+def _ordering(transform: Any) -> Any:
+    if isinstance(transform, Chain):
+        return next(filter(None, map(_ordering, transform.transform_list)), None)
+    return transform if isinstance(transform, Ordered) else None
+
+
+def _lkj_correction(n: Any, eta: Any) -> float:
+    """PyMC 5 multiplies the LKJ density by its integral, where it should divide.
+
+    So its value at the identity is compared with the true one, which also serves once that is
+    mended.
+    """
+    n, eta = int(_evaluated(n).item()), float(_evaluated(eta).item())
+    k = np.arange(1, n)
+    shapes = eta + (k - 1) / 2
+    log_integral = (k * ((2 * shapes - 1) * math.log(2) + special.betaln(shapes, shapes))).sum()
+    theirs = pm.logp(pm.LKJCorr.dist(n=n, eta=eta), np.zeros(n * (n - 1) // 2))
+    return -float(log_integral + _evaluated(theirs))
+
+
+def _evaluated(graph: Any) -> Array:
+    graph = rewrite_graph(graph, include=("ShapeOpt", "canonicalize"), clone=True)
+    return np.asarray(graph.eval(mode="FAST_COMPILE"))
