@@ -2,9 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 # The version that the figures in docs/ were measured with. The package accepts others.
 TORCH ?= torch==2.13.0
+# Heavy libraries that only the slow tests use.
+EXTRAS := bilby,numpyro,pymc
 
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+WITH_EXTRAS := $(VENV)/.extras
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
 .PHONY: demo test test-all lint setup
@@ -15,7 +18,7 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST) -m "not slow"
 
-test-all: $(READY)
+test-all: $(WITH_EXTRAS)
 	$(PYTEST)
 
 lint: $(READY)
@@ -30,4 +33,8 @@ $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet "$(TORCH)"
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+$(WITH_EXTRAS): $(READY) Makefile
+	$(BIN)/python -m pip install --quiet --editable ".[dev,$(EXTRAS)]"
 	touch $@

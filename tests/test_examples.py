@@ -12,6 +12,7 @@ import nbclient
 import nbformat
 import pytest
 from helpers import assert_agrees
+from model_checks import exact_log_z
 
 import jeffreys as jf
 from jeffreys.targets._grid import Grid
@@ -33,6 +34,7 @@ HEADLINES = {
     "four_potentials": ("(ThreeWell|Himmelblau) .* bias", 0, 0.25),
     "label_switching": WITHIN_ERRORS,
     "mixture_3d": WITHIN_ERRORS,
+    "model_comparison": WITHIN_ERRORS,
     "noisy_mixture": ("bias", 0, 0.3),
     "periodic_well": ("bias", 0, 0.04),
     "phi4": WITHIN_ERRORS,
@@ -61,20 +63,34 @@ def test_a_quick_run_of_each_example_is_right(script, tmp_path):
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
 
 
-def run_code_blocks(page):
+def run_code_blocks(page, wanted=lambda block: True):
     names = {}
     for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(block, names)
+        if wanted(block):
+            exec(block, names)
     return names
 
 
 def test_the_readme_example_is_right():
-    names = run_code_blocks("README.md")
+    names = run_code_blocks("README.md", lambda block: "pymc" not in block)
     exact, ensemble = Grid(names["energy"], [(-3, 3), (-6, 6)], 1000), names["ensemble"]
     assert_agrees(ensemble.log_z, exact.log_z, 0.001)
     assert_agrees(
         ensemble.expectation(lambda x: x[:, 0] > 0), exact.mean(lambda x: x[:, 0] > 0), 0.001
     )
+
+
+@pytest.mark.slow
+def test_the_readme_s_pymc_model_is_right():
+    names = run_code_blocks("README.md", lambda block: "pymc" in block)
+    assert_agrees(names["draws"].log_z, exact_log_z(names["y"]), 0.01)
+
+
+@pytest.mark.slow
+def test_the_page_on_bayesian_models_runs_and_is_right():
+    names = run_code_blocks("docs/bayesian-models.md")
+    for name in ("ensemble", "same"):
+        assert_agrees(names[name].log_z, exact_log_z(names["y"]), 0.01)
 
 
 def test_the_guide_s_code_runs(tmp_path, monkeypatch):
