@@ -30,6 +30,7 @@ FIRST_TUNING = 12  # moves, since the first rung has no step to start from
 class Rung(NamedTuple):
     stage: Stage
     log_z: float
+    highest: float  # of the target's energy, among the pilot's particles
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,8 @@ class Annealing:
             ):
                 state, info = move(state, density, random)
                 move, moves = move.adapted(info), moves + 1
-            rungs.append(Rung(Stage(t, identity, move, moves, self.resample_below), log_z))
+            stage = Stage(t, identity, move, moves, self.resample_below)
+            rungs.append(Rung(stage, log_z, float(state.target_energy.max())))
             if self.fits_trajectories and isinstance(kind, HMC):
                 kind = HMC(max(2, math.ceil(moves * kind.calls / TRAJECTORIES)))
         return rungs

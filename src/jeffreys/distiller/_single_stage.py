@@ -9,9 +9,9 @@ from .._run.run import checkpointed
 from ..diagnostics._outliers import HELD_OUT_SHARE
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
+from ..moves._local import LEAPFROGS
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._evaluator import Evaluator
-from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
 from ..training._mixture_fit import MixtureFit, one_normal, refine_mixture
@@ -20,7 +20,7 @@ from ..training._problem import Problem, Sample
 from ..training._start import Trained
 from ..training._trainer import MIN_GAIN
 from ._algorithm import Distillation, distillation_for
-from ._bridge import covering_normals, with_bridge
+from ._bridge import Cover, with_bridge
 from ._chains import LocalChains
 from ._options import StageOptions
 from ._reparametrisation import Reparametrised, reparametrise
@@ -29,6 +29,9 @@ from ._stage_flows import draws_of
 from ._validation import Validation
 
 SHORT_TRAINING = 600  # steps, if a mixture nearly does: long training would gain a point or two
+# Annealing leaves the draws of a batch alike along slow directions. Where chains needed long
+# trajectories, this many of those make the draws nearly independent.
+FINAL_MOVES = 12
 VALIDATION_DRAWS = 4096  # they give a good fit its ESS to about a point
 # A flow's gradient makes a move ten times as slow on a cheap energy. Below this CESS, it saves only
 # about two thirds of the moves.
@@ -61,27 +64,28 @@ class SingleStage(Distillation):
     def algorithm_1(self) -> Result:
         """Each thing is tried on tempering's references, and again on those of longer chains."""
         problem, fit = self.flows.problem(self.flows.base_draws, 0, 1), self._usable_mixture
-        if fit and fit.is_plain and (mixed := self._judged_mixture(fit, problem))[1]:
-            return self._finished(problem, mixed[0], fit.mixture)
+        if fit and fit.is_plain and (plain := self._judged_mixture(fit, problem))[1]:
+            return self._finished(problem, plain[0], fit.mixture)
         if self.training.theta is not None:
             return self._trained_stage(problem)
         # Chains that began far out in a tail are slow to return, while weighted draws are not.
         draws = fit.references if fit and fit.cess > self.options.min_cess else None
-        return (
-            self._in_new_coordinates(problem, draws)
-            or self._in_new_coordinates(problem := self._with_chains(problem))
-            or self._trained_stage(problem)
-        )
-
-    def _trained_stage(self, problem: Problem) -> Result:
-        fit, mixed, training = self._usable_mixture, None, self.training
+        several_fitted = fit and fit.basins > 1 and fit.cess > self.training.enough_cess
+        if not several_fitted and (result := self._in_new_coordinates(problem, draws)):
+            return result
+        problem, mixed = self._with_chains(problem), None
         # Under a budget, the references reach too little of a curved shape to vouch for a mixture.
-        if fit and fit.cess > self.options.min_cess and not self.run.budget.limited:
+        if fit and draws and not self.run.budget.limited:
             mixed, enough = self._judged_mixture(fit, problem)
             if enough:
                 return self._finished(problem, mixed, fit.mixture)
-            if 1 - mixed.score.two_way_cess < 2 * (1 - training.enough_cess):
-                training = replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
+        return self._in_new_coordinates(problem) or self._trained_stage(problem, mixed)
+
+    def _trained_stage(self, problem: Problem, mixed: Trained | None = None) -> Result:
+        """A flow, unless it turns out worse than the mixture."""
+        fit, training = self._mixture, self.training
+        if mixed and 1 - mixed.score.two_way_cess < 2 * (1 - training.enough_cess):
+            training = replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
         if self._mixture:
             problem = problem.with_references(self._mixture.references)
         trained = self.flows.best(problem, 0, 1, training)
@@ -123,15 +127,15 @@ class SingleStage(Distillation):
             return stage
         plain = trained.score.two_way_cess < WORTH_ITS_GRADIENT
         start = self._plain_start(problem) if plain else None
+        if problem.walk and problem.walk[0].move.calls > LEAPFROGS and self.options.moves is None:
+            stage = replace(stage, move=problem.walk[0], moves=FINAL_MOVES)
         return with_bridge(stage, self.path, start, self.options.move, self.run, self.random)
 
-    def _plain_start(self, problem: Problem) -> Mixture | None:
+    def _plain_start(self, problem: Problem) -> Cover | None:
         """Normals to anneal from, where calls are cheap and the search has seen to the basins."""
         if self.run.budget.limited or self.references.seeds is None or problem.space.has_angles:
             return None
-        return covering_normals(
-            problem.references.points, fit.mixture if (fit := self._mixture) else None
-        )
+        return Cover(problem.references, fit.mixture if (fit := self._mixture) else None)
 
     def funnel_warnings(self, stages: Sequence[Stage], log_z: Estimate) -> tuple[str, ...]:
         return () if stages[0].bridge else super().funnel_warnings(stages, log_z)
@@ -170,7 +174,8 @@ class SingleStage(Distillation):
         if isinstance(self.path.target, Reparametrised):  # its references are such chains
             references, move = problem.references, self.references.move
         else:
-            fitted = bool(self._mixture and self._mixture.cess > self.training.enough_cess)
+            fit = self._mixture
+            fitted = bool(fit and fit.basins == 1 and fit.cess > self.training.enough_cess)
             starts = self._chains.starts(problem.references.points, self.references.seeds)
             work = partial(self._chains.run, self.flows.path, starts, short=fitted)
             references, move = self.run.step("local chains", work, self.random)

@@ -137,7 +137,9 @@ class Evaluator:
                 energies = self.energies(points.clone())  # the function may write to its argument
         except Exception as error:
             if self.tolerant and is_breakdown(error):
-                return in_parts(self._counted, points)
+                if (energies := in_parts(self._counted, points)).isnan().any():
+                    return energies
+                raise  # it did not come again, so no point is to blame
             if not torch.compiler.is_compiling():
                 columns = self.space.names if self.black_box else None
                 note_the_point(error, points, self.space.names, columns, self._raised_at)

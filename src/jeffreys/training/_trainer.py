@@ -32,6 +32,7 @@ FEWEST_SEEN = 1024  # references to judge by; a miss of 0.3% is then three of th
 MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
 LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3  # a layer slows every draw, so only a poor flow gets one
+HOPELESS_GAP = 100.0  # in log w, from draws to references. Later rounds only halve it
 HOPELESS_CESS = 0.05  # a flow below this is left to annealing, once its cost stops halving
 
 
@@ -181,6 +182,8 @@ class _Trainer:
             lacking = 1 - min(best.score.cess, best.score.reference_cess)
             return best.steps > FIRST_ROUND and lacking < (1 - self.options.enough_cess) / 2
         if cess >= self.options.enough_cess and not best.score.misses:
+            return True
+        if best.score.gap > HOPELESS_GAP:
             return True
         nearly = 1 - cess < 2 * (1 - self.options.enough_cess)
         if best.steps >= LONG and (cess < HOPELESS_CESS or gain < LATE_GAIN or nearly):
