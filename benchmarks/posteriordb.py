@@ -25,7 +25,10 @@ from posteriordb_models import MODELS
 import jeffreys as jf
 
 WANTED, CHAINS, ROUND = 10_000, 4, 1000  # effective samples; NUTS's chains, and draws of each
-FIRST_DRAWS = 12_000  # of ours: enough, if the ESS is above 84%
+FIRST_DRAWS, FIRST_CALLS = (
+    12_000,
+    4_000_000,
+)  # of ours: enough at an ESS of 84%; if draws are annealed
 numpyro.set_host_device_count(os.cpu_count() * 2)
 numpyro.enable_x64()
 
@@ -64,25 +67,25 @@ def ours(folder, name, seed):
         warnings.simplefilter("always", jf.SamplingWarning)
         posterior = jf.Posterior.from_numpyro(MODELS[name], data)
         generator = jf.fit(posterior, seed=seed, progress=False)
-        size, worth = FIRST_DRAWS, 0
+        size, worth = min(FIRST_DRAWS, FIRST_CALLS // generator.report.calls_per_draw), 0
         while worth < WANTED:
             ensemble = generator.sample(size, seed=seed)
             # Annealed draws are related, so this is taken from the errors, and not the weights.
             first, second = (ensemble.expectation(lambda x, k=k: x**k) for k in (1, 2))
             worth = float(((second.value - first.value**2) / first.error**2).min())
             worth = len(ensemble) * ensemble.ess if generator.report.calls_per_draw == 1 else worth
-            size = math.ceil(1.2 * size * WANTED / worth)
-        seconds = time.perf_counter() - started
-    exported = ensemble.to_arviz(len(ensemble), seed=seed).posterior
-    draws = columns({key: exported[key].values for key in exported.data_vars}, names)
-    yield {
-        "seconds": seconds,
-        "fit": generator.report.calls,
-        "calls": posterior.calls,
-        "worth": worth,
-        "error": np.abs((draws.mean((0, 1)) - means) / scales).max(),
-        "note": " ".join(str(x.message) for x in caught if x.category is jf.SamplingWarning),
-    }
+            size, seconds = math.ceil(1.2 * size * WANTED / worth), time.perf_counter() - started
+            exported = ensemble.to_arviz(len(ensemble), seed=seed).posterior
+            draws = columns({key: exported[key].values for key in exported.data_vars}, names)
+            said = (str(x.message) for x in caught if x.category is jf.SamplingWarning)
+            yield {
+                "seconds": seconds,
+                "fit": generator.report.calls,
+                "calls": posterior.calls,
+                "worth": worth,
+                "error": np.abs((draws.mean((0, 1)) - means) / scales).max(),
+                "note": " ".join(said),
+            }
 
 
 def nuts(folder, name, seed):
@@ -123,15 +126,15 @@ if __name__ == "__main__":
     parser.add_argument("path", type=Path, metavar="PATH")
     parser.add_argument("--posteriors", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--limit", type=float, default=300, help="processor seconds for NUTS")
+    parser.add_argument("--limit", type=float, default=300, help="seconds of each core, for a run")
     arguments = parser.parse_args()
     each = "time | calls | effective samples | worst error"
     print(f"| posterior | calls of the fit | ours: {each} | NUTS: {each} | notes |\n{'|---' * 11}|")
     for name in arguments.posteriors:
         task = arguments.path, name, arguments.seed
-        first, second = isolated(ours, *task), isolated(nuts, *task, limit=arguments.limit)
+        first, second = (isolated(x, *task, limit=arguments.limit) for x in (ours, nuts))
         notes = " ".join(run.get("note", "") for run in (first, second)).strip()
         print(
-            f"| {name} | {first['fit']:,} | {cells(first)} | {cells(second)} | {notes} |",
+            f"| {name} | {first.get('fit', 0):,} | {cells(first)} | {cells(second)} | {notes} |",
             flush=True,
         )

@@ -93,4 +93,3 @@ def assert_base_follows_the_prior(posterior):
     ends = np.array([stats.norm(0, 2).interval(0.95), np.log(stats.halfnorm.interval(0.95))])
     np.testing.assert_allclose(base.mean, ends.mean(1), atol=0.6)
     np.testing.assert_allclose(base.scale, np.ptp(ends, axis=1) / 3.92, rtol=0.25)
-    assert evaluator_of(posterior).proper

@@ -13,6 +13,7 @@ import nbformat
 import pytest
 from helpers import assert_agrees
 from model_checks import exact_log_z
+from scipy import stats
 
 import jeffreys as jf
 from jeffreys.targets._grid import Grid
@@ -36,6 +37,7 @@ HEADLINES = {
     "mixture_3d": WITHIN_ERRORS,
     "model_comparison": WITHIN_ERRORS,
     "noisy_mixture": ("bias", 0, 0.3),
+    "oscillator": WITHIN_ERRORS,
     "periodic_well": ("bias", 0, 0.04),
     "phi4": WITHIN_ERRORS,
     "poisson": ("exact: log Z", -50.9, -49.5),  # a long run gives -50.21
@@ -93,6 +95,7 @@ def test_the_page_on_bayesian_models_runs_and_is_right():
         assert_agrees(names[name].log_z, exact_log_z(names["y"]), 0.01)
 
 
+@pytest.mark.slow
 def test_the_guide_s_code_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_code_blocks("docs/guide.md")
@@ -101,10 +104,19 @@ def test_the_guide_s_code_runs(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", ["potentials", "references", "noisy-energies", "path-integrals"])
+@pytest.mark.slow
 def test_the_other_pages_run_with_no_warning(page):
     assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
 
 
+@pytest.mark.slow
+def test_the_page_on_rare_events_runs_and_is_right():
+    names = run_code_blocks("docs/rare-events.md")
+    assert_agrees(names["failure"], stats.norm.sf([5.5, 5.6]).sum(), 1e-9)
+    assert names["surface"].free_energy.value.shape == (13, 8)
+
+
+@pytest.mark.slow
 def test_the_page_on_extending_runs_and_is_right():
     names = run_code_blocks("docs/extending.md")
     log_z = names["target"].log_z

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import bowl, quick_fit
+from helpers import LOG_SQRT_TAU, assert_agrees, bowl, quick_fit
 from scipy import stats
 
 import jeffreys as jf
@@ -73,6 +73,21 @@ def test_a_gradient_s_point_is_attached(kind):
         potential(POINTS.clone().requires_grad_())
 
 
+@pytest.mark.parametrize("kind", ["NaN", "exception"])
+def test_a_breakdown_far_from_the_mass_is_counted_and_ends_nothing(kind):
+    def energy(x):
+        room = 100 - x.square().sum(1)
+        factor = (
+            room.sqrt() if kind == "NaN" else torch.linalg.cholesky(room[:, None, None])[:, 0, 0]
+        )
+        return bowl(x) + 0 * factor
+
+    generator = jf.fit(energy, 2, base=jf.Gaussian(0, 4), seed=0, progress=False)
+    assert "NaN at" in str(generator.report)
+    assert_agrees(generator.sample(20_000, seed=1).log_z, 2 * LOG_SQRT_TAU, 0.002)
+
+
+@pytest.mark.slow
 def test_a_fit_shows_the_point():
     def log_likelihood(x):
         if x[0] > 2:

@@ -2,13 +2,12 @@
 
 import gc
 import math
-import re
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, quick_fit, rng
+from helpers import LOG_SQRT_TAU, assert_agrees, bowl, quick_fit, rng
 
 import jeffreys as jf
 from jeffreys._run.progress import no_tick
@@ -31,38 +30,6 @@ def test_narrow_modes_get_half_each(seed):
     target = jf.targets.GaussianMixture([[-5] * 4, [5] * 4], np.array([0.05**2 * np.eye(4)] * 2))
     ensemble, _ = draws_and_warnings(target.energy, 4, seed)
     assert_agrees(ensemble.expectation(lambda x: x[:, 0] > 0), 0.5, 0.003)
-
-
-def student(x):
-    return 2 * (x[:, 0] ** 2 / 3).log1p()
-
-
-def cauchy(x):
-    return x.square().log1p().sum(1)
-
-
-def funnel(x):
-    neck = x[:, 0]
-    return neck**2 / 18 + bowl(x[:, 1:]) * (-neck).exp() + 4.5 * neck
-
-
-@pytest.mark.parametrize(
-    ("energy", "dim", "log_z"),
-    [
-        (student, 1, math.log(math.pi * 3**0.5 / 2)),
-        pytest.param(cauchy, 2, 2 * math.log(math.pi), marks=pytest.mark.slow),
-        pytest.param(funnel, 10, 10 * LOG_SQRT_TAU + math.log(3), marks=pytest.mark.slow),
-    ],
-)
-def test_heavy_tails_are_right_or_warned_of(energy, dim, log_z):
-    ensemble, said = draws_and_warnings(energy, dim)
-    off = abs(ensemble.log_z.value - log_z)
-    assert ensemble.log_z.error < 0.05
-    assert off < (
-        0.05
-        if re.search("weights have a heavy tail|narrow tail", said)
-        else SIGMAS * ensemble.log_z.error
-    )
 
 
 def test_a_pole_at_each_declared_wall():

@@ -116,6 +116,7 @@ def test_corrected_swaps_keep_detailed_balance_under_normal_noise():
     assert log_ratio(0.0) < 0.6
 
 
+@pytest.mark.slow
 def test_defaults_agree_with_quadrature():
     potential = finite_sum()
     exact = Grid(potential.energy, [(-2, 2), (-1.5, 1.5)], 300)

@@ -9,6 +9,7 @@ from helpers import bowl, rng
 from scipy import stats
 
 import jeffreys as jf
+from jeffreys.ensemble._free_energy import Profile
 
 plt.switch_backend("agg")
 
@@ -91,3 +92,25 @@ def test_any_name_can_be_drawn(name):
 def test_bad_arguments_are_named(draw, message):
     with pytest.raises(ValueError, match=message):
         draw()
+
+
+def test_a_tail_is_drawn_on_a_log_scale_up_to_its_level():
+    generator = jf.fit(bowl, 1, base=jf.Gaussian(0, 2), seed=0, progress=False)
+    found = generator.tail_probability(lambda x: x, 5, seed=0, max_calls=20_000, progress=False)
+    ax = jf.plots.tail(found, "$5 or $6_")
+    levels, chances = ax.lines[0].get_data()
+    np.testing.assert_allclose(chances, stats.norm.sf(levels), rtol=0.4)
+    assert (levels[-1], ax.get_yscale()) == (5, "log")
+    ax.figure.canvas.draw()
+
+
+def test_a_surface_has_its_first_coordinate_across_and_leaves_unseen_bins_blank():
+    values = torch.tensor([[0, 1, 2], [3, 4, math.inf]])
+    found = Profile(
+        (torch.arange(2), torch.arange(3)), jf.Estimate(values, values, seen=values < math.inf)
+    )
+    ax = jf.plots.profile(found, ["a", "b"])
+    assert ax.collections[0].get_array().tolist() == [[0, 3], [1, 4], [2, None]]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
+    with pytest.raises(ValueError, match="needs 2 names"):
+        jf.plots.profile(found, "a")

@@ -16,12 +16,24 @@ from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
+from ..ensemble._free_energy import Profile
 from ..potentials._path import Path
 from ..potentials._potential import Potential
+from ..rare_events._calls import Calling, free_energy_profile, tail_probability
+from ..rare_events._result import TailProbability
 from ._distribution import FlowDistribution
+from ._rare import start_from
 from ._sampling import Sampling, first_stages
 from ._saved import SavedGenerator
 from ._stage import Stage
+
+
+class _Unseen(Estimate):
+    def __repr__(self) -> str:
+        return (
+            f"{super().__repr__()}. To reach it, use tail_probability with a score that rises "
+            "toward the event, or free_energy_profile along a coordinate that leads there."
+        )
 
 
 class BoltzmannGenerator:
@@ -93,9 +105,68 @@ class BoltzmannGenerator:
     ) -> Estimate:
         """The mean of `f` from `n` draws that pool all rungs, for events far rarer than 1 / n.
 
-        It is `sample(n, pooled=True).expectation(f)`. For a common event, leave `pooled` off.
+        It is `sample(n, pooled=True).expectation(f)`, and suits a rare basin. A far tail or a
+        small region needs `tail_probability`. For a common event, leave `pooled` off.
         """
-        return self.sample(n, seed=seed, pooled=True, **options).expectation(f)
+        found = self.sample(n, seed=seed, pooled=True, **options).expectation(f)
+        return found if torch.as_tensor(found.seen, device="cpu").all() else _Unseen(**vars(found))
+
+    @plain_autograd()
+    def tail_probability(
+        self,
+        score: Callable[..., Any],
+        level: float,
+        *,
+        seed: int | None = None,
+        max_calls: int | None = None,
+        progress: bool = True,
+        **calling: Any,
+    ) -> TailProbability:
+        """P(score(x) > level), however small, with draws from the event and the curve up to it.
+
+        Args:
+            score: maps torch points `(n, dim)` to `(n,)`, and should rise toward the event. It
+                needs no gradient, and may have steps.
+            max_calls: a hard cap on the points at which the score is called.
+            calling: `numpy=True` for a NumPy function of one point, or `vectorized=True` for one of
+                a batch; `pool`, `args` and `kwargs` as in `Potential.from_numpy`; `named=True` to
+                get a dict of variables.
+
+        Example:
+            >>> import jeffreys as jf
+            >>> normal = jf.fit(lambda x: x.square().sum(1) / 2, 2, seed=0, progress=False)
+            >>> found = normal.tail_probability(lambda x: x[:, 0], 6, seed=0, progress=False)
+            >>> f"{found.value:.0e}"
+            '1e-09'
+        """
+        start = start_from(self._path, self._stages, seed, progress)
+        return tail_probability(start, score, level, max_calls, Calling.checked(calling))
+
+    @plain_autograd()
+    def free_energy_profile(
+        self,
+        coordinate: Any,
+        *,
+        limits: Any = None,
+        bins: int | tuple[int, int] = 40,
+        seed: int | None = None,
+        max_calls: int | None = None,
+        progress: bool = True,
+        **calling: Any,
+    ) -> Profile:
+        """Bin centres and free energies in kT, as accurate on a barrier as in the wells.
+
+        Args:
+            coordinate: an index, a name, or a function from `(n, dim)` to `(n,)`. A pair of these
+                gives a surface.
+            limits: `(low, high)`, or a pair of those. By default, an angle's period, or else the
+                range of ordinary draws.
+            max_calls: a hard cap on the points at which the coordinate is called.
+            calling: as in `tail_probability`.
+        """
+        start = start_from(self._path, self._stages, seed, progress)
+        how = Calling.checked(calling)
+        return free_energy_profile(start, coordinate, limits, bins, max_calls, how)
 
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:

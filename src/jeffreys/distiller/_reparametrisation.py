@@ -116,11 +116,13 @@ def reparametrise(
 ) -> Reparametrisation | None:
     """Fit a map and run chains behind it, in turns. `None` if no map is worthwhile."""
     found, periodic = None, target.space.periodic
+    if periodic.all():
+        return None
     rows = min(FITTED, max(FITTED // 4, FITTED_NUMBERS // len(periodic)))
     for _ in range(REFITS):
         before = _misfit(found.references if found else references, periodic)
         points = references.points.unique_consecutive(dim=0)  # a stuck chain shows no scale
-        if len(points) < FEWEST_PER_DIM * len(periodic) + FEWEST or periodic.all():
+        if len(points) < FEWEST_PER_DIM * len(periodic) + FEWEST:
             break
         coordinates = fit_triangular_map(points[:: math.ceil(len(points) / rows)], periodic)
         inputs = pulled_back(coordinates, references)

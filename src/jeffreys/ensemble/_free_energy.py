@@ -16,9 +16,12 @@ Coordinate = int | str | Callable[[Tensor], Any]
 
 
 class Profile(NamedTuple):
-    """Bin centres and free energies. That of a bin with no draw is inf, and not `seen`."""
+    """Bin centres and free energies. That of a bin with no draw is inf, and not `seen`.
 
-    centres: Tensor
+    Over two coordinates, `centres` is a pair of tensors, and the free energies are a matrix.
+    """
+
+    centres: Any
     free_energy: Estimate
 
 

@@ -64,6 +64,19 @@ def total_by_doubling(values: Tensor, dim: int) -> Tensor:
     return totals.movedim(0, dim).contiguous()
 
 
+def tempered(log_weights: Tensor, worth: float) -> Tensor:
+    """The weights, to the highest power at which they are worth so many points.
+
+    A third of the points will do. The weights sum to 1.
+    """
+    wanted = (log_weights.isfinite().sum(-1, keepdim=True) / 3).clamp(max=worth)
+    weights = (log_weights / 16).softmax(-1)
+    for power in (0.1, 0.2, 0.3, 0.45, 0.6, 0.8, 1):
+        trial = (power * log_weights).softmax(-1)
+        weights = trial.where(1 / trial.square().sum(-1, keepdim=True) >= wanted, weights)
+    return weights
+
+
 def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
     """Systematic resampling along the last axis: each point gets n w copies, to within one."""
     cumulative = running_total(log_weights.softmax(-1))

@@ -33,7 +33,6 @@ class ModelPosterior(Posterior):
         Potential.__init__(self, dim=program.width, nan_is_wall=nan_is_wall)
         draws = program.draw_prior()
         reasons = [f"the prior of {name!r} {doubt}" for name, doubt in program.doubts.items()]
-        self._proper = not reasons
         if draws is not None:
             reasons += [
                 f"the constraint {name!r} leaves the prior unnormalised"
@@ -49,7 +48,7 @@ class ModelPosterior(Posterior):
 
     def _evaluator(self) -> Evaluator:
         evaluator = ModelEvaluator(self, self._space, self._nan_is_wall)
-        evaluator.model, evaluator.prior, evaluator.proper = self._space, self._normal, self._proper
+        evaluator.model, evaluator.prior = self._space, self._normal
         evaluator.result_dtype = torch.float64 if self._space.program.double else torch.float32
         return evaluator
 

@@ -52,7 +52,7 @@ class HMC(Move):
     def step(
         self, state: State, density: Density, tuning: Tuning, random: Random
     ) -> tuple[State, Info]:
-        step = (tuning.step * random.uniform(*state.base_energy.shape).sqrt())[..., None]
+        step = (tuning.step * random.uniform(*state.target_energy.shape).sqrt())[..., None]
 
         def half_kick(where: State) -> Tensor:
             # Any force keeps leapfrog reversible, so it may be capped where a wall is steep.

@@ -40,7 +40,7 @@ class MALA(Move):
     def step(
         self, state: State, density: Density, tuning: Tuning, random: Random
     ) -> tuple[State, Info]:
-        lengths = self._lengths(tuning.step * random.uniform(*state.base_energy.shape))
+        lengths = self._lengths(tuning.step * random.uniform(*state.target_energy.shape))
         proposal = langevin(state, density, tuning, random, *lengths)
         return metropolis(state, proposal.state, density, random, proposal.log_return)
 

@@ -1,9 +1,9 @@
 """A quantum system, and the classical potentials that stand for it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -100,6 +100,11 @@ class RingPolymer(_MadeOfV):
 
     The coordinates are mode 0's, then mode 1's, and so on.
     """
+
+    unsupported: ClassVar[Mapping[str, str]] = {
+        "rare events": "a path has no fixed number of beads to score. Use sample(pooled=True), "
+        "and its expectation or free_energy_profile."
+    }
 
     def __init__(self, system: System, beads: int) -> None:
         names = system.evaluator.space.names

@@ -1,9 +1,19 @@
-"""Pictures of ensembles and reports.
+"""Pictures of ensembles, rare events and reports.
 
 Each function takes optional axes, returns the axes that it drew on, and never calls `show`.
 """
 
-from ._distributions import corner, free_energy, marginals, samples
+from ._distributions import corner, marginals, samples
+from ._rare import free_energy, profile, tail
 from ._runs import stages, tempering
 
-__all__ = ["corner", "free_energy", "marginals", "samples", "stages", "tempering"]
+__all__ = [
+    "corner",
+    "free_energy",
+    "marginals",
+    "profile",
+    "samples",
+    "stages",
+    "tail",
+    "tempering",
+]

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
+from torch import Tensor
 
 
 def grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.ndarray:
@@ -23,6 +24,10 @@ def grid(axes: Any, rows: int, columns: int, size: tuple[float, float]) -> np.nd
 
 def single(ax: Axes | None, size: tuple[float, float] = (5.0, 3.4)) -> Axes:
     return grid(ax, 1, 1, size)[0, 0]
+
+
+def as_numpy(values: Tensor) -> np.ndarray:
+    return values.detach().double().cpu().numpy()
 
 
 def label(name: str) -> str:

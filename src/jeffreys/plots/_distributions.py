@@ -1,7 +1,7 @@
 """Pictures of weighted points."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..ensemble._ensemble import Ensemble, layout_of
 from ..ensemble._weights import bulk_range
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential
-from ._axes import grid, label, single
+from ._axes import as_numpy, grid, label, single
 
 Coordinate = int | str
 Limits = tuple[float, float]
@@ -39,7 +39,7 @@ def marginals(
     `coordinates` are indices, or names of coordinates or of whole variables. A variable is shown
     without the entries that are constant by construction or mirror another.
     """
-    indices = _indices(ensemble, coordinates)
+    indices = chosen_indices(ensemble, coordinates)
     if axes is None:
         columns = min(len(indices), COLUMNS)
         panels = grid(None, math.ceil(len(indices) / columns), columns, (3.0, 2.3)).ravel()
@@ -48,7 +48,7 @@ def marginals(
         axes = panels[: len(indices)]
     panels = grid(axes, 1, len(indices), (0, 0))[0]
     for ax, index in zip(panels, indices, strict=True):
-        _density(ax, _numpy(ensemble.points[:, index]), _numpy(ensemble.weights), bins, style)
+        _density(ax, as_numpy(ensemble.points[:, index]), as_numpy(ensemble.weights), bins, style)
         ax.set_xlabel(label(ensemble.names[index]))
     for ax in panels[::COLUMNS]:
         ax.set_ylabel("density")
@@ -67,9 +67,9 @@ def corner(
 
     `coordinates` are as in `marginals`.
     """
-    indices = _indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
-    panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), _numpy(ensemble.weights)
-    values = [_numpy(ensemble.points[:, index]) for index in indices]
+    indices = chosen_indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
+    panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), as_numpy(ensemble.weights)
+    values = [as_numpy(ensemble.points[:, index]) for index in indices]
     limits = [_limits(column, weights) for column in values]
     for (row, column), ax in np.ndenumerate(panels):
         if column > row:
@@ -118,13 +118,13 @@ def samples(
     names = points.names if isinstance(points, Ensemble) else None
     drawn = points.resample(min(n, len(points)), seed=0) if isinstance(points, Ensemble) else points
     shown, potential = as_points("points", drawn, 2), as_potential(potential, 2)
-    x, y = _numpy(shown[:: math.ceil(len(shown) / n)]).T
+    x, y = as_numpy(shown[:: math.ceil(len(shown) / n)]).T
     limits = limits or (_limits(x, np.ones_like(x)), _limits(y, np.ones_like(y)))
 
     across, up = (np.linspace(*side, CONTOUR_CELLS) for side in limits)
     mesh = torch.from_numpy(np.stack(np.meshgrid(across, up), -1).reshape(-1, 2))
     like = drawn if isinstance(drawn, Tensor) and drawn.is_floating_point() else mesh
-    energies = _numpy(potential(mesh.to(like))).reshape(CONTOUR_CELLS, CONTOUR_CELLS)
+    energies = as_numpy(potential(mesh.to(like))).reshape(CONTOUR_CELLS, CONTOUR_CELLS)
     heights = np.minimum(energies - energies.min(), 2 * CONTOUR_HEIGHTS[-1])
 
     ax = single(ax, (4.0, 4.0))
@@ -136,43 +136,7 @@ def samples(
     return ax
 
 
-@cpu_by_default()
-def free_energy(
-    ensemble: Ensemble,
-    coordinate: Coordinate | Callable[[Tensor], Tensor],
-    *,
-    bins: int = 80,
-    limits: Limits | None = None,
-    ax: Axes | None = None,
-    **style: Any,
-) -> Axes:
-    """-log density along a coordinate or a function of the points, from its lowest bin.
-
-    The band is two standard errors either way. A bin that no point fell in is left blank.
-    `style` goes to `Axes.plot`.
-    """
-    centres, found = ensemble.free_energy_profile(coordinate, bins=bins, limits=limits)
-    profile, band = (_numpy(x.where(found.seen, torch.nan)) for x in (found.value, 2 * found.error))
-    name = (
-        "coordinate"
-        if callable(coordinate)
-        else ensemble.names[_indices(ensemble, [coordinate])[0]]
-    )
-
-    ax = single(ax)
-    (line,) = ax.plot(centres, profile, **style)
-    ax.fill_between(
-        centres, profile - band, profile + band, color=line.get_color(), alpha=0.3, lw=0
-    )
-    ax.set(xlabel=label(name), ylabel="free energy (kT)")
-    return ax
-
-
-def _numpy(values: Tensor) -> np.ndarray:
-    return values.detach().double().cpu().numpy()
-
-
-def _indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> list[int]:
+def chosen_indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> list[int]:
     if ensemble.points.ndim != 2:
         raise ValueError("these are whole paths; plot their .positions")
     layout = layout_of(ensemble)

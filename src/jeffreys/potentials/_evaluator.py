@@ -31,14 +31,13 @@ class Evaluator:
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
         is_posterior: whether each call goes through data, so that the search spends fewer.
-        proper: whether the prior is known to be normalised.
         kind: a saved file opens only with a potential of the same kind.
         unsupported: for each feature that this kind cannot have, the reason.
     """
 
     formula: Callable[[Tensor, Any], Tensor] | None = None
     prior: BaseEnergy | None = None
-    is_posterior = proper = tolerant = False
+    is_posterior = tolerant = False
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None
     unsupported: ClassVar[Mapping[str, str]] = {}

@@ -1,0 +1,1 @@
+"""Paths from the target into a tail or over a barrier. The generator's methods lead here."""

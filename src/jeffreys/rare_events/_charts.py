@@ -1,0 +1,100 @@
+"""Coordinates in which the target is roughly a standard normal, and models in them."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from ..flows._transport import Transport, in_chunks
+from ..potentials._mixture import Mixture
+from ..spaces._space import LOG_SQRT_TAU, wrap
+from ._normals import covariance_root, fit_normals
+from ._start import Start
+
+
+@dataclass(frozen=True, eq=False)
+class Chart:
+    """z -> flow(mean + root z). An angle is a normal's quantile, with its seam opposite `turn`."""
+
+    mean: Tensor
+    root: Tensor
+    periodic: Tensor
+    turn: Tensor
+    flow: Transport | None = None
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        lines = self.mean + z @ self.root.T
+        points = wrap(self.turn + math.pi * (lines / 2**0.5).erf()).where(self.periodic, lines)
+        points, log_det = in_chunks(self.flow.forward, points) if self.flow else (points, 0.0)
+        return points, log_det + self._log_det(lines)
+
+    def inverse(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        points, log_det = in_chunks(self.flow.inverse, points) if self.flow else (points, 0.0)
+        lines = _unrolled(points, self.periodic, self.turn)
+        z = torch.linalg.solve_triangular(self.root.T, lines - self.mean, upper=True, left=False)
+        return z, log_det - self._log_det(lines)
+
+    def model(
+        self, points: Tensor, energies: Tensor, random: Random, weights: Tensor | None = None
+    ) -> "Model":
+        """Of the density that these points were drawn from, and whose energies they have."""
+        z, log_det = self.inverse(points)
+        weights = torch.ones_like(energies) if weights is None else weights
+        return Model(self, fit_normals(z, energies + log_det, weights, random))
+
+    def standard(self) -> "Model":
+        one = torch.eye(len(self.mean)).to(self.mean)[None]
+        return Model(self, Mixture(self.mean.new_zeros(1), 0 * self.mean[None], one))
+
+    def _log_det(self, lines: Tensor) -> Tensor:
+        slopes = (LOG_SQRT_TAU - lines.square() / 2).where(self.periodic, 0)
+        return slopes.sum(-1) + self.root.diagonal().log().sum()
+
+
+def charts_for(start: Start, points: Tensor) -> list[Chart]:
+    """One that whitens these draws of the target, and the flow's own if there is one.
+
+    The flow has removed the barriers between modes, but far out it is only extrapolated.
+    """
+    periodic = start.target.space.periodic
+    turn = points.sin().mean(0).atan2(points.cos().mean(0)) * periodic
+    lines = _unrolled(points, periodic, turn)
+    mean, scale = lines.mean(0), lines.std(0)
+    root = covariance_root((lines - mean) / scale, torch.ones_like(lines[:, 0]))
+    charts = [Chart(mean, scale[:, None] * root, periodic, turn)]
+    if start.flow:
+        source, flow = start.flow
+        charts.append(
+            Chart(source.mean, source.scale.where(~periodic, 1).diag(), periodic, 0 * turn, flow)
+        )
+    return charts
+
+
+def _unrolled(points: Tensor, periodic: Tensor, turn: Tensor) -> Tensor:
+    shares = (wrap(points - turn) / math.pi).clamp(-1 + 1e-16, 1 - 1e-16)
+    return (2**0.5 * shares.erfinv()).where(periodic, points)
+
+
+class Shape(Protocol):
+    """A normalised density in a chart, such as a `Mixture`. `value` is minus its logarithm."""
+
+    def draw(self, random: Random, n: int, /) -> Tensor: ...
+
+    def value(self, z: Tensor, /) -> Tensor: ...
+
+
+class Model(NamedTuple):
+    """A density of free points."""
+
+    chart: Chart
+    shape: Shape
+
+    def draw(self, n: int, random: Random) -> Tensor:
+        return self.chart.forward(self.shape.draw(random, n))[0]
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        z, log_det = self.chart.inverse(points)
+        return (log_det - self.shape.value(z)).nan_to_num(-torch.inf, neginf=-torch.inf)

@@ -1,0 +1,45 @@
+"""What a generator hands to a rare-event calculation."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._run.random import Random
+from ..ensemble._estimate import Estimate
+from ..ensemble._weights import log_mean_exp, systematic_indices
+from ..flows._transport import Transport
+from ..potentials._base_energy import BaseEnergy
+from ..potentials._energy import TargetEnergy
+
+FIRST_CALLS = 2e6  # of the energy, for the first draws: 2,000 even if each is annealed
+FIRST_BATCHES, FIRST_SIZES = 64, (32, 512)  # the larger gives a good generator's Z to 0.2%
+
+
+@dataclass(frozen=True)
+class Start:
+    """The target, and a way to draw from it.
+
+    Attributes:
+        draw: gives free points `(batches, size, dim)` and their log-weights, unbiased for Z.
+        calls: of the energy, for each draw.
+        flow: a normal, and the flow that carries it close to the target, if there is such a pair.
+    """
+
+    target: TargetEnergy
+    random: Random
+    draw: Callable[[int, int], tuple[Tensor, Tensor]]
+    calls: int
+    flow: tuple[BaseEnergy, Transport] | None
+
+    def first_draws(self) -> tuple[Tensor, Estimate]:
+        """Free points of equal weight, batch by batch, and the target's log Z."""
+        least, most = FIRST_SIZES
+        calls = min(FIRST_CALLS, self.target.evaluator.run.budget.planned / 10)
+        size = int(min(max(calls / self.calls / FIRST_BATCHES, least), most))
+        points, log_weights = self.draw(FIRST_BATCHES, size)
+        totals = log_mean_exp(log_weights)
+        error = math.sqrt(FIRST_BATCHES) * float(totals.softmax(0).std())
+        rows = systematic_indices(log_weights.flatten(), log_weights.numel(), self.random)
+        return points.flatten(0, 1)[rows], Estimate(float(log_mean_exp(totals)), error)

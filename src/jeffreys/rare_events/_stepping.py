@@ -1,0 +1,40 @@
+"""The way out when no proposal fits an event: independent batches step through frozen levels."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+
+from .._run.progress import Tick
+from ._biased import Biased, Rung, Weighted, follow, scores_of
+from ._proposal import Drawn
+from ._start import Start
+
+BATCHES = 32  # errors from so many are themselves good to 13%
+SIZE, SMALLEST = 256, 32  # of a batch. A smaller one too often has no point that passes a level
+
+
+def affordable_size(rungs: Sequence[Rung], calls: float) -> int:
+    """Of each batch, or 0 if these calls are too few."""
+    size = int(min(SIZE, calls / BATCHES / (1 + sum(len(rung.moves) for rung in rungs))))
+    return size * (size >= SMALLEST)
+
+
+def step_through(
+    rungs: Sequence[Rung], size: int, start: Start, density: Biased, tick: Tick
+) -> Drawn:
+    """The points that fail a level stand for the slice of scores below it."""
+    points, log_weights = start.draw(BATCHES, size)
+    chains, scores, weights = Weighted(density.evaluate(points), log_weights), [], []
+    for rung, later in zip(rungs, follow(rungs, chains, density, start.random), strict=True):
+        scores.append(own := scores_of(chains.state))
+        weights.append(chains.log_weights.where(rung.bias(own) > 0, -torch.inf))
+        chains = later
+        tick(1, "stepping through the levels")
+    state, log_weights = chains.resampled(start.random, math.inf)
+    all_scores = torch.cat([*scores, scores_of(state)], 1).flatten()
+    all_weights = torch.cat([*weights, log_weights], 1).flatten() + math.log(len(rungs) + 1)
+    rows = torch.arange(len(all_scores), device=points.device).view(BATCHES, -1, size)[:, -1]
+    alive = log_weights.isfinite()
+    event = state.points[alive], state.target_energy[alive], rows[alive]
+    return Drawn(all_scores, all_weights, *event, BATCHES)
