@@ -29,8 +29,9 @@ def subset_sampling(dim, score, level, exact, calls, seed):
     )
     sampler = ot.SubsetSampling(ot.ThresholdEvent(output, ot.Greater(), level))
     sampler.setConditionalProbability(KEPT)
-    sampler.setBlockSize(10 * round(calls / math.ceil(math.log(exact, KEPT)) / 10))
-    sampler.setMaximumOuterSampling(1)
+    # A block is one step of all its chains. With larger blocks, they would not move on.
+    sampler.setBlockSize(round(KEPT * calls / math.ceil(math.log(exact, KEPT))))
+    sampler.setMaximumOuterSampling(round(1 / KEPT))
     watch = Stopwatch()
     sampler.run()
     return sampler.getResult().getProbabilityEstimate() / exact - 1, sum(made), watch.read()

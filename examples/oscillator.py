@@ -12,7 +12,7 @@ from scipy import stats
 import jeffreys as jf
 
 arguments = parse_arguments(__doc__)
-LIMIT, WAVES, STEP = 2.2, 6, 0.1
+LIMIT, WAVES, STEP = 2.6, 6, 0.1
 times = np.arange(0, 12, STEP)
 phases = np.outer(np.linspace(0.5, 2.0, WAVES), times)
 shapes = 0.12 * np.vstack([np.cos(phases), np.sin(phases)]) * np.sin(np.pi * times / 12) ** 2

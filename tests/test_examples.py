@@ -11,7 +11,7 @@ from pathlib import Path
 import nbclient
 import nbformat
 import pytest
-from helpers import assert_agrees
+from helpers import SIGMAS, assert_agrees
 from model_checks import exact_log_z
 from scipy import stats
 
@@ -112,7 +112,8 @@ def test_the_other_pages_run_with_no_warning(page):
 @pytest.mark.slow
 def test_the_page_on_rare_events_runs_and_is_right():
     names = run_code_blocks("docs/rare-events.md")
-    assert_agrees(names["failure"], stats.norm.sf([5.5, 5.6]).sum(), 1e-9)
+    found = names["failure"]
+    assert abs(found.value - stats.norm.sf([5.5, 5.6]).sum()) < SIGMAS * found.error < 2e-9
     assert names["surface"].free_energy.value.shape == (13, 8)
 
 

@@ -74,6 +74,15 @@ def test_a_funnel_is_right_and_is_saved_with_its_map(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("seed", range(2))
+def test_a_tail_deep_in_the_neck(seed):
+    generator = jf.fit(neal, 5, seed=0, progress=False)
+    found = generator.tail_probability(lambda x: -x[:, -1], 15, seed=seed, progress=False)
+    exact = stats.norm.sf(5)
+    assert_agrees(jf.Estimate(found.value / exact, found.error / exact), 1, 0.03)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_neal_s_funnel_in_ten_dimensions(seed):
     ensemble = jf.fit(neal, 10, seed=seed, progress=False).sample(100_000, seed=seed)

@@ -36,4 +36,5 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
 
     whole_way = len(stages) == 1 and not first.bridge and first.flow.kind != "identity"
     flow = (path.base, first.flow) if whole_way and type(path.base) is BaseEnergy else None
-    return Start(path.target, random, draw, sum(stage.calls for stage in stages), flow)
+    calls = sum(stage.calls for stage in stages)
+    return Start(path.target, random, draw, calls, flow, first.coordinates)

@@ -1,18 +1,26 @@
 """Coordinates in which the target is roughly a standard normal, and models in them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from .._run.random import Random
-from ..flows._transport import Transport, in_chunks
+from ..flows._transport import in_chunks
 from ..potentials._mixture import Mixture
 from ..spaces._space import LOG_SQRT_TAU, wrap
-from ._normals import covariance_root, fit_normals
+from ._normals import covariance_root, fit_normals, widened
 from ._start import Start
+
+
+class Maps(NamedTuple):
+    """Each returns points and log-determinants."""
+
+    forward: Callable[[Tensor], tuple[Tensor, Tensor]]
+    inverse: Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +31,7 @@ class Chart:
     root: Tensor
     periodic: Tensor
     turn: Tensor
-    flow: Transport | None = None
+    flow: Maps | None = None
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         lines = self.mean + z @ self.root.T
@@ -43,7 +51,7 @@ class Chart:
         """Of the density that these points were drawn from, and whose energies they have."""
         z, log_det = self.inverse(points)
         weights = torch.ones_like(energies) if weights is None else weights
-        return Model(self, fit_normals(z, energies + log_det, weights, random))
+        return Model(self, widened(fit_normals(z, energies + log_det, weights, random)))
 
     def standard(self) -> "Model":
         one = torch.eye(len(self.mean)).to(self.mean)[None]
@@ -55,22 +63,28 @@ class Chart:
 
 
 def charts_for(start: Start, points: Tensor) -> list[Chart]:
-    """One that whitens these draws of the target, and the flow's own if there is one.
+    """For these draws of the target: the user's coordinates, then each of the generator's maps.
 
-    The flow has removed the barriers between modes, but far out it is only extrapolated.
+    The maps have removed funnels and barriers, but far out they are only extrapolated.
     """
     periodic = start.target.space.periodic
+    charts = [_whitening(points, periodic)]
+    if coordinates := start.coordinates:
+        own = _whitening(in_chunks(coordinates.forward, points)[0], periodic)
+        charts.insert(0, replace(own, flow=Maps(coordinates.inverse, coordinates.forward)))
+    if start.flow:
+        source, flow = start.flow
+        root, maps = source.scale.where(~periodic, 1).diag(), Maps(flow.forward, flow.inverse)
+        charts.append(Chart(source.mean, root, periodic, 0 * source.mean, maps))
+    return charts
+
+
+def _whitening(points: Tensor, periodic: Tensor) -> Chart:
     turn = points.sin().mean(0).atan2(points.cos().mean(0)) * periodic
     lines = _unrolled(points, periodic, turn)
     mean, scale = lines.mean(0), lines.std(0)
     root = covariance_root((lines - mean) / scale, torch.ones_like(lines[:, 0]))
-    charts = [Chart(mean, scale[:, None] * root, periodic, turn)]
-    if start.flow:
-        source, flow = start.flow
-        charts.append(
-            Chart(source.mean, source.scale.where(~periodic, 1).diag(), periodic, 0 * turn, flow)
-        )
-    return charts
+    return Chart(mean, scale[:, None] * root, periodic, turn)
 
 
 def _unrolled(points: Tensor, periodic: Tensor, turn: Tensor) -> Tensor:

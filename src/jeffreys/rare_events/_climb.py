@@ -54,6 +54,11 @@ class Climb:
     models: list[Model] = field(default_factory=list)
     log_probability: float = 0.0
 
+    @property
+    def least_log_probability(self) -> float:
+        """Few chains overstate each level's share, by up to about 10 / chains."""
+        return self.log_probability - 10 * len(self.rungs) / self.chains
+
     def to(self, level: float, points: Tensor, calls: float) -> State | None:
         """From draws of the target to references of the event, if these calls get there."""
         density, state = self.density, self._surveyed(self.density.evaluate(points[None]))

@@ -21,8 +21,10 @@ STARTS, MOST_FACES = (
     64,
     512,
 )  # at a time, until they find no new face; enough for a long time series
+PATIENCE = 3  # starts for each known face that find no new one; a last one is missed 1 time in 20
 PROBE = 0.02  # standard deviations, for finite differences: well above a flow's rounding
-ITERATIONS, SETTLED = 8, 0.2  # a plane takes two; a last step that changes weights by 2%
+DAMPING = 0.4  # after two steps, since whole ones swing ever wider on a face that is much curved
+ITERATIONS, SETTLED = 10, 0.2  # a plane takes two; a last step that changes weights by 2%
 SAME_FACE = 0.6  # standard deviations between design points, within which one serves for both
 NEAREST = 1.5  # standard deviations. A nearer face holds so much that the levels find it
 EVEN_SHARE = 0.1  # of the draws is spread over the faces alike, since their masses are guesses
@@ -56,35 +58,40 @@ class Faces:
 
 def find_faces(
     starts: Tensor, chart: Chart, level: float, density: Biased, calls: float
-) -> Model | None:
-    """From these points of the event. A score with steps has no slope, and gives `None`."""
-    found, energies = starts[:0], starts[:0, 0]
-    last_call, each = density.score.calls + calls, ITERATIONS * (starts.shape[1] + 1)
-    waiting = chart.inverse(starts)[0]
-    while count := int(min(STARTS, len(waiting), (last_call - density.score.calls) / each)):
-        known = len(found)
-        for point, energy in zip(*_designs(waiting[:count], chart, level, density), strict=True):
+) -> tuple[Model | None, bool]:
+    """From these points of the event. Also say whether the calls ran out amid new faces.
+
+    A score with steps has no slope, and gives `None`.
+    """
+    found, energies, last_call = starts[:0], starts[:0, 0], density.score.calls + calls
+    size = int(max(2, min(STARTS, calls / (starts.shape[1] + 1) / ITERATIONS / 2)))
+    idle, cut_short = 0, False
+    for batch in starts.split(size) if len(starts) else ():
+        known, z = len(found), chart.inverse(batch)[0]
+        for point, energy in zip(*_designs(z, chart, level, density, last_call), strict=True):
             if ((found - point).norm(dim=1) > SAME_FACE).all():
-                found, energies = (
-                    torch.cat([found, point[None]]),
-                    torch.cat([energies, energy[None]]),
-                )
-        if not known < len(found) < MOST_FACES:
+                found = torch.cat([found, point[None]])
+                energies = torch.cat([energies, energy[None]])
+        cut_short = density.score.calls + size * (z.shape[1] + 1) > last_call
+        idle = (idle + size) * (len(found) == known)
+        if cut_short or idle > min(PATIENCE * len(found), 2 * STARTS) or len(found) > MOST_FACES:
             break
-        waiting = waiting[count:]
     if not len(found):
-        return None
+        return None, False
     distances = found.norm(dim=1)
     shares = (1 - EVEN_SHARE) * (-energies - distances.log()).softmax(0) + EVEN_SHARE / len(found)
-    return Model(chart, Faces(shares.log(), normalize(found), distances))
+    faces = Faces(shares.log(), normalize(found), distances)
+    return Model(chart, faces), cut_short and idle <= len(found)
 
 
-def _designs(z: Tensor, chart: Chart, level: float, density: Biased) -> tuple[Tensor, Tensor]:
+def _designs(
+    z: Tensor, chart: Chart, level: float, density: Biased, last_call: float
+) -> tuple[Tensor, Tensor]:
     """The Hasofer-Lind iteration. Return the points that settled, and their energies."""
     probes = PROBE * torch.eye(z.shape[1] + 1).to(z)[:, 1:]
     designs, energies = [z[:0]], [z[:0, 0]]
-    for _ in range(ITERATIONS):
-        if not len(z):
+    for iteration in range(ITERATIONS):
+        if not 0 < len(z) * len(probes) <= last_call - density.score.calls:
             break
         points, log_det = chart.forward((z[:, None] + probes).flatten(0, 1))
         state = density.evaluate(points.nan_to_num(0, 0, 0).view(len(z), *probes.shape))
@@ -96,5 +103,5 @@ def _designs(z: Tensor, chart: Chart, level: float, density: Biased) -> tuple[Te
         kept = settled & (reach > 0) & (nearest.norm(dim=1) > NEAREST) & own.isfinite()
         designs.append(nearest[kept])
         energies.append(own[kept])
-        z = nearest[~settled & nearest.isfinite().all(1)]
+        z = z.lerp(nearest, 1 if iteration < 2 else DAMPING)[~settled & nearest.isfinite().all(1)]
     return torch.cat(designs), torch.cat(energies)

@@ -3,6 +3,7 @@
 Everything is judged on rows that it was not fitted to, in blocks, since neighbours are related.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,8 @@ BLOCKS = 32  # of rows, dealt out in turn, so that each share has some of every 
 MOST_COMPONENTS, FEWEST_EACH = 32, 24  # effective points for a component, with a quarter held out
 EM_STEPS = 3  # after k-means; parts that lie apart need one
 LEAST_GAIN = 0.03  # nats a point, for twice as many components: about 5% of the variance
-NARROWEST = 1e-6  # of a component's largest variance
+WIDE_SHARE, STRETCH = 0.2, 6.0  # of a model; in variance, which covers 99.9% of an exponential tail
+NARROWEST = 1e-12  # of a component's largest variance, so that its Cholesky factor exists
 
 
 def fit_normals(z: Tensor, energies: Tensor, weights: Tensor, random: Random) -> Mixture:
@@ -50,6 +52,22 @@ class _Judged(NamedTuple):
     def beats(self, other: "_Judged") -> bool:
         """Points of common descent form clusters too. Normals on those make weights less even."""
         return self.fit > other.fit + LEAST_GAIN and self.spread < other.spread + LEAST_GAIN
+
+
+def widened(mixture: Mixture) -> Mixture:
+    """With wider copies, most of all outward and along the narrowest axis, which cross the level.
+
+    Without them, chains and draws both stop short of the far tail, and each refit is narrower.
+    """
+    covariances, dim = mixture.roots @ mixture.roots.mT, mixture.means.shape[1]
+    narrowest = torch.linalg.eigh(covariances).eigenvectors[..., :1]
+    wide = (1 + 1 / math.sqrt(dim)) * covariances
+    for across in (narrowest, mixture.means[..., None]):
+        shifts = covariances @ across
+        wide = wide + STRETCH * (shifts @ shifts.mT / (across.mT @ shifts)).nan_to_num(0)
+    log_shares = [mixture.log_shares + math.log(x) for x in (1 - WIDE_SHARE, WIDE_SHARE)]
+    parts = log_shares, [mixture.means] * 2, [mixture.roots, torch.linalg.cholesky(wide)]
+    return Mixture(*map(torch.cat, parts))
 
 
 def covariance_root(offsets: Tensor, weights: Tensor) -> Tensor:

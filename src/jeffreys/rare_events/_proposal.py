@@ -10,12 +10,10 @@ from torch import Tensor
 
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
-from ..potentials._mixture import Mixture
 from ._biased import Biased, scores_of
 from ._charts import Model
 
 LOWER_SHARE, LOWER_MODELS = 0.25, 12  # of the draws, for the curve; each model spans a decade or so
-WIDE_SHARE = 0.2  # of an event's model. Its tail beyond the level is longer than a normal's
 AT_ONCE = 2**14  # draws, to bound the memory; that is still many for each worker of a pool
 
 Models = list[tuple[float, Model]]  # each with its share
@@ -58,7 +56,7 @@ class Proposal:
         lower = lower[:: math.ceil(len(lower) / LOWER_MODELS)]
         total = sum(share for share, _ in event) / (1 - LOWER_SHARE)
         shares = [share / total for share, _ in event] + [LOWER_SHARE / len(lower)] * len(lower)
-        return cls(shares, [_widened(model) for _, model in event] + list(map(_widened, lower)))
+        return cls(shares, [model for _, model in event] + list(lower))
 
     def log_prob(self, points: Tensor) -> Tensor:
         charted = {chart: chart.inverse(points) for chart in {x.chart for x in self.models}}
@@ -85,17 +83,3 @@ class Proposal:
         scores = scores_of(state)[0, :, 0]
         rows = ((scores > level) & log_weights.isfinite()).nonzero()[:, 0]
         return Drawn(scores, log_weights, points[rows], state.target_energy[0, rows], rows)
-
-
-def _widened(model: Model) -> Model:
-    """With wider copies, most of all along the narrowest axis, which crosses the level."""
-    if not isinstance(mixture := model.shape, Mixture):
-        return model
-    variances, axes = torch.linalg.eigh(mixture.roots @ mixture.roots.mT)
-    dim = variances.shape[1]
-    ranks = torch.arange(dim).to(variances)
-    stretch = (1 + 1 / math.sqrt(dim)) * (1 + 4 * (ranks == 0))
-    roots = torch.linalg.cholesky(axes * (stretch * variances)[:, None] @ axes.mT)
-    log_shares = [mixture.log_shares + math.log(x) for x in (1 - WIDE_SHARE, WIDE_SHARE)]
-    parts = log_shares, [mixture.means] * 2, [mixture.roots, roots]
-    return model._replace(shape=Mixture(*map(torch.cat, parts)))

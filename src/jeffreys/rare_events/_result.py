@@ -59,7 +59,7 @@ class TailProbability(Estimate):
 def summarised(
     drawn: Drawn, level: float, log_z: Estimate, rough: float, score: Score, target: TargetEnergy
 ) -> TailProbability:
-    """`log_z` is the target's, and `rough` is the log-probability that the levels gave."""
+    """`log_z` is the target's, and `rough` is a cautious log-probability from the levels."""
     top = level if len(drawn.rows) else _highest_measured(drawn.scores)
     unreached = TailProbability(
         math.nan,

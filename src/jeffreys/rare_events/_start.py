@@ -10,6 +10,7 @@ from .._run.random import Random
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import log_mean_exp, systematic_indices
 from ..flows._transport import Transport
+from ..flows._triangular import TriangularMap
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 
@@ -25,6 +26,7 @@ class Start:
         draw: gives free points `(batches, size, dim)` and their log-weights, unbiased for Z.
         calls: of the energy, for each draw.
         flow: a normal, and the flow that carries it close to the target, if there is such a pair.
+        coordinates: if there is such a map, the target and its points are on its input side.
     """
 
     target: TargetEnergy
@@ -32,6 +34,7 @@ class Start:
     draw: Callable[[int, int], tuple[Tensor, Tensor]]
     calls: int
     flow: tuple[BaseEnergy, Transport] | None
+    coordinates: TriangularMap | None
 
     def first_draws(self) -> tuple[Tensor, Estimate]:
         """Free points of equal weight, batch by batch, and the target's log Z."""

@@ -8,7 +8,7 @@ from ..ensemble._weights import log_mean_exp
 from ..potentials._path import State
 from ._adaptation import FEWEST_POINTS, Adaptation, Adapted, enough, scaled
 from ._biased import Biased
-from ._charts import charts_for
+from ._charts import Model, charts_for
 from ._climb import TURNS, USUAL_LEVELS, Above, Climb
 from ._faces import find_faces
 from ._proposal import Drawn, Models
@@ -21,9 +21,10 @@ from ._stepping import affordable_size, step_through
 CHAINS, FEWEST_CHAINS = 320, 12  # at a level: 580 points pass it, enough for a few normals
 # Of a cap. The climb is sized for its share, and may overrun it rather than fall short.
 CLIMB_SHARE, CLIMB_ENDS_AT = 0.3, 0.6
-WIDE_SHARE, SCOUT_SHARE, FACE_SHARE, ROUND_SHARE = 0.03, 0.04, 0.15, 0.05
+WIDE_SHARE, SCOUT_SHARE, FACE_SHARE, ROUND_SHARE = 0.03, 0.04, 0.25, 0.05
 WIDE_DRAWS, SCOUTS, SCOUTINGS = 4096, 64, 4  # a part with a twentieth of the hits gets 3 scouts
 NEGLECTED = 20.0  # times the usual weight, above which a scout has found something new
+NEEDED = 0.2  # a share of the draws. Faces get less where normals do better, as on a sphere
 SCOUTED_SHARE = 0.3  # of the draws, until such a part has been weighed
 ROUND, ROUND_EACH = 4096, 12  # draws; for each effective point that a refit needs
 WANTED_ERROR, FEWEST_DRAWS, MOST_DRAWS = 0.01, 20_000, 400_000  # the fewest are for the curve
@@ -47,6 +48,7 @@ class Tail:
     def __init__(self, start: Start, score: Score, level: float, cap: float, tick: Tick) -> None:
         self.start, self.score, self.level, self.cap, self.tick = start, score, level, cap, tick
         self.random, self.doubts = start.random, list[str]()
+        self.faces_cut_short: Model | None = None
         self.points, self.log_z = start.first_draws()
         # A generator that anneals has a target that normals do not fit, so local moves must help.
         forces = start.target.differentiable and start.calls > 1
@@ -61,16 +63,20 @@ class Tail:
         first = self.points[:: max(1, len(self.points) // wanted)][:wanted]
         references = climb.to(self.level, first, CLIMB_ENDS_AT * self.cap)
         if adapted := self._explored(references):
+            if any(x is self.faces_cut_short and share > NEEDED for share, x in adapted.event):
+                self.doubts.append(MORE_PARTS)
             drawn = self._final_draws(adapted, references)
         else:
             drawn = self.adaptation.draw([(1, climb.models[-1])], self.adaptation.size)
-        rough = climb.log_probability if references else -math.inf
+        rough = climb.least_log_probability if references else -math.inf
         found = summarised(drawn, self.level, self.log_z, rough, self.score, self.start.target)
-        return replace(found, warnings=(*found.warnings, *self.doubts * found.seen))
+        return replace(
+            found, warnings=(*found.warnings, *list(dict.fromkeys(self.doubts)) * found.seen)
+        )
 
     def _explored(self, references: State | None) -> Adapted | None:
         """Scouts go out until they find nothing that the models neglect."""
-        faces, scouts = self._scouted(FACE_SHARE * self.cap)
+        faces, scouts = self._scouted(min(FACE_SHARE * self.cap, self._left() / 2))
         event = (self.adaptation.fitted(references) if references else []) + faces
         usual = self.adaptation.log_weights(event, references).median() if references else -math.inf
         new = self._neglected(event, scouts, float(usual))
@@ -94,9 +100,10 @@ class Tail:
         count = self._count(SCOUTS, SCOUT_SHARE / SCOUT_TURNS, 0)
         with self.score.forgiving():
             hits = wide_hits(event, chart, self._count(WIDE_DRAWS, WIDE_SHARE), self.random)
-            faces = find_faces(hits.points[:, 0], chart, self.level, event, calls)
+            faces, cut_short = find_faces(hits.points[:, 0], chart, self.level, event, calls)
             scouts = scout(hits, event, chart, count, self.random)
         self.tick(1, "looking for other parts")
+        self.faces_cut_short = self.faces_cut_short or (faces if cut_short else None)
         return [(1.0, faces)] if faces else [], scouts
 
     def _neglected(self, event: Models, scouts: State | None, usual: float) -> Models:
