@@ -1,13 +1,13 @@
 """Rare-event sampling: parallel tempering, distilled into spline flows by the Jeffreys divergence.
 
-The public API is what `__all__` lists here and in `losses`, `flows`, `moves`, `pimc`, `targets`
-and `plots`.
+The public API is what `__all__` lists here and in `spaces`, `losses`, `flows`, `moves`, `pimc`,
+`targets` and `plots`.
 """
 
 import importlib
 from types import ModuleType
 
-from . import flows, losses, moves, pimc
+from . import flows, losses, moves, pimc, spaces
 from ._fit import fit
 from ._load import load
 from ._run.printing import SamplingWarning
@@ -53,6 +53,7 @@ __all__ = [
     "losses",
     "moves",
     "pimc",
+    "spaces",
     "train_flow",
 ]
 

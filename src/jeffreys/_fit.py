@@ -15,7 +15,8 @@ from ._run.runtime import plain_autograd
 from .distiller._algorithm import distil, distillation_for
 from .distiller._generator import BoltzmannGenerator
 from .distiller._options import StageOptions
-from .distiller._single_stage import SingleStage, chooses_one_stage
+from .distiller._single_stage import chooses_one_stage
+from .distiller._symmetric_stage import single_stage_for
 from .potentials._base_energy import BaseEnergy
 from .potentials._bases import Base
 from .potentials._evaluator import EnergyFunction
@@ -23,7 +24,7 @@ from .potentials._path import Path
 from .potentials._potential import Potential, evaluator_of
 from .potentials._setting import Setting
 from .tempering._given import adopt, fingerprint
-from .tempering._given_samples import read_samples
+from .tempering._given_samples import as_rows, read_samples
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import set_up
 from .tempering._references import ReferenceSet
@@ -88,8 +89,11 @@ def fit(
     evaluator = evaluator_of(potential, dim)
     distillation_for(evaluator).check(evaluator, stages)
     setting = Setting.checked(evaluator, base, device, dtype)
-    check_flow_size(training, evaluator.space.dim, setting.device)
-    samples = None if references is None else read_samples(references, evaluator.space.names)
+    space = evaluator.space
+    check_flow_size(training, space.dim, setting.device)
+    samples = None
+    if references is not None:
+        samples = read_samples(as_rows(references, space.layout), space.names)
     if samples and tempering:
         raise ValueError("references take the place of tempering, so its options have no use")
 
@@ -105,9 +109,8 @@ def fit(
         }
     )
     tempering = tempering or TemperingOptions()
-    with run.running(
-        call, checkpoint, {"flow": training.flow, "move": stages.move or tempering.move}
-    ):
+    move = stages.move or tempering.move
+    with run.running(call, checkpoint, {"flow": training.flow, "move": move, "space": space}):
         single = chooses_one_stage(evaluator, training, stages)
         mixture = None
         if samples:
@@ -117,13 +120,8 @@ def fit(
             found, mixture = _explore(
                 setting, tempering, training if single else None, thorough, run
             )
-        distilled = distil(
-            found,
-            training,
-            stages,
-            run,
-            kind=partial(SingleStage, mixture=mixture) if single else None,
-        )
+        kind = partial(single_stage_for(found.path.target.space), mixture=mixture)
+        distilled = distil(found, training, stages, run, kind=kind if single else None)
     announce(distilled.report.warnings)
     return BoltzmannGenerator(*distilled)
 
@@ -141,7 +139,9 @@ def _explore(
         basins = tempering.search(base, thorough)
         path = Path(base or cast(BaseEnergy, basins.cover), tempering.target)
         heavy, mixture, effort = basins.heavy(), None, FULL
-        if training and heavy.labels is not None and heavy.scales is not None:
+        if training and path.target.space.symmetries:
+            effort = UNEXPLAINED  # a normal for each basin would show only the copies that it met
+        elif training and heavy.labels is not None and heavy.scales is not None:
             walkers, random = (heavy.points, heavy.labels, heavy.scales), tempering.random
             work = partial(fit_mixture, path, *walkers, training.enough_cess, run.budget, random)
             mixture, effort = run.step("mixture", work, random), UNEXPLAINED

@@ -45,7 +45,9 @@ def load(
         as_device(device),
         _AbsentMove(f"{path} was fitted with your own move; pass it to load as move="),
     )
-    saved = read_generator(path, where, {"flow": flow, "move": check_move("move", move or absent)})
+    space = evaluator_of(potential).space if isinstance(potential, Potential) else None
+    supplied = {"flow": flow, "move": check_move("move", move or absent), "space": space}
+    saved = read_generator(path, where, supplied)
     if not isinstance(potential, Potential):
         potential = _on_saved_space(potential, saved)
     generator = saved.restored(path, evaluator_of(potential), base, where)

@@ -74,12 +74,13 @@ def as_vector(name: str, values: Numbers) -> Tensor:
     return vector
 
 
-def as_points(name: str, values: Points, dim: int) -> Tensor:
-    """A float64 `(n, dim)` tensor with no NaN."""
+def as_points(name: str, values: Points, *shape: int) -> Tensor:
+    """A float64 `(n, *shape)` tensor with no NaN."""
     points = as_float64(name, values)
-    if points.ndim != 2 or points.shape[1] != dim:
-        raise ValueError(f"{name} must have shape (n, {dim}), got {tuple(points.shape)}")
-    rows = points.isnan().any(1).nonzero()
+    if points.shape[1:] != shape:
+        wanted = ", ".join(map(str, shape))
+        raise ValueError(f"{name} must have shape (n, {wanted}), got {tuple(points.shape)}")
+    rows = points.isnan().flatten(1).any(1).nonzero()
     if len(rows):
         raise ValueError(f"{name} has NaN in row {int(rows[0])}")
     return points

@@ -27,7 +27,11 @@ def read_generator(
             migrated, tensors = migrate_generator(tensors, settings), {}
             settings = {"generator": encode(migrated, "generator", tensors)}
         return decode(settings["generator"], tensors, device, supplied)
-    except NotSuppliedError:
+    except NotSuppliedError as missing:
+        if str(missing) == "space":
+            raise ValueError(
+                f"{file} was fitted with symmetries; pass the Potential that it was fitted to"
+            ) from None
         raise ValueError(
             f"{file} was fitted with a custom flow; pass the same factory as flow="
         ) from None

@@ -232,7 +232,7 @@ class _Probe:
         self._left -= len(points)
         with torch.no_grad():
             values: list[float] = self._target.returned(points).tolist()
-        self._points.append(self._target.user_points(points))
+        self._points.append(self._target.user_points(points).flatten(1))
         self._values += values
         return values
 

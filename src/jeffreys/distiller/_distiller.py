@@ -10,7 +10,8 @@ from ..training._options import TrainingOptions
 from ._algorithm import distil, distillation_for
 from ._generator import BoltzmannGenerator
 from ._options import StageOptions
-from ._single_stage import SingleStage, chooses_one_stage
+from ._single_stage import chooses_one_stage
+from ._symmetric_stage import single_stage_for
 
 
 class Distiller:
@@ -47,12 +48,11 @@ class Distiller:
         run = start_run(self._evaluator, references.path.target.device, seed, progress)
         run.meter.set(Cost(before.calls, before.terms, before.seconds))
         call = {"references": before.log_z.value, "training": training, "stages": options}
-        with run.running(
-            call, None, {"flow": training.flow, "move": options.move or references.move.move}
-        ):
+        move, space = options.move or references.move.move, references.path.target.space
+        with run.running(call, None, {"flow": training.flow, "move": move, "space": space}):
             single = chooses_one_stage(self._evaluator, training, options)
             distilled = distil(
-                references, training, options, run, kind=SingleStage if single else None
+                references, training, options, run, kind=single_stage_for(space) if single else None
             )
         announce(distilled.report.warnings[len(before.warnings) :])
         return BoltzmannGenerator(*distilled)

@@ -30,7 +30,7 @@ class FlowDistribution(Distribution):
     ) -> None:
         self._path, self._stages = starting_at_source(path, stages), stages
         super().__init__(
-            torch.Size(batch_shape), torch.Size([len(path.target.space.names)]), validate_args=False
+            torch.Size(batch_shape), torch.Size(path.target.space.layout.shape), validate_args=False
         )
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "FlowDistribution":
@@ -55,14 +55,15 @@ class FlowDistribution(Distribution):
         return target.user_points(points)[: shape.numel()].reshape(shape + self.event_shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        space, (dim,) = self._path.target.space, self.event_shape
-        if value.shape[-1:] != (dim,):
-            raise ValueError(f"value must have shape (..., {dim}), got {tuple(value.shape)}")
-        x = value.reshape(-1, dim).to(self._path.base.mean)
+        space, event = self._path.target.space, self.event_shape
+        if value.shape[-len(event) :] != event:
+            wanted = ", ".join(map(str, event))
+            raise ValueError(f"value must have shape (..., {wanted}), got {tuple(value.shape)}")
+        x = value.reshape(-1, event.numel()).to(self._path.base.mean)
         inside = space.contains(x)
         points, log_det = space.inverse(torch.where(inside[:, None], x, 0))
         log_prob = log_det + flow_log_prob(self._path, self._stages, points)
         # A NaN here is a float32 overflow, at a point so remote that the density is 0.
         log_prob = torch.where(inside & ~log_prob.isnan(), log_prob, -torch.inf)
-        shape = value.shape[:-1]
+        shape = value.shape[: -len(event)]
         return log_prob.view(shape).expand(torch.broadcast_shapes(shape, self.batch_shape))

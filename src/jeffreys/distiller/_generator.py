@@ -100,7 +100,7 @@ class BoltzmannGenerator:
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:
         """The normalised float64 log-density of the flow-only draws. It calls no energy."""
-        points = as_points("x", x, self.potential.dim)
+        points = as_points("x", x, *self._path.target.space.layout.shape)
         return FlowDistribution(self._path, first_stages(self._stages, stage)).log_prob(points)
 
     def distribution(self) -> torch.distributions.Distribution:

@@ -22,6 +22,7 @@ from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._weights import log_mean_exp
 from ..moves._tuned import choose_move
 from ..potentials._path import Path
+from ..potentials._symmetries import any_copy
 from ._annealing import Annealing
 from ._replay import MAX_BATCH_SIZE, MIN_BATCHES, caveat_of, draw_batches
 from ._stage import Particles, Stage, advance
@@ -57,15 +58,15 @@ def pool(
         log_weights = particles.log_weights - log_z[index] - visits + math.log(size)
         return torch.where(gaps.isfinite(), log_weights, -torch.inf)
 
-    dim = len(target.space.names)
+    dim, shape = len(target.space.names), target.space.layout.shape
     together = max(1, chunk_size(target.device, dim) // own)
-    points = torch.empty(batches, size, dim, dtype=target.dtype, device=target.device)
+    points = torch.empty(batches, size, *shape, dtype=target.dtype, device=target.device)
     log_weights, own_totals = ladder.new_empty(batches, size), ladder.new_empty(batches)
 
     def record(particles: Particles, index: int, first: int) -> None:
         start = sum(counts[:index])
         place = slice(first, first + len(particles.points)), slice(start, start + counts[index])
-        points[place] = target.user_points(particles.points)
+        points[place] = any_copy(target, target.user_points(particles.points), random)
         log_weights[place] = shared(particles, index)
         tick(particles.energies.numel())
 

@@ -16,6 +16,7 @@ from ..ensemble._ensemble import INDEPENDENT_BATCHES
 from ..ensemble._weights import log_weight
 from ..flows._transport import in_chunks
 from ..potentials._path import Path
+from ..potentials._symmetries import any_copy
 from ._stage import Particles, Stage, StageInfo, advance, starting_at_source
 from ._stratified import stratified
 
@@ -34,6 +35,7 @@ def replay(
 ) -> tuple[Draws, Tensor]:
     """Return the draws, and each stage's mean `StageInfo` as a row."""
     target, device = path.target, path.target.device
+    at_target = bool(stages) and stages[-1].t == 1
     independent = flow_only or not any(
         stage.resample_below or stage.bridge or stage.stratified for stage in stages
     )
@@ -44,7 +46,7 @@ def replay(
     def work(part: slice) -> tuple[Tensor, Tensor, Tensor]:
         first, last = (k * (n // batches) + min(k, n % batches) for k in (part.start, part.stop))
         own, dim, done = last - first, len(target.space.names), 0
-        points = torch.empty(own, dim, dtype=target.dtype, device=device)
+        points = torch.empty(own, *target.space.layout.shape, dtype=target.dtype, device=device)
         log_weights = torch.empty(own, dtype=torch.float64, device=device)
         measured = log_weights.new_zeros(len(stages), len(StageInfo._fields))
         for count, size in _chunks(own, part.stop - part.start, chunk_size(device, dim)):
@@ -52,6 +54,8 @@ def replay(
             measured += infos * (count * size / n)
             rows = slice(done, done := done + count * size)
             points[rows] = target.user_points(particles.points.flatten(0, 1))
+            if at_target and not flow_only:  # flow-only draws must keep the density `log_prob`
+                points[rows] = any_copy(target, points[rows], random)
             log_weights[rows] = particles.log_weights.flatten()
             tick(count * size * processes.size)
         return points, log_weights, measured

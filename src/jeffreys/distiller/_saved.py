@@ -19,6 +19,7 @@ from ..potentials._energy import pull_back
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
 from ..potentials._priors.base import base_on
+from ..potentials._symmetries import check_symmetries
 from ..spaces._box import Box
 from ._algorithm import Distilled
 from ._stage import Stage, starting_at_source
@@ -51,6 +52,7 @@ class SavedGenerator:
     report: Report
     outliers: Outliers | None
     probes: Probes
+    space: str = ""  # its description
 
     @classmethod
     def of(
@@ -76,12 +78,19 @@ class SavedGenerator:
             report=report,
             outliers=outliers,
             probes=Probes(points, *target.measure(points), base.value(points)),
+            space=evaluator.space.description,
         )
 
     def restored(
         self, file: object, evaluator: Evaluator, base: Any, device: torch.device
     ) -> Distilled:
         """Refuse any potential or base but those that it was fitted with."""
+        if evaluator.space.description != self.space:
+            spaces = (each or "no space" for each in (self.space, evaluator.space.description))
+            raise ValueError(
+                "{} was fitted with {}, but this potential has {}; pass the Potential that it "
+                "was fitted to".format(file, *spaces)
+            )
         check_space(file, evaluator, self.declared_space.on(CPU), self.kind)
         own = self.sampled_space.on(CPU).same_as(evaluator.space.box)
         path = Path(
@@ -97,6 +106,7 @@ class SavedGenerator:
         path.target.check_same(file, *self.probes[:3])
         lower = self.probes.energies <= self.probes.energies.median()  # a poor flow's draws stray
         path.target.has_mass_at(self.probes.points[lower], self.probes.energies[lower])
+        check_symmetries(path.target, self.probes.points[lower], typical=False)
         for stage in self.stages:
             stage.flow.requires_grad_(False)
         return Distilled(path, self.stages, self.report, self.outliers)

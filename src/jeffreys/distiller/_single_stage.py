@@ -43,6 +43,8 @@ Result = tuple[list[Stage], Validation]
 class SingleStage(Distillation):
     """What `fit` does when no ladder is given. Chained flows would multiply their errors."""
 
+    worth_its_gradient = WORTH_ITS_GRADIENT
+
     def __init__(self, *arguments: Any, mixture: MixtureFit | None = None) -> None:
         super().__init__(*arguments)
         self._mixture, self._chains = mixture, LocalChains(self.run.budget, self.random)
@@ -125,7 +127,7 @@ class SingleStage(Distillation):
         )
         if trained.score.two_way_cess >= self.options.min_cess:
             return stage
-        plain = trained.score.two_way_cess < WORTH_ITS_GRADIENT
+        plain = trained.score.two_way_cess < self.worth_its_gradient
         start = self._plain_start(problem) if plain else None
         if problem.walk and problem.walk[0].move.calls > LEAPFROGS and self.options.moves is None:
             stage = replace(stage, move=problem.walk[0], moves=FINAL_MOVES)
@@ -153,22 +155,17 @@ class SingleStage(Distillation):
 
     def _judged_mixture(self, fit: MixtureFit, problem: Problem) -> tuple[Trained, bool]:
         """And whether it will do. It was fitted to none of the references, so all can judge it."""
-
-        def scored() -> Trained:
-            sources = draws_of(
-                fit.mixture, round(problem.scored / HELD_OUT_SHARE) // 2, self.random
-            )
-            flow = Transport(problem.space.circles).to(self.run.device)
-            return Trained(
-                flow,
-                replace(problem, source=fit.mixture, sources=sources).score(
-                    flow, problem.references
-                ),
-            )
-
-        mixed = self.run.step("mixture's score", scored, self.random)
+        mixed = self._scored(fit.mixture, problem)
         cess = (fit.cess + mixed.score.two_way_cess) / 2  # two estimates of one number
         return mixed, cess >= self.training.enough_cess - MIN_GAIN / 2 and not mixed.score.misses
+
+    @checkpointed("mixture's score")
+    def _scored(self, source: BaseEnergy, problem: Problem) -> Trained:
+        """A source with no flow, judged on all the references."""
+        sources = draws_of(source, round(problem.scored / HELD_OUT_SHARE) // 2, self.random)
+        flow = Transport(problem.space.circles).to(self.run.device)
+        score = replace(problem, source=source, sources=sources).score(flow, problem.references)
+        return Trained(flow, score)
 
     def _with_chains(self, problem: Problem) -> Problem:
         if isinstance(self.path.target, Reparametrised):  # its references are such chains

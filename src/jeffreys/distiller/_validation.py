@@ -12,9 +12,9 @@ from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import StageReport
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
-from ..potentials._mixture import Mixture
 from ..potentials._path import Path
 from ..training._start import Trained
+from ._averaged import model_kind
 from ._replay import replay
 from ._stage import Stage
 
@@ -49,7 +49,7 @@ def validate(
     rows = tuple(
         StageReport(
             t=stage.t,
-            flow="mixture" if isinstance(stage.source, Mixture) else stage.flow.kind,
+            flow=model_kind(stage.source, stage.flow),
             theta=each.theta,
             steps=each.steps,
             skipped_steps=each.skipped_steps,

@@ -1,6 +1,7 @@
 """Weighted points, and estimates from them with standard errors."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -39,7 +40,7 @@ class Ensemble:
     coordinate, `(n,)`. Its rows have the same weights as the points.
 
     Attributes:
-        points: `(n, dim)`, in the user's coordinates.
+        points: `(n, dim)` in the user's coordinates, or `(n, *shape)` in the shape of a space.
         log_weights: `(n,)`, float64. The mean of their exponentials estimates Z.
         names: the coordinates' names.
     """
@@ -68,7 +69,7 @@ class Ensemble:
         return len(self.points)
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._layout.select(self.points, name)
+        return self._layout.select(self._layout.flat(self.points), name)
 
     def __contains__(self, name: object) -> bool:
         return name in self._layout
@@ -142,7 +143,8 @@ class Ensemble:
             coordinate: an index, a name, or a function from `(n, dim)` to `(n,)`.
             limits: by default, the range of all but a thousandth of the weight.
         """
-        return profile(self._draws, self.names, coordinate, bins, limits)
+        draws = self._draws if callable(coordinate) else _by_column(self._draws, self._layout)
+        return profile(draws, self.names, coordinate, bins, limits)
 
     def resample(self, n: int, seed: int | None = None) -> Tensor:
         """`n` equally weighted points, `(n, dim)`, in random order. Heavy points repeat."""
@@ -180,11 +182,18 @@ class Ensemble:
         """
         draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
         shaped = self._layout.shaped if shaped is None else shaped
-        return to_arviz(draws, self._layout, shaped, self.log_z)
+        return to_arviz(self._layout.flat(draws), self._layout, shaped, self.log_z)
 
 
 def layout_of(ensemble: Ensemble) -> Layout:
     return ensemble._layout  # noqa: SLF001
+
+
+def _by_column(draws: Draws, layout: Layout) -> Draws:
+    unreached = draws.unreached and draws.unreached._replace(
+        points=layout.flat(draws.unreached.points)
+    )
+    return replace(draws, points=layout.flat(draws.points), unreached=unreached)
 
 
 def as_ensemble(draws: Draws, names: Sequence[str] | Layout) -> Ensemble:
@@ -216,9 +225,10 @@ def summary_parts(
 
 def _rows(ensemble: Ensemble, columns: list[int]) -> Sequence[Sequence[str]]:
     rows = [("", "mean", "sd", *(f"{level:.0%}" for level in LEVELS))]
-    means = ensemble.expectation(lambda x: x[:, columns])
+    flat = layout_of(ensemble).flat
+    means = ensemble.expectation(lambda x: flat(x)[:, columns])
     for index, column in enumerate(columns):
-        name, values = ensemble.names[column], ensemble.points[:, column].double()
+        name, values = ensemble.names[column], flat(ensemble.points)[:, column].double()
         spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
         numbers = [spread, *quantiles(values, ensemble.weights, LEVELS)]
         # Enough digits to tell the quantiles apart, however far they are from 0.

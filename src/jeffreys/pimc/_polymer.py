@@ -28,6 +28,8 @@ class System:
     @classmethod
     def declare(cls, evaluator: Evaluator, beta: float, mass: Numbers) -> Self:
         space = evaluator.space
+        if space.layout.is_array:
+            raise ValueError("path integrals take a potential of dim coordinates, with no space=")
         for kind, ranges in (("bounded", space.bounds), ("periodic", space.periods)):
             if ranges:
                 raise ValueError(

@@ -55,7 +55,14 @@ class BlackBox:
         if self.gradient:
             self.gradient = partial(_gradient_by_name, self.gradient, layout)
 
+    def pass_in_shape(self, layout: Layout) -> None:
+        """From now on, the functions get arrays in the layout's shape, as the gradient returns."""
+        self.function = partial(_in_shape, self.function, layout)
+        if self.gradient:
+            self.gradient = partial(_gradient_in_shape, self.gradient, layout)
+
     def __call__(self, points: Tensor) -> Tensor:
+        points = points.flatten(1)
         gradient = self.gradient if points.requires_grad else None
         rows = points.detach().double().cpu().numpy()
         task = _Task(self.function, gradient, self.vectorized, self.args, self.kwargs, self.wall)
@@ -148,6 +155,21 @@ class _Task:
                     return Failure(error, rows[len(values)][None])
                 values.append(row * math.nan if function is self._gradient else math.nan)
         return np.array(values, dtype=np.float64).reshape(len(rows), -1)
+
+
+def _in_shape(
+    function: NumpyFunction, layout: Layout, x: np.ndarray, /, *args: Any, **kwargs: Any
+) -> Any:
+    return function(layout.in_shape(x), *args, **kwargs)
+
+
+def _gradient_in_shape(
+    gradient: NumpyFunction, layout: Layout, x: np.ndarray, /, *args: Any, **kwargs: Any
+) -> Any:
+    found, wanted = _in_shape(gradient, layout, x, *args, **kwargs), layout.in_shape(x).shape
+    if np.shape(found) != wanted:
+        raise ValueError(f"gradient must return shape {wanted}, got {np.shape(found)}")
+    return layout.flat(np.asanyarray(found))
 
 
 def _by_name(

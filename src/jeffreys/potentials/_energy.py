@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import singledispatch
-from typing import Protocol
+from typing import Protocol, cast
 
 import torch
 from torch import Tensor
@@ -56,7 +56,12 @@ class TargetEnergy:
         return same
 
     def user_points(self, points: Tensor) -> Tensor:
-        return self._inside(self.space(points)[0])
+        """As the energy gets them, in the space's own shape."""
+        return cast(Tensor, self.space.layout.in_shape(self._inside(self.space(points)[0])))
+
+    def at_user_points(self, rows: Tensor) -> Tensor:
+        """With no Jacobian and no check, at flat rows that free coordinates may not reach."""
+        return self.evaluator(self.evaluator.space.on(self.device).round_inside(rows, self.dtype))
 
     def returned(self, points: Tensor) -> Tensor:
         """What the user's function gives at these free points, with nothing added."""

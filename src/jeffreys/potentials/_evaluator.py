@@ -58,7 +58,7 @@ class Evaluator:
 
     def __call__(self, points: Tensor) -> Tensor:
         """The float64 energies of the user's points. Nothing waits for the device."""
-        return self.run.processes.spread(self._counted, points)
+        return self.run.processes.spread(self._counted, points.flatten(1))
 
     def returned(self, points: Tensor) -> Tensor:
         """What the user's function gave, before a formula added a prior that would mask rounding.
@@ -72,6 +72,7 @@ class Evaluator:
     def energies(self, x: Tensor) -> Tensor:
         if self.formula:
             return self.formula(x, self)
+        x = self.space.layout.in_shape(x)
         return self.checked("the energy", self.potential.energy(x), x)
 
     def checked(self, name: str, values: Any, x: Tensor) -> Tensor:
@@ -93,7 +94,7 @@ class Evaluator:
         return energies == -torch.inf if self.nan_is_wall else ~(energies > -torch.inf)
 
     def fault_error(self, point: Tensor, energy: Tensor) -> ValueError:
-        named = zip(self.space.names, point.tolist(), strict=True)
+        named = zip(self.space.names, point.flatten().tolist(), strict=True)
         where = ", ".join(f"{name} = {x:.6g}" for name, x in named)
         if energy.isnan():
             return ValueError(
@@ -117,13 +118,14 @@ class Evaluator:
             "potential's dimension": self.space.dim,
             "potential's bounds": self.space.bounds,
             "potential's periods": self.space.periods,
+            "potential's space": self.space.description or None,
         }
 
     def calling_convention(self) -> str:
-        dim, names = len(self.space.names), self.space.names
-        order = ", ".join(names[:LISTED_NAMES]) + ", ..." * (dim > LISTED_NAMES)
+        dim, names = ", ".join(map(str, self.space.layout.shape)), self.space.names
+        order = ", ".join(names[:LISTED_NAMES]) + ", ..." * (len(names) > LISTED_NAMES)
         if self.black_box:
-            shape = f"(n, {dim})" if self.black_box.vectorized else f"({dim},)"
+            shape = f"(n, {dim})" if self.black_box.vectorized else self.space.layout.shape
             return f"Your function gets a NumPy array of shape {shape}, in the order {order}."
         return (
             f"Your function gets a torch tensor of shape (n, {dim}), in the order {order}. For "

@@ -24,6 +24,7 @@ from ._potential import Potential
 from ._prior_transform import PriorTransform
 from ._priors.base import PriorBase
 from ._priors.prior import Prior
+from ._symmetries import Symmetries, declare_symmetries
 
 
 class Posterior(Potential):
@@ -39,6 +40,8 @@ class Posterior(Potential):
             von Mises prior makes an angle. A Dirichlet, an `LKJCholesky`, a Wishart, a direction
             or an `Ordered` makes a constrained variable, with a column for each of its entries.
         named: give the likelihood a dict of tensors by the prior's names, each `(n, *shape)`.
+        symmetries: as in `Potential`, and they must keep the prior too. With `named=True` each
+            gets a dict, and returns one of the variables that it changes.
         names, nan_is_wall: as in `Potential`.
 
     Example:
@@ -59,6 +62,7 @@ class Posterior(Potential):
         named: bool = False,
         names: Sequence[str] | None = None,
         nan_is_wall: bool = False,
+        symmetries: Symmetries | None = None,
     ) -> None:
         if not callable(log_likelihood):
             kind = type(log_likelihood).__name__
@@ -69,6 +73,7 @@ class Posterior(Potential):
             log_likelihood.pass_by_name(self._prior.space.layout)
         super().__init__(dim=self._prior.box.dim, nan_is_wall=nan_is_wall)
         self._space, self._base = self._prior.space, PriorBase(self._prior, self._prior.box)
+        declare_symmetries(self._space, symmetries, log_likelihood, named)
 
     @classmethod
     def from_numpy(  # type: ignore[override]
@@ -220,6 +225,10 @@ class PosteriorEnergy(TargetEnergy):
     def returned(self, points: Tensor) -> Tensor:
         prior_energies, inside = self._supported(points)
         return super().returned(inside).where(prior_energies < torch.inf, torch.inf)
+
+    def at_user_points(self, rows: Tensor) -> Tensor:
+        points, log_det = self.space.inverse(rows)
+        return self._value_at(points) - log_det
 
     def _value_at(self, points: Tensor) -> Tensor:
         prior_energies, inside = self._supported(points)

@@ -7,10 +7,13 @@ import torch
 from torch import Tensor
 
 from .._run.arguments import Points, as_points
+from .._run.runtime import cpu_by_default
+from ..spaces._array import SpaceDescription, space_of
 from ..spaces._declaration import Names, Ranges, declare_box
 from ..spaces._space import Space
 from ._black_box import BlackBox, NumpyFunction
 from ._evaluator import EnergyFunction, Evaluator
+from ._symmetries import Symmetries, declare_symmetries
 
 
 class Potential:
@@ -26,6 +29,11 @@ class Potential:
         periodic: the periods `(low, high)`, in any of those forms.
         names: a name for each coordinate.
         nan_is_wall: treat a NaN energy as +inf and count it, rather than raise an error.
+        space: a `jf.spaces.Particles` or a `Lattice`, in place of `dim`, `bounds`, `periodic` and
+            `names`. The energy gets, and ensembles hold, arrays in its shape.
+        symmetries: maps that leave the energy unchanged and generate a finite group, such as
+            `[lambda x: -x]`. Each takes points as the energy does, and may permute, reflect,
+            rotate and shift their coordinates. `fit` checks them, and then learns one copy.
 
     Attributes:
         calls: the number of points evaluated so far.
@@ -47,15 +55,18 @@ class Potential:
         periodic: Ranges | None = None,
         names: Names | None = None,
         nan_is_wall: bool = False,
+        space: SpaceDescription | None = None,
+        symmetries: Symmetries | None = None,
     ) -> None:
         if energy is None and type(self).energy is Potential.energy:
             raise TypeError("pass an energy function, or define energy(self, x) in a subclass")
         if energy is not None and not callable(energy):
             raise TypeError(f"energy must be a function, got {type(energy).__name__}")
-        if dim is None:
-            raise TypeError("dim is missing: give the number of coordinates")
         self._function = energy
-        self._space: Space = declare_box(dim, bounds, periodic, names)
+        self._space = _declared(space, dim=dim, bounds=bounds, periodic=periodic, names=names)
+        if space is not None and isinstance(energy, BlackBox):
+            energy.pass_in_shape(self._space.layout)
+        declare_symmetries(self._space, symmetries, energy)
         self._nan_is_wall = nan_is_wall
         self.calls = 0
 
@@ -63,7 +74,7 @@ class Potential:
     def from_numpy(
         cls,
         energy: NumpyFunction,
-        dim: int,
+        dim: int | None = None,
         *,
         vectorized: bool = False,
         gradient: NumpyFunction | None = None,
@@ -82,7 +93,8 @@ class Potential:
             gradient: of the energy; it takes and returns arrays of the same shape.
             pool: anything with `map`, such as a process pool. It does not change the result.
             args, kwargs: passed on after the point, to the energy and to its gradient.
-            domain: `bounds`, `periodic`, `names` and `nan_is_wall`, as in `Potential`.
+            domain: `bounds`, `periodic`, `names`, `nan_is_wall`, `space` and `symmetries`, as in
+                `Potential`.
 
         Example:
             >>> Potential.from_numpy(lambda x: x @ x, 2)([[3, 4]])
@@ -118,8 +130,8 @@ class Potential:
 
     def __call__(self, x: Points) -> Tensor:
         """The checked float64 energies of `(n, dim)` points; +inf outside the bounds."""
-        checked = as_points("x", x, self.dim)
-        points = x if isinstance(x, Tensor) and x.is_floating_point() else checked
+        checked = as_points("x", x, *self._space.layout.shape).flatten(1)
+        points = x.flatten(1) if isinstance(x, Tensor) and x.is_floating_point() else checked
         evaluator, inside = self._evaluator(), self._space.on(points.device).contains(checked)
         energies = torch.full_like(checked[:, 0], torch.inf)
         if inside.any():
@@ -134,6 +146,19 @@ class Potential:
 
     def _evaluator(self) -> Evaluator:
         return Evaluator(self, self._space, self._nan_is_wall, self._black_box)
+
+
+@cpu_by_default()
+def _declared(space: SpaceDescription | None, **box: Any) -> Space:
+    if isinstance(box["dim"], SpaceDescription):
+        raise TypeError(f"pass the space by name: space={box['dim']!r}")
+    if space is None:
+        if box["dim"] is None:
+            raise TypeError("dim is missing: give the number of coordinates, or a space")
+        return declare_box(**box)
+    if given := [name for name, value in box.items() if value is not None]:
+        raise TypeError(f"space takes the place of {given[0]}; give only one of them")
+    return space_of(space)
 
 
 def evaluator_of(potential: Potential | EnergyFunction, dim: int | None = None) -> Evaluator:

@@ -15,6 +15,7 @@ from ._bases import Base, check_base
 from ._energy import TargetEnergy, first_probes, probed
 from ._evaluator import Evaluator
 from ._priors.base import base_on, fingerprint_of
+from ._symmetries import check_not_adrift, check_symmetries
 
 # The search diagonalises a float64 Hessian: it, its symmetric part, the eigenvectors, and two more
 # of that size as workspace.
@@ -37,6 +38,8 @@ class Setting:
         dtype: torch.dtype | None,
     ) -> Self:
         check_base(base)
+        if evaluator.space.description:
+            evaluator.check_supports("symmetries")
         where = as_device(device)
         check_memory("dim", evaluator.space.dim, SEARCH_BYTES, where, squared=True)
         return cls(evaluator, base, where, dtype)
@@ -56,7 +59,10 @@ class Setting:
             space, base = base_on(self.base, space)
         base = base and base.to(run.device)
         target = probed(self.evaluator.within(run), space, self.dtype, run.device, base)
-        run.recognise("start", target, first_probes(space, base, run.device))
+        run.recognise("start", target, probes := first_probes(space, base, run.device))
+        check_symmetries(target, probes, typical=False)
+        if base is None:
+            check_not_adrift(target, probes)
         return target.within(run, random), base
 
 

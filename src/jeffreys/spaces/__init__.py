@@ -1,1 +1,6 @@
-"""Coordinates: the map from the lines and circles that we sample to the user's points."""
+"""Spaces whose points are arrays with symmetries, for `Potential(energy, space=...)`."""
+
+from ._lattice import Lattice
+from ._particles import Particles
+
+__all__ = ["Lattice", "Particles"]

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import torch
 from nflows.transforms import Transform
-from torch import Tensor
+from torch import Tensor, nn
 
 from ._variables import Layout
 
@@ -35,6 +35,8 @@ class Space(Transform, ABC):
         closed: the free coordinates whose natural base is known: angles, and lines on which a
             standard normal is uniform in the user's coordinate.
         logarithmic: the lines that are a logarithm, so that a long step along them overflows.
+        symmetries: each is a `Symmetry` of the user's points, which come here as flat rows.
+        description: of its shape and its symmetries, by which a file knows it. A box has none.
     """
 
     periodic: Tensor
@@ -49,6 +51,8 @@ class Space(Transform, ABC):
         super().__init__()
         self.names, self.circles = tuple(names), tuple(periodic.tolist())
         self.layout = Layout.of_columns(self.names)
+        self.symmetries: Any = nn.ModuleList()
+        self.description = ""
         self.dim, self.has_angles = len(self.circles), any(self.circles)
         self._keep(periodic=periodic, closed=closed, logarithmic=logarithmic)
 

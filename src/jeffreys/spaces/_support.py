@@ -14,6 +14,9 @@ from ._space import LOG_SQRT_TAU, Space
 
 
 def support_of(space: Space) -> Constraint:
+    if space.layout.is_array:
+        entry = constraints.interval(-math.pi, math.pi) if space.has_angles else constraints.real
+        return constraints.independent(entry, len(space.layout.shape))
     if isinstance(space, Embedded) and space.blocks:
         return _Within(space)
     ranges = space.bounds | space.periods

@@ -50,6 +50,7 @@ class Layout:
         extras: maps draws of the variables, each `(n, *shape)`, to more arrays for each of
             ArviZ's groups. Those for "posterior" are `(n, *shape)` too.
         no_evidence: the reason, if log Z is not an evidence, as in "a prior is improper".
+        is_array: whether the user's points have the shape of the only variable, and are not flat.
     """
 
     names: tuple[str, ...]
@@ -59,6 +60,7 @@ class Layout:
     coords: Mapping[str, Any] = field(default_factory=dict)
     extras: Callable[[Arrays], Mapping[str, Arrays]] | None = None
     no_evidence: str = ""
+    is_array: bool = False
 
     @classmethod
     def of(cls, variables: Iterable[Variable], **details: Any) -> Self:
@@ -72,6 +74,21 @@ class Layout:
 
     def __deepcopy__(self, memo: object) -> Self:
         return self  # it never changes, and `extras` may hold a whole model
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one point, as the user sees it."""
+        return self.variables[0].shape if self.is_array else (len(self.names),)
+
+    def in_shape(self, rows: Any) -> Any:
+        """An array or a tensor `(..., columns)` as `(..., *shape)`."""
+        return rows.reshape((*rows.shape[:-1], *self.shape)) if self.is_array else rows
+
+    def flat(self, points: Any) -> Any:
+        """The inverse of `in_shape`."""
+        if not self.is_array:
+            return points
+        return points.reshape((*points.shape[: -len(self.shape)], len(self.names)))
 
     @property
     def informative(self) -> list[int]:

@@ -18,6 +18,7 @@ from ..moves._tuned import TunedMove, choose_move
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State
+from ..potentials._symmetries import check_symmetries
 from ._references import ReferenceSet, Rungs
 
 LEAST_USED, MOST_USED = 8192, 65_536  # enough to train on; more add calls and no accuracy
@@ -66,6 +67,7 @@ def adopt(
         ladder, [*all_points.view(*shape, -1)], [*gaps.view(shape)], len(ladder) * [unknown]
     )
     seen = target, *rungs.coldest(path.base)
+    check_symmetries(target, state.points[-1])
     report = TemperingReport(
         ladder=ladder,
         acceptance=(),

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._run.arguments import as_float64, as_points, real_number
+from ..spaces._variables import Layout
 from ._given_files import check_total_text, load
 from ._given_limits import check_numbers
 from ._given_tables import is_table, read_table
@@ -31,6 +32,16 @@ def read_samples(source: Any, names: Sequence[str]) -> dict[float, Tensor]:
     if 1 not in samples:
         raise ValueError(f"references must include the target, t = 1; got t = {list(samples)}")
     return {t: samples[t] for t in sorted(samples) if t}  # the base is drawn exactly
+
+
+def as_rows(source: Any, layout: Layout) -> Any:
+    """Arrays that end in the shape of a space, flattened. All else is left as it is."""
+    if not layout.is_array:
+        return source
+    if isinstance(source, Mapping):
+        return {key: as_rows(values, layout) for key, values in source.items()}
+    shape = tuple(getattr(source, "shape", ()))
+    return layout.flat(source) if shape[1:][-len(layout.shape) :] == layout.shape else source
 
 
 def _is_file(source: Any) -> bool:

@@ -28,6 +28,7 @@ from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
+from ..potentials._symmetries import check_symmetries
 from ._basins import Basins
 from ._ladder import MAX_RUNGS, MIN_RUNGS, first_ladder, is_even, respace
 from ._options import TemperingOptions
@@ -96,7 +97,8 @@ class Tempering:
                 self.target, self.walking, thorough, self.run, self.random, tick
             ).basins(base)
         self.run.recognise("basins", self.target, basins.points)
-        if (heavy := basins.heavy()).energies is not None:
+        check_symmetries(self.target, (heavy := basins.heavy()).points)
+        if heavy.energies is not None:
             self.target.has_mass_at(heavy.points, heavy.energies)
         return basins
 

@@ -118,7 +118,7 @@ def _block(
     store: Store, problem: Problem, seen: int, drawn: int, reweight: bool, random: Random
 ) -> tuple[Sample, Tensor]:
     """The batches of `BLOCK` steps, references first, and the draws' log-densities."""
-    references = store.for_forward_term(BLOCK * seen, reweight, random)
+    references = problem.varied(store.for_forward_term(BLOCK * seen, reweight, random), random)
     draws, log_q = store.for_reverse_term(BLOCK * drawn, problem.known, random)
     parts = (
         torch.cat([a.unflatten(0, (BLOCK, seen)), b.unflatten(0, (BLOCK, drawn))], 1)

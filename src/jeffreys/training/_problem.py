@@ -24,6 +24,8 @@ from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import Energy
 from ..potentials._path import Tempered
 from ..spaces._space import Space
+from ..spaces._symmetry import scrambled
+from ._options import TrainingOptions
 
 MAX_SCORED = 4096  # a CESS near 95% is then good to about half a point
 
@@ -46,6 +48,12 @@ class Sample(NamedTuple):
         n, capped = len(log_weights), truncated(log_weights)
         count = math.ceil(2 * n * float(effective_fraction(capped)))
         return self.rows(systematic_indices(capped, count, random))
+
+    def scrambled(self, space: Space, random: Random) -> "Sample":
+        """Each point under a random symmetry of the space, at no call of the energy."""
+        rows, log_det = space(self.points)
+        points, more = space.inverse(scrambled(space.symmetries, rows, random))
+        return Sample(points, self.energies + log_det + more)
 
     def split(self) -> tuple["Sample", "Sample"]:
         """Hold out the last rows. Neighbouring rows are related, so a random split would leak."""
@@ -71,6 +79,7 @@ class Problem:
     known: Sample | None = None  # other points whose energies have been paid for
 
     reweighable: ClassVar[bool] = True  # whether one call of the energy gives a draw's true weight
+    most_draws: ClassVar[int] = 256  # fresh ones for each step of training
 
     @property
     def widens(self) -> bool:
@@ -83,6 +92,14 @@ class Problem:
         sources, references = self.sources.split()[1], self.references.split()[1]
         sources = sources.rows(slice(None, None, math.ceil(len(sources.points) / self.scored)))
         return replace(self, sources=sources, references=references)
+
+    def own_flow(self, options: TrainingOptions, random: Random) -> Transport | None:
+        """A flow that suits this kind of problem better than the usual one, ready to train."""
+        return None
+
+    def varied(self, references: Sample, random: Random) -> Sample:
+        """A batch for the forward term, as this kind of problem wants it."""
+        return references
 
     def drawn(self, points: Tensor) -> Sample:
         """A flow's draws, ready to be trained on."""

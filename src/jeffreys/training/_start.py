@@ -33,6 +33,8 @@ def identity(problem: Problem) -> Trained:
 
 def first_flows(problem: Problem, options: TrainingOptions, random: Random) -> list[Transport]:
     """The map that matches moments and quantiles, and the identity."""
+    if own := problem.own_flow(options, random):
+        return [own]
     if options.flow:
         flow = Transport.custom(problem.space.circles, options.flow, random)
     else:

@@ -101,8 +101,8 @@ def train_flow(
     run, space = start_run(evaluator, where, seed, progress), evaluator.space
     if not isinstance(space, Box):
         raise ValueError(
-            "train_flow takes no fixed parameters, constrained variables or prior transform; "
-            "use fit"
+            "train_flow takes no fixed parameters, constrained variables or prior transform, and "
+            "no space; use fit"
         )
     start = probed(_source_on(source, space), space, dtype, where)
     end = probed(evaluator.within(run), space, dtype, where)
@@ -133,7 +133,7 @@ def _source_on(source: Base | Distribution | Potential | EnergyFunction, space: 
         )
     if isinstance(source, Base | Distribution):
         box, base = base_on(source, space)
-        if not box.same_as(space):
+        if not box.box.same_as(space):
             kind = type(source).__name__
             raise ValueError(
                 f"a {kind} source must cover the target's domain; declare its support as bounds"

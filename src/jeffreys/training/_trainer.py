@@ -23,7 +23,7 @@ from ._store import Store
 
 FIRST_ROUND = 250  # steps; fewer do not get past the optimiser's warm-up
 REVERSE_SHARE = 0.3  # of an automatic loss. More drops modes, and less copies the references' bias
-DRAWS_PER_DIM, DRAWS_PER_STEP = 8, (48, 256)  # fresh ones; a larger flow learns old ones by heart
+DRAWS_PER_DIM, LEAST_DRAWS = 8, 48  # fresh, a step; a larger flow learns old ones by heart
 SCORING_MOVES, SCORING_SHARE = 8, 0.01  # the later half have left the points that it was trained on
 FEWEST_DRAWS = 64  # in one call, to keep a pool busy
 USUAL_STEPS = 1500  # six short rounds, over which a budget is spread
@@ -244,7 +244,7 @@ class _Trainer:
             self.problem.walk,
             BLOCK
             * min(
-                max(DRAWS_PER_DIM * self.problem.space.dim, DRAWS_PER_STEP[0]), DRAWS_PER_STEP[1]
+                max(DRAWS_PER_DIM * self.problem.space.dim, LEAST_DRAWS), self.problem.most_draws
             ),
             math.ceil(steps / BLOCK),
         )

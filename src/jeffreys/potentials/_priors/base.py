@@ -15,7 +15,7 @@ from ..._run.runtime import differentiated
 from ...spaces._box import Box
 from ...spaces._space import Space
 from .._base_energy import BaseEnergy
-from .._bases import Base, product_base_on
+from .._bases import Base, Gaussian, product_base_on
 from .guard import JOINT_DRAWS, guard
 from .prior import Prior
 from .tails import Tails
@@ -68,18 +68,24 @@ class PriorBase(BaseEnergy):
         return differentiated(self.value, points)
 
 
-def base_on(base: Base | Distribution, declared: Space) -> tuple[Box, BaseEnergy]:
+def base_on(base: Base | Distribution, declared: Space) -> tuple[Space, BaseEnergy]:
     """The space that a base reaches, and its energy on that space's free coordinates."""
+    if declared.layout.is_array:
+        if not (isinstance(base, Gaussian) and len(base.mean) == 1):
+            raise ValueError("with a space, base can only be a Gaussian of one mean and one scale")
+        return declared, product_base_on(base, declared.box)[1]
     if not isinstance(declared, Box):
         raise ValueError(
             "with constrained variables, fixed parameters or a prior transform, the base can "
             "only be the prior"
         )
-    return (
+    box, energy = (
         product_base_on(base, declared)
         if isinstance(base, Base)
         else _distribution_on(base, declared)
     )
+    # Other walls may break the symmetries, so only the declared box has them.
+    return declared if declared.symmetries and box.same_as(declared) else box, energy
 
 
 def _distribution_on(distribution: Distribution, declared: Box) -> tuple[Box, PriorBase]:
