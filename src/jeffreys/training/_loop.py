@@ -44,7 +44,8 @@ class Objective:
     def gradient(self, batch: Sample, drawn_log_q: Tensor, parameters: list[Tensor]) -> Tensor:
         """The batch ends with draws, of these log-densities. One inverse pass serves all."""
         references = len(batch.points) - len(drawn_log_q)
-        inverse = compiled(Transport.inverse) if self.compile else Transport.inverse
+        plain = type(self.flow).inverse
+        inverse = compiled(plain) if self.compile else plain
         with torch.enable_grad():
             points, log_det = inverse(self.flow, batch.points)
         energies, source_energy, force = self.problem.energies(batch, points.detach())
