@@ -55,6 +55,7 @@ class Basins(NamedTuple):
 def near_floor(walkers: Walkers, labels: Tensor) -> Tensor:
     """Walkers within the thermal spread of the lowest in their basin."""
     empty = torch.full_like(walkers.energies, torch.inf)
+    labels = labels.unique(return_inverse=True)[1]  # dropped walkers leave gaps among them
     floors = empty.scatter_reduce(0, labels, walkers.energies, "amin")[labels]
     return walkers.energies <= floors + 3 * math.sqrt(walkers.points.shape[1]) + 3 * walkers.doubt
 
