@@ -84,6 +84,8 @@ def distil(
 class Distillation:
     """One run of Algorithm 1. A subclass may change its problems, its moves and its weights."""
 
+    validation_calls = VALIDATION_CALLS
+
     @checkpointed("distillation")
     def algorithm_1(self) -> tuple[list[Stage], Validation]:
         ensemble = Particles.from_base(self.path, 1, self.size(), self.random)  # nu_0
@@ -192,7 +194,7 @@ class Distillation:
     @checkpointed("validation")
     def validation(self, stages: Sequence[Stage], flows: Sequence[Trained]) -> Validation:
         each = sum(stage.calls for stage in stages) + 1
-        calls = min(VALIDATION_SHARE * self.run.budget.planned, VALIDATION_CALLS)
+        calls = min(VALIDATION_SHARE * self.run.budget.planned, self.validation_calls)
         draws = max(2, int(min(self.size(), self.run.budget.left() / each, max(calls / each, 256))))
         found, ensemble = validate(self.path, stages, flows, draws, self.run, self.random)
         found = self.judged(found, stages, flows)

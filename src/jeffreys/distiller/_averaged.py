@@ -18,6 +18,7 @@ from ..spaces._space import Space
 from ..spaces._symmetry import count_copies, orbit, scrambled
 from ._stage import Stage
 
+FAR = 1e30  # stands for a draw that has overflowed, and has no weight either
 SPREAD_DRAWS = 512  # for its mean and scale, which only have to give the units
 
 
@@ -44,6 +45,9 @@ class Copies:
 
     def from_frame(self, points: Tensor, random: Random | None = None) -> tuple[Tensor, Tensor]:
         """Free points, with the log det. With `random` each is any of its copies."""
+        if random is None and self.frame is self.space:
+            # Far out, a round trip saturates at a wall, and its two log dets no longer cancel.
+            return points, torch.zeros_like(points[:, 0])
         rows, log_det = self.frame(points)
         rows = scrambled(self.space.symmetries, rows, random) if random else rows
         points, more = self.space.inverse(rows)
@@ -84,7 +88,7 @@ class Averaged(BaseEnergy):
 
     def draw(self, random: Random, *shape: int) -> Tensor:
         points = in_chunks(self.stage.forward, self._source.draw(random, math.prod(shape)))[0]
-        return self._copies.from_frame(points, random)[0].view(*shape, -1)
+        return self._copies.from_frame(points.nan_to_num(0, FAR, -FAR), random)[0].view(*shape, -1)
 
     def value(self, points: Tensor) -> Tensor:
         rows = max(1, chunk_size(points.device) // self._copies.count)

@@ -110,7 +110,7 @@ class SingleStage(Distillation):
             first, enough = one_normal(found.references.points), self.training.enough_cess
             fit = partial(refine_mixture, there.path.target, first, enough, self.run.budget, random)
             mixture = self.run.step("mixture", fit, random)
-        inner = SingleStage(there, self.training, self.options, self.run, (), mixture=mixture)
+        inner = type(self)(there, self.training, self.options, self.run, (), mixture=mixture)
         inner.random.state = random.state
         (stage,), validation = inner.algorithm_1()
         outer = replace(stage, source=stage.source or there.path.base, coordinates=found.map)

@@ -17,6 +17,8 @@ from ._space import Space
 from ._symmetry import Symmetry
 from ._variables import Variable
 
+# A model's heavy tails must neither overflow a length nor round two particles onto one point.
+MAX_LOG_LENGTH, SHORTEST = 100.0, 1e-14  # the second is a share of the cluster's size
 IN_A_FIELD = "If it has a trap, a wall or a field, pass external_field=True to Particles"
 
 
@@ -134,10 +136,12 @@ class BodyFrame(ArraySpace):
         self._keep(logarithmic=self.powers > 0)
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
-        entries = (inputs * self.logarithmic).exp().where(self.logarithmic, inputs)
+        logs = (inputs * self.logarithmic).clamp(max=MAX_LOG_LENGTH)
+        entries = logs.exp().where(self.logarithmic, inputs)
+        entries = entries + SHORTEST * entries.norm(dim=-1, keepdim=True) * self.logarithmic
         vectors = inputs.new_zeros(*inputs.shape[:-1], self.centred.dim)
         points = self.centred(vectors.index_copy(-1, self.entries, entries))[0]
-        return points, inputs @ self.powers + self._log_volume
+        return points, logs @ self.powers + self._log_volume
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         vectors = self.centred.inverse(inputs)[0].unflatten(-1, (-1, self.layout.shape[1]))
