@@ -1,4 +1,4 @@
-"""The phi^4 model on a 4 x 4 cylinder. A weak field tilts the balance of its two phases."""
+"""The phi^4 model across its transition. As the quartic coupling falls, one phase becomes two."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -6,70 +6,54 @@ from common import parse_arguments, save
 
 import jeffreys as jf
 
-SIDE, DEPTH, COUPLING, FIELD = 4, 1.0, 1.2, 0.04
-
-
-def site(phi):
-    return DEPTH * (phi**2 - 1) ** 2 - FIELD * phi
-
-
-def link(difference):
-    return 0.5 * COUPLING * difference**2
-
-
-def energy(x):
-    phi = x.view(-1, SIDE, SIDE)
-    around, along = link(phi - phi.roll(1, 2)), link(phi.diff(dim=1))
-    return (site(phi) + around).sum((1, 2)) + along.sum((1, 2))
-
-
-def magnetisation(x):
-    return x.mean(1)
-
-
-def exact_log_z(source=0.0):
-    """Of exp(-energy + source x magnetisation), by a transfer matrix from ring to ring."""
-    grid = torch.linspace(-2.4, 2.4, 25, dtype=torch.float64)
-    ring = torch.cartesian_prod(*SIDE * [grid]).view(*SIDE * [len(grid)], SIDE)
-    own = site(ring) + link(ring - ring.roll(1, -1)) - source * ring / SIDE**2
-    masses = weights = ((grid[1] - grid[0]) * (-own).exp()).prod(-1)
-    for _ in range(SIDE - 1):
-        for _ in range(SIDE):
-            masses = masses.movedim(0, -1) @ (-link(grid[:, None] - grid)).exp()
-        masses = masses * weights
-    return float(masses.sum().log())
-
-
 arguments = parse_arguments(__doc__)
-seed, draws, options = arguments.seed, 200_000, {}
+side, couplings, draws, options = 8, [9.0, 7.0, 6.0, 5.0, 4.0], 100_000, {}
 if arguments.quick:
-    draws, options["stages"] = 4000, jf.StageOptions(ladder=[1])
-    options["tempering"] = jf.TemperingOptions(references=2048, max_scans=32)
-    options["training"] = jf.TrainingOptions(max_steps=8)
-generator = jf.fit(energy, SIDE**2, seed=seed, device=arguments.device, **options)
-ensemble = generator.sample(draws, seed=seed)
+    side, couplings, draws = 4, [12.0, 4.0], 4000
+    options["training"] = jf.TrainingOptions(max_steps=100)
 
-log_z, mean = exact_log_z(), (exact_log_z(1e-4) - exact_log_z(-1e-4)) / 2e-4
-found = ensemble.expectation(magnetisation)
-gap = ensemble.free_energy_difference(lambda x: x.sum(1) > 0, lambda x: x.sum(1) < 0)
-print(f"{generator.report}\n\nlog Z {ensemble.log_z}; exact {log_z:.4f}")
-print(f"magnetisation {found}; exact {mean:.4f}")
-print(f"The down phase lies {gap} kT above the up phase.")
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.3), layout="constrained")
-jf.plots.free_energy(ensemble, magnetisation, bins=60, ax=left).set_xlabel("magnetisation")
-fields = torch.nn.functional.pad(
-    ensemble.resample(12, seed=0).cpu().view(3, 4, SIDE, SIDE), (0, 1, 0, 1), value=torch.nan
-)
-tiles = right.imshow(
-    fields.transpose(1, 2).reshape(15, 20)[:-1, :-1], cmap="coolwarm", clim=(-1.5, 1.5)
-)
-right.set_title("Twelve draws")
-right.set_axis_off()
-figure.colorbar(tiles, ax=right, label="φ")
-results = {
-    "log Z, off by, in errors": abs(ensemble.log_z.value - log_z) / ensemble.log_z.error,
-    "magnetisation, off by, in errors": abs(found.value - mean) / found.error,
-    "ESS": ensemble.ess,
-}
+def action(coupling):
+    def energy(phi):
+        links = (phi - phi.roll(1, 1)) ** 2 + (phi - phi.roll(1, 2)) ** 2
+        return (links - 4 * phi**2 + coupling * phi**4).sum((1, 2))
+
+    return energy
+
+
+def magnetisation(phi):
+    return phi.mean((1, 2))
+
+
+def virial(energy):
+    """The mean over sites of phi dU/dphi. Integration by parts shows that it averages to 1."""
+    return lambda phi: (phi * torch.func.grad(lambda x: energy(x).sum())(phi)).mean((1, 2))
+
+
+figure = plt.figure(figsize=(9, 5.2), layout="constrained")
+top, bottom = figure.subfigures(2, 1, height_ratios=[2, 1])
+(left, right), pictures = top.subplots(1, 2), bottom.subplots(1, len(couplings))
+colours, results = plt.cm.viridis(torch.linspace(0, 0.85, len(couplings))), {}
+for coupling, colour, picture in zip(couplings, colours, pictures, strict=True):
+    energy, space = action(coupling), jf.spaces.Lattice((side, side))
+    potential = jf.Potential(energy, space=space, symmetries=[lambda phi: -phi])
+    generator = jf.fit(potential, seed=arguments.seed, device=arguments.device, **options)
+    ensemble = generator.sample(draws, seed=arguments.seed)
+    order = ensemble.expectation(lambda phi: magnetisation(phi).abs())
+    check = ensemble.expectation(virial(energy))
+    print(f"coupling {coupling}: ESS {ensemble.ess:.0%}, |magnetisation| {order}, virial {check}")
+    results[f"virial at {coupling}, off by, in errors"] = abs(check.value - 1) / check.error
+
+    centres, free = ensemble.free_energy_profile(magnetisation, bins=45, limits=(-0.8, 0.8))
+    left.plot(centres, free.value.where(free.error < 0.5, torch.nan), c=colour, label=coupling)
+    right.errorbar(coupling, order.value, order.error, fmt="o", c=colour)
+    field = ensemble.resample(1, seed=arguments.seed)[0].cpu()
+    tiles = picture.imshow(field, cmap="coolwarm", clim=(-1.2, 1.2))
+    picture.set(title=f"a draw at λ = {coupling:g}", xticks=[], yticks=[])
+
+left.set(xlabel="magnetisation", ylabel="free energy (kT)")
+top.legend(title="λ", loc="outside left center")
+right.set(xlabel="coupling λ", ylabel="mean |magnetisation|", ylim=(0, None))
+right.invert_xaxis()
+bottom.colorbar(tiles, ax=pictures, label="φ")
 save(figure, arguments, "phi4", results)

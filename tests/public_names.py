@@ -9,7 +9,7 @@ import json
 
 import jeffreys as jf
 
-MODULES = ["losses", "flows", "moves", "pimc", "plots", "targets"]
+MODULES = ["losses", "flows", "moves", "pimc", "plots", "spaces", "targets"]
 
 
 def arguments(thing):

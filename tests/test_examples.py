@@ -44,6 +44,7 @@ HEADLINES = {
     "quantum_plane": WITHIN_ERRORS,
     "rastrigin": STAGED,
     "rosenbrock": STAGED,
+    "seven_discs": WITHIN_ERRORS,
     "sinusoid": WITHIN_ERRORS,
     "solvated_grid": STAGED,
 }
@@ -105,6 +106,14 @@ def test_the_other_pages_run_with_no_warning(page):
     assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
 
 
+@pytest.mark.slow
+def test_the_page_on_particles_and_lattices_runs_and_is_right():
+    names = run_code_blocks("docs/particles-and-lattices.md")
+    assert_agrees(names["draws"].expectation(lambda x: x[:, 0] < x[:, 1]), 0.5, 0.01)
+    assert_agrees(names["cluster"].expectation(lambda x: x[:, 0]), 0, 0.02)
+    assert names["fields"].ess > 0.8
+
+
 def test_the_page_on_extending_runs_and_is_right():
     names = run_code_blocks("docs/extending.md")
     log_z = names["target"].log_z
@@ -136,7 +145,7 @@ def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     names = [
         name
-        for module in (jf, jf.losses, jf.flows, jf.moves, jf.pimc, jf.plots, jf.targets)
+        for module in (jf, jf.spaces, jf.losses, jf.flows, jf.moves, jf.pimc, jf.plots, jf.targets)
         for name in module.__all__
     ]
     for kind in (jf.TemperingOptions, jf.TrainingOptions, jf.StageOptions):

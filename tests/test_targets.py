@@ -10,6 +10,7 @@ from scipy import integrate
 from jeffreys import targets
 
 SPECIAL = ("GaussianMixture", "NoisyMixture", "QuantumLine", "ScreenedPoisson", "Target")
+SPECIAL += ("DW4", "Ising", "LJ13", "Phi4")  # these have no exact draws
 NAMES = [name for name in targets.__all__ if name not in SPECIAL]
 TARGETS = {name: getattr(targets, name)() for name in NAMES}
 TARGETS["Rosenbrock(200, 1)"] = targets.Rosenbrock(200, 1)

@@ -19,7 +19,8 @@ RowMap = Callable[[Tensor], Tensor]
 MOST_ELEMENTS, LONGEST_CYCLE = 40_320, 720  # 8!, which takes about a second to list; half a degree
 NEARBY = 0.02  # in free coordinates, so that no angle among the points that read a map wraps round
 SAME = 1e-5  # of a coordinate's spread; a map's constants may have been rounded to float32
-ROUNDING = 1e-9  # a coefficient this close to a whole number is one
+WHOLE = 1e-6  # a coefficient this close to a whole number is one
+ROUNDING = 1e-9  # of a spread: what least squares leaves where there is nothing
 
 
 class DeclaredGroup(Symmetry):
@@ -89,7 +90,7 @@ class DeclaredGroup(Symmetry):
             matrix[:, mixed] = torch.linalg.lstsq(x, y[:, mixed], ROUNDING, driver="gelsd").solution
         scales = y_norms / x_norms[:, None]
         whole = (matrix * scales).round()
-        matrix = whole.where((matrix - whole / scales).abs() < ROUNDING, matrix * scales)
+        matrix = whole.where((matrix - whole / scales).abs() < WHOLE, matrix * scales)
         offset = images[0] - points[0] @ matrix
         return matrix, offset.where(offset.abs() > ROUNDING * y_norms, 0)
 
