@@ -39,6 +39,11 @@ def test_every_released_name_and_argument_is_still_there(release):
         if released is None or today[name] is None:
             assert released == today[name], name
             continue
+        # An argument that was required may gain a default, which breaks no call.
+        required = {each[0] for each in released if each[2] is None}
+        today[name] = [
+            [*each[:2], None if each[0] in required else each[2]] for each in today[name]
+        ]
         by_position = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert today[name][: len(by_position)] == by_position, name
         assert all(each in today[name] for each in released), name
