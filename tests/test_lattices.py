@@ -124,6 +124,11 @@ def test_a_free_field_needs_no_training(generator):
     assert torch.allclose(ensemble.log_weights, -FREE(ensemble.points) - log_prob, atol=1e-3)
 
 
+def test_a_function_of_the_field_is_never_handed_an_empty_batch(generator):
+    ensemble = generator.sample(5000, seed=0)
+    assert_agrees(ensemble.expectation(lambda x: x.view(len(x), -1).mean(1)), MEAN, 0.05)
+
+
 def test_a_saved_lattice_opens_only_in_its_own_space(generator, tmp_path):
     generator.save(file := tmp_path / "free")
     assert torch.equal(*(x.sample(50, seed=0).points for x in (generator, jf.load(file, FREE))))

@@ -71,7 +71,9 @@ class Draws:
             first, start = first + count, stop
 
     def unreached_sum(self, f: Callable[[Tensor], Any]) -> Tensor | float:
-        return _weighted_values(f, *self.unreached).sum(0) if self.unreached else 0.0
+        if not (self.unreached and len(self.unreached.points)):  # f need not take an empty batch
+            return 0.0
+        return _weighted_values(f, *self.unreached).sum(0)
 
     def batch_ess(self) -> float:
         """The ESS of the batches' total weights. Errors rest on many batches having a say."""
