@@ -112,3 +112,20 @@ def test_a_barrier_of_40_kt_in_a_winding_valley():
     generator = jf.fit(energy, 8, seed=0, progress=False)
     _, found = generator.free_energy_profile(0, limits=(-1.3, 1.3), bins=26, seed=1, progress=False)
     assert_profile(found, binned(along, (-1.3, 1.3), 26), 0.025)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("coordinate", "variance"), [(lambda phi: phi.mean((1, 2)), 1 / 16), ("x[1,2]", None)]
+)
+def test_a_free_field_far_from_its_mean(coordinate, variance):
+    def action(phi):
+        return bowl(torch.cat([phi, phi - phi.roll(1, 1), phi - phi.roll(1, 2)], 1).flatten(1))
+
+    waves = 2 - 2 * np.cos(np.arange(4) * math.pi / 2)
+    variance = variance or np.mean(1 / (1 + waves + waves[:, None]))
+    generator = jf.fit(
+        jf.Potential(action, space=jf.spaces.Lattice((4, 4))), seed=0, progress=False
+    )
+    _, found = generator.free_energy_profile(coordinate, limits=(0, 2), bins=5, **QUICK)
+    assert_profile(found, binned(lambda m: m * m / variance / 2, (0, 2), 5), 0.2)

@@ -237,3 +237,19 @@ def test_the_stated_errors_are_true():
     runs = [normal(3).tail_probability(two_parts, 1, **QUICK | {"seed": k}) for k in range(20)]
     scores = np.array([(x.value - above([5.5, 5.6]).sum()) / x.error for x in runs])
     assert 0.55 < np.sqrt(np.mean(scores**2)) < 1.5
+
+
+@pytest.mark.slow
+def test_a_stretched_bond_between_particles():
+    """Two particles on a spring are a unit normal apart, in three dimensions."""
+    pair = jf.Potential(lambda x: bowl(x[:, 0] - x[:, 1]), space=jf.spaces.Particles(2, 3))
+    found = jf.fit(pair, seed=0, progress=False).tail_probability(
+        lambda x: np.linalg.norm(x[:, 0] - x[:, 1], axis=1),
+        6,
+        vectorized=True,
+        seed=0,
+        progress=False,
+    )
+    assert_right(found, stats.chi.sf(6, 3), 0.02)
+    assert found.draws.points.shape[1:] == (2, 3)
+    assert len(jf.plots.marginals(found.draws)) == 6

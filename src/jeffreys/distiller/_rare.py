@@ -10,6 +10,7 @@ from .._run.run import Run
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
 from ..rare_events._start import Start
+from ..training._problem import Sample
 from ._reparametrisation import Reparametrised
 from ._replay import draw_batches
 from ._stage import Stage, starting_at_source
@@ -32,7 +33,11 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
 
     def draw(batches: int, size: int) -> tuple[Tensor, Tensor]:
         particles = draw_batches(path, stages, batches, size, False, random)[0]
-        return particles.points, particles.log_weights
+        points = particles.points
+        if (space := path.target.space).symmetries:
+            sample = Sample(points.flatten(0, 1), particles.energies.flatten())
+            points = sample.scrambled(space, random).points.view_as(points)
+        return points, particles.log_weights
 
     whole_way = len(stages) == 1 and not first.bridge and first.flow.kind != "identity"
     flow = (path.base, first.flow) if whole_way and type(path.base) is BaseEnergy else None

@@ -48,7 +48,7 @@ def marginals(
         axes = panels[: len(indices)]
     panels = grid(axes, 1, len(indices), (0, 0))[0]
     for ax, index in zip(panels, indices, strict=True):
-        _density(ax, as_numpy(ensemble.points[:, index]), as_numpy(ensemble.weights), bins, style)
+        _density(ax, _column(ensemble, index), as_numpy(ensemble.weights), bins, style)
         ax.set_xlabel(label(ensemble.names[index]))
     for ax in panels[::COLUMNS]:
         ax.set_ylabel("density")
@@ -69,7 +69,7 @@ def corner(
     """
     indices = chosen_indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
     panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), as_numpy(ensemble.weights)
-    values = [as_numpy(ensemble.points[:, index]) for index in indices]
+    values = [_column(ensemble, index) for index in indices]
     limits = [_limits(column, weights) for column in values]
     for (row, column), ax in np.ndenumerate(panels):
         if column > row:
@@ -137,10 +137,14 @@ def samples(
 
 
 def chosen_indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None) -> list[int]:
-    if ensemble.points.ndim != 2:
-        raise ValueError("these are whole paths; plot their .positions")
     layout = layout_of(ensemble)
+    if layout.flat(ensemble.points).ndim != 2:
+        raise ValueError("these are whole paths; plot their .positions")
     return layout.informative if coordinates is None else layout.chosen("coordinates", coordinates)
+
+
+def _column(ensemble: Ensemble, index: int) -> np.ndarray:
+    return as_numpy(layout_of(ensemble).flat(ensemble.points)[:, index])
 
 
 def _limits(values: np.ndarray, weights: np.ndarray) -> Limits:

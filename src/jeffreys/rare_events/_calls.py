@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any
 
 import torch
@@ -56,8 +55,12 @@ class Calling:
             )
             if named:
                 box.pass_by_name(layout)
+            elif layout.is_array:
+                box.pass_in_shape(layout)
             return box
-        return lambda x: function(layout.split(x) if named else x, *self.args, **self.kwargs or {})
+        return lambda x: function(
+            layout.split(layout.flat(x)) if named else x, *self.args, **self.kwargs or {}
+        )
 
 
 def tail_probability(
@@ -118,9 +121,8 @@ def _for_each(name: str, given: Any, count: int, single: bool) -> list[Any]:
 def _column(coordinate: Any, calling: Calling, target: TargetEnergy) -> Callable[[Tensor], Any]:
     if callable(coordinate):
         return calling.of("coordinate", coordinate, target)
-    return partial(
-        torch.select, dim=1, index=coordinate_index("coordinate", coordinate, target.space.names)
-    )
+    index = coordinate_index("coordinate", coordinate, target.space.names)
+    return lambda x: x.flatten(1)[:, index]
 
 
 def _usual_limits(coordinate: Any, target: TargetEnergy, seen: Tensor) -> tuple[float, float]:

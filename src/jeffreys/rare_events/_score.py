@@ -85,7 +85,7 @@ class Score:
         if len(faults := x[values.isnan() & near]):
             evaluator.tolerant = False
             evaluator(faults[:1].detach())  # if the NaN stood for an exception, this raises it
-            named = zip(evaluator.space.names, faults[0].tolist(), strict=True)
+            named = zip(evaluator.space.names, faults[0].flatten().tolist(), strict=True)
             where = ", ".join(f"{name} = {value:.6g}" for name, value in named)
             raise ValueError(f"{self._name} is NaN at {where}. Mend it there.")
         return values.where(~values.isnan(), -torch.inf)
@@ -101,6 +101,7 @@ class _ScoreEvaluator(Evaluator):
         self.run.meter.limit = cap
 
     def energies(self, x: Tensor) -> Tensor:
+        x = self.space.layout.in_shape(x)
         try:
             values = self._function(x)
         except (AttributeError, IndexError, TypeError) as error:

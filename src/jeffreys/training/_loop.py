@@ -44,7 +44,8 @@ class Objective:
     def gradient(self, batch: Sample, drawn_log_q: Tensor, parameters: list[Tensor]) -> Tensor:
         """The batch ends with draws, of these log-densities. One inverse pass serves all."""
         references = len(batch.points) - len(drawn_log_q)
-        inverse = compiled(Transport.inverse) if self.compile else Transport.inverse
+        plain = type(self.flow).inverse
+        inverse = compiled(plain) if self.compile else plain
         with torch.enable_grad():
             points, log_det = inverse(self.flow, batch.points)
         energies, source_energy, force = self.problem.energies(batch, points.detach())
@@ -118,7 +119,7 @@ def _block(
     store: Store, problem: Problem, seen: int, drawn: int, reweight: bool, random: Random
 ) -> tuple[Sample, Tensor]:
     """The batches of `BLOCK` steps, references first, and the draws' log-densities."""
-    references = store.for_forward_term(BLOCK * seen, reweight, random)
+    references = problem.varied(store.for_forward_term(BLOCK * seen, reweight, random), random)
     draws, log_q = store.for_reverse_term(BLOCK * drawn, problem.known, random)
     parts = (
         torch.cat([a.unflatten(0, (BLOCK, seen)), b.unflatten(0, (BLOCK, drawn))], 1)
