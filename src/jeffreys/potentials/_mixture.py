@@ -21,6 +21,7 @@ class Mixture(BaseEnergy):
     """On lines only. Component k has `means[k]`, and the covariance `roots[k] @ roots[k].T`."""
 
     def __init__(self, log_shares: Tensor, means: Tensor, roots: Tensor) -> None:
+        roots = roots.contiguous()  # as from a file, since another order rounds differently
         self.log_shares, self.means, self.roots = log_shares.log_softmax(0), means, roots
         shares, dim = self.log_shares.exp(), means.shape[1]
         mean = shares @ means

@@ -68,7 +68,7 @@ def _fit(
     best[~lines] = torch.cat([0 * mean, 0 * mean, 0 * level, absent], 1)[~lines]
 
     means, log_precisions = (
-        Regression(x.parents * weights.any(1), weights)
+        Regression(x.parents * weights.any(1), weights.contiguous())
         for x, weights in zip(found, model.unpacked(best), strict=True)
     )
     return means, log_precisions, _powers(model.measured(best).residuals).where(lines[:, None], 1)
