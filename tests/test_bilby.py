@@ -56,6 +56,8 @@ class Likelihood:
 
 @pytest.fixture
 def bilby():
+    # bilby imports pip, after which torch.compile and PyMC could no longer import setuptools.
+    import setuptools  # noqa: F401, I001
     import bilby
 
     return bilby
