@@ -74,6 +74,7 @@ for k, (x, key) in enumerate(zip(minima, "ABCD", strict=True)):
         axes["F"].errorbar(temperatures, gaps[:, k], errors[:, k], fmt="o", c=f"C{k}", label=key)
 axes["F"].plot([], "--", c="grey", lw=1, label="harmonic limit")
 axes["F"].set(xlabel="temperature", ylabel="free energy above isomer A", xlim=line.tolist())
+axes["F"].locator_params(axis="x", nbins=5)
 axes["F"].legend()
 
 # Integration by parts gives each of the twelve centred coordinates <x dU/dx> = T.

@@ -86,6 +86,12 @@ def test_an_open_boundary_is_named():
         quick_fit(chain)
 
 
+def test_a_field_with_no_mass_is_refused():
+    massless = jf.Potential(lambda x: (x - x.roll(1, 1)).square().sum(1), space=Lattice(5))
+    with pytest.raises(ValueError, match=r"cannot be normalised.*mass term"):
+        quick_fit(massless)
+
+
 def test_a_tilted_field_has_no_change_of_sign():
     tilted = jf.targets.Phi4(4, field=0.01).energy
     with pytest.raises(ValueError, match=r"symmetries\[0\]"):
@@ -161,6 +167,15 @@ def test_a_ring_of_angles_has_its_exact_log_z():
     exact = math.log(sum((math.tau * special.iv(k, 2)) ** 9 for k in range(-9, 10)))
     assert ensemble.points.abs().max() <= math.pi
     assert_agrees(ensemble.log_z, exact, 0.002)
+
+
+@pytest.mark.slow
+def test_a_poor_lattice_flow_is_annealed():
+    training, stages = jf.TrainingOptions(max_steps=30), jf.StageOptions(min_cess=0.99)
+    target = jf.targets.Ising(3)
+    generator = jf.fit(target, training=training, stages=stages, seed=0, progress=False)
+    assert generator.report.stages[0].annealing_steps
+    assert_agrees(generator.sample(10_000, seed=0).log_z, target.log_z, 0.02)
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot, silu
 
+from .._run.arguments import check_memory
 from .._run.random import Random
 from .._storage.codec import record
 from ..spaces._space import wrap
@@ -195,6 +196,8 @@ def _tables(spectrum: Tensor) -> dict[str, Tensor]:
     So a row of L, cut off before a site, predicts from the sites before that one.
     """
     shape, sites, device = spectrum.shape, spectrum.numel(), spectrum.device
+    # Each kind of prediction has a float64 matrix, and so has each axis of the sites' offsets.
+    check_memory("the number of sites", sites, 8 * (3 * len(shape) + 4), device, squared=True)
     order = torch.arange(sites, device=device)
     coordinates = torch.stack(torch.unravel_index(order, shape), 1)
     sides = order.new_tensor(shape)

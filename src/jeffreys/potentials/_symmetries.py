@@ -119,11 +119,18 @@ def check_symmetries(target: TargetEnergy, points: Tensor, typical: bool = True)
 
 
 def check_not_adrift(target: TargetEnergy, points: Tensor) -> None:
-    """Refuse what looks like free particles, in any order of their coordinates."""
+    """Refuse an energy that lets everything drift together, as free particles do in any order."""
     space, x = target.space, points[:1]
-    could_be = space.dim >= 4 and (space.dim % 2 == 0 or space.dim % 3 == 0)
+    if space.layout.is_array:
+        could_be, advice = space.dim == len(space.names), "Give it a mass term or a trap"
+    else:
+        could_be = isinstance(space, Box) and space.dim >= 4 and math.gcd(space.dim, 6) > 1
+        advice = (
+            "For particles, use Potential(energy, space=jf.spaces.Particles(count, dim)). "
+            "Otherwise confine it"
+        )
     plain = target.evaluator.kind is None and not target.evaluator.is_posterior
-    if not (could_be and plain and isinstance(space, Box) and space.is_identity):
+    if not (could_be and plain and space.box.is_identity):
         return
     at = partial(_energies, target)
     here, shifted = at(torch.cat([x, x + SHIFTS[0]]))
@@ -136,9 +143,7 @@ def check_not_adrift(target: TargetEnergy, points: Tensor) -> None:
     if effect.isfinite() and (changes < allowed)[allowed < effect].all() and effect > HARMLESS:
         raise ValueError(
             "exp(-energy) cannot be normalised: the energy ignores translation, since adding one "
-            "number to every coordinate leaves it unchanged. For particles, use "
-            "Potential(energy, space=jf.spaces.Particles(count, dim)). Otherwise confine it, or "
-            "pass a base."
+            f"number to every coordinate leaves it unchanged. {advice}, or pass a base."
         )
 
 
