@@ -3,7 +3,7 @@ VENV ?= .venv
 # The version that the figures in docs/ were measured with. The package accepts others.
 TORCH ?= torch==2.13.0
 # Heavy libraries that only the slow tests use.
-EXTRAS := bilby,numpyro,pymc
+EXTRAS := bilby,numpyro,openmm,pymc
 
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
@@ -36,5 +36,5 @@ $(READY): pyproject.toml
 	touch $@
 
 $(WITH_EXTRAS): $(READY) Makefile
-	$(BIN)/python -m pip install --quiet --editable ".[dev,$(EXTRAS)]"
+	$(BIN)/python -m pip install --quiet --editable ".[dev,$(EXTRAS)]" mdtraj
 	touch $@

@@ -31,6 +31,7 @@ STAGED = ("one flow: log Z off by", 0, 6)
 # The figures of each example that even a quick run must get right, and their range. A bias may be
 # a few times the noise of a quick run's draws.
 HEADLINES = {
+    "alanine_dipeptide": ("mirror images", 0, 0),
     "demo": WITHIN_ERRORS,
     "four_potentials": ("(ThreeWell|Himmelblau) .* bias", 0, 0.25),
     "label_switching": WITHIN_ERRORS,
@@ -158,7 +159,17 @@ def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs/api.md").read_text("utf-8")
     names = [
         name
-        for module in (jf, jf.spaces, jf.losses, jf.flows, jf.moves, jf.pimc, jf.plots, jf.targets)
+        for module in (
+            jf,
+            jf.spaces,
+            jf.losses,
+            jf.flows,
+            jf.molecules,
+            jf.moves,
+            jf.pimc,
+            jf.plots,
+            jf.targets,
+        )
         for name in module.__all__
     ]
     for kind in (jf.TemperingOptions, jf.TrainingOptions, jf.StageOptions):

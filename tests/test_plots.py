@@ -114,3 +114,12 @@ def test_a_surface_has_its_first_coordinate_across_and_leaves_unseen_bins_blank(
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("a", "b")
     with pytest.raises(ValueError, match="needs 2 names"):
         jf.plots.profile(found, "a")
+
+
+def test_a_ramachandran_plot_has_phi_across_in_degrees():
+    points = torch.tensor([[-1.0, 2.0], [4.0, 1.0]])
+    ensemble = jf.Ensemble(points, torch.tensor([0.0, -3.0]).double(), ["a", "b"])
+    ax = jf.plots.ramachandran(ensemble, lambda x: x[:, 0], lambda x: x[:, 1], bins=4)
+    heights = ax.collections[0].get_array()
+    assert (heights.count(), heights[3, 1], heights[2, 0]) == (2, 0, pytest.approx(3))
+    assert ax.get_xlim() == (-180, 180)

@@ -1,7 +1,7 @@
 """Rare-event sampling: parallel tempering, distilled into spline flows by the Jeffreys divergence.
 
 The public API is what `__all__` lists here and in `spaces`, `losses`, `flows`, `moves`, `pimc`,
-`targets` and `plots`.
+`molecules`, `targets` and `plots`.
 """
 
 import importlib
@@ -59,7 +59,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """`jeffreys.targets` and `jeffreys.plots` load on first use."""
-    if name in ("plots", "targets"):
+    """These three modules load on first use."""
+    if name in ("molecules", "plots", "targets"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

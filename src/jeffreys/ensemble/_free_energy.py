@@ -48,6 +48,7 @@ def profile(
         values = along(x).reshape(len(x), -1, 1)  # a path has a value at each bead
         return ((values >= edges[:-1]) & (values < edges[1:])).double().mean(1)
 
+    limits = getattr(coordinate, "period", None) if limits is None else limits
     if limits is None:
         first = along(draws.points.clone()).reshape(len(draws.points), -1)[:, 0]
         limits = bulk_range(first[draws.weights > 0], draws.weights[draws.weights > 0])

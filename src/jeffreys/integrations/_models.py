@@ -1,10 +1,11 @@
-"""The way in for PyMC and NumPyro, which imports a library only when its model arrives."""
+"""The way in for PyMC, NumPyro and OpenMM, which imports a library only when its model arrives."""
 
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
 
 from ..potentials._posterior import Posterior
+from ..potentials._potential import Potential
 from ._model_posterior import ModelPosterior
 
 
@@ -22,6 +23,13 @@ def from_pymc(model: Any, nan_is_wall: bool) -> Posterior:
     from ._pymc import PyMCProgram
 
     return ModelPosterior(PyMCProgram(model), nan_is_wall)
+
+
+def from_openmm(system: Any, positions: Any, temperature: Any) -> Potential:
+    _require("openmm")
+    from ._openmm import MolecularPotential
+
+    return MolecularPotential(system, positions, temperature)
 
 
 def _require(library: str) -> None:

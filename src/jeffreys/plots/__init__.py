@@ -4,7 +4,7 @@ Each function takes optional axes, returns the axes that it drew on, and never c
 """
 
 from ._distributions import corner, marginals, samples
-from ._rare import free_energy, profile, tail
+from ._rare import free_energy, profile, ramachandran, tail
 from ._runs import stages, tempering
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "free_energy",
     "marginals",
     "profile",
+    "ramachandran",
     "samples",
     "stages",
     "tail",

@@ -3,20 +3,23 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from .._run.arguments import check_instance
+from .._run.arguments import check_instance, whole_number
 from .._run.runtime import cpu_by_default
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._free_energy import Profile
 from ..rare_events._result import TailProbability
+from ..spaces._space import wrap
 from ._axes import as_numpy, label, single
 from ._distributions import Coordinate, Limits, chosen_indices
 
 FREE_ENERGY = "free energy (kT)"
+DEEPEST_SHOWN = 10  # kT. A bin higher than that holds a draw or two of little weight
 
 
 @cpu_by_default()
@@ -68,6 +71,32 @@ def profile(
     mesh = ax.pcolormesh(*map(as_numpy, centres), heights, **{"cmap": "viridis", **style})
     ax.figure.colorbar(mesh, ax=ax, label=FREE_ENERGY)
     ax.set(xlabel=label(names[0]), ylabel=label(names[1]))
+    return ax
+
+
+@cpu_by_default()
+def ramachandran(
+    ensemble: Ensemble,
+    phi: Callable[[Tensor], Tensor],
+    psi: Callable[[Tensor], Tensor],
+    *,
+    bins: int = 72,
+    ax: Axes | None = None,
+    **style: Any,
+) -> Axes:
+    """The free energy of weighted draws over two dihedrals, such as `jf.molecules.dihedral` gives.
+
+    A bin that no draw fell in is left blank. `style` goes to `Axes.pcolormesh`.
+    """
+    check_instance("ensemble", ensemble, Ensemble)
+    edges = np.linspace(-180, 180, whole_number("bins", bins) + 1)
+    x, y = (np.degrees(as_numpy(wrap(torch.as_tensor(f(ensemble.points))))) for f in (phi, psi))
+    masses = torch.from_numpy(np.histogram2d(x, y, edges, weights=as_numpy(ensemble.weights))[0])
+    centres, heights = torch.from_numpy(edges[1:] + edges[:-1]) / 2, (masses.max() / masses).log()
+    found = Profile((centres, centres), Estimate(heights, torch.nan, seen=masses > 0))
+    names, style = [r"$\phi$ (degrees)", r"$\psi$ (degrees)"], {"vmax": DEEPEST_SHOWN, **style}
+    ax = profile(found, names, ax=single(ax, (4.8, 3.9)), **style)
+    ax.set(xticks=range(-180, 181, 90), yticks=range(-180, 181, 90), aspect="equal")
     return ax
 
 

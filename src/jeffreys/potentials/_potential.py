@@ -105,6 +105,22 @@ class Potential:
         potential._black_box = box
         return potential
 
+    @staticmethod
+    def from_openmm(system: Any, positions: Any, *, temperature: Any) -> "Potential":
+        """One molecule, in vacuum or an implicit solvent. It needs the extra `[openmm]`.
+
+        Points are `(n, atoms, 3)` in nm, and the energy is in units of kT. The system is read now,
+        so later changes to it have no effect.
+
+        Args:
+            system: an `openmm.System` with no constraints and no periodic box.
+            positions: `(atoms, 3)`, in nm or as a quantity. Draws keep their handedness.
+            temperature: in kelvin, or a quantity.
+        """
+        from ..integrations._models import from_openmm
+
+        return from_openmm(system, positions, temperature)
+
     @property
     def dim(self) -> int:
         return len(self._space.names)

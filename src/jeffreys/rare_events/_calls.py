@@ -127,6 +127,8 @@ def _column(coordinate: Any, calling: Calling, target: TargetEnergy) -> Callable
 
 def _usual_limits(coordinate: Any, target: TargetEnergy, seen: Tensor) -> tuple[float, float]:
     """An angle's period, or else the range of ordinary draws."""
+    if period := getattr(coordinate, "period", None):
+        return period
     space = target.evaluator.space
     index = (
         None if callable(coordinate) else coordinate_index("coordinate", coordinate, space.names)

@@ -40,6 +40,7 @@ def as_rows(source: Any, layout: Layout) -> Any:
         return source
     if isinstance(source, Mapping):
         return {key: as_rows(values, layout) for key, values in source.items()}
+    source = getattr(source, "xyz", source)  # of an MDTraj trajectory, which is in nm too
     shape = tuple(getattr(source, "shape", ()))
     return layout.flat(source) if shape[1:][-len(layout.shape) :] == layout.shape else source
 

@@ -1,0 +1,196 @@
+"""Molecules from OpenMM: its own energies, exact answers for butane, and what is refused."""
+
+import math
+import runpy
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_agrees, rng
+from scipy import integrate
+
+import jeffreys as jf
+
+pytestmark = pytest.mark.slow
+
+KT = 0.00831446261815324 * 300
+COEFFICIENTS = 9.28, 12.16, -13.12, -3.06, 26.24, -31.5
+LENGTH, STRETCH, ANGLE, BEND = 0.153, 2.5e5, math.radians(112), 520.0
+ZIGZAG = np.array([[0, 0, 0], [0.127, 0.085, 0], [0.254, 0, 0], [0.381, 0.085, 0.01]])
+TORSION = jf.molecules.dihedral(0, 1, 2, 3)
+
+
+@pytest.fixture(autouse=True)
+def _openmm():
+    global openmm
+    import openmm.app
+
+
+def butane():
+    system = openmm.System()
+    bonds, angles = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
+    torsions = openmm.RBTorsionForce()
+    for _ in range(4):
+        system.addParticle(14.5)
+    for k in range(3):
+        bonds.addBond(k, k + 1, LENGTH, STRETCH)
+    for k in range(2):
+        angles.addAngle(k, k + 1, k + 2, ANGLE, BEND)
+    torsions.addTorsion(0, 1, 2, 3, *COEFFICIENTS)
+    for force in (bonds, angles, torsions, openmm.CMMotionRemover()):
+        system.addForce(force)
+    return system
+
+
+@cache
+def fitted_butane():
+    potential = jf.Potential.from_openmm(butane(), ZIGZAG, temperature=300)
+    return jf.fit(potential, seed=0, progress=False)
+
+
+def torsion_weight(phi):
+    return math.exp(-np.polyval(COEFFICIENTS[::-1], -math.cos(phi)) / KT)
+
+
+def integral(f, low, high):
+    return integrate.quad(f, low, high, epsabs=0)[0]
+
+
+def alanine(solvent=False):
+    example = runpy.run_path(Path(__file__).parents[1] / "examples" / "alanine.py")
+    return example["alanine_dipeptide"](solvent)
+
+
+def assert_has_openmm_s_energies(system, positions):
+    potential = jf.Potential.from_openmm(system, positions, temperature=300 * openmm.unit.kelvin)
+    space = potential._space
+    x = space(rng().normal(5, space.dim))[0].view(5, -1, 3).requires_grad_()
+    energies = KT * potential.energy(x)
+    (gradients,) = torch.autograd.grad(energies.sum(), x)
+    platform = openmm.Platform.getPlatformByName("Reference")
+    context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
+    for point, energy, gradient in zip(x.detach(), energies.detach(), gradients, strict=True):
+        context.setPositions(point.numpy())
+        state = context.getState(getEnergy=True, getForces=True)
+        assert float(energy) == pytest.approx(state.getPotentialEnergy()._value, 1e-6, 1e-4)
+        np.testing.assert_allclose(-gradient, state.getForces(asNumpy=True)._value, 1e-6, 1e-3)
+    return [type(term).__name__ for term in potential._terms[torch.device("cpu")]]
+
+
+def test_butane_s_trans_fraction_and_log_z():
+    ensemble = fitted_butane().sample(100_000, seed=1)
+    assert ensemble.ess > 0.9
+    assert ensemble.points.shape[1:] == (4, 3)
+    trans = ensemble.expectation(lambda x: TORSION(x).abs() > math.radians(120))
+    assert_agrees(trans, 0.650397, 0.002)
+    bond = integral(lambda r: r * r * math.exp(-STRETCH / 2 * (r - LENGTH) ** 2 / KT), 0.1, 0.2)
+    bend = integral(lambda a: math.sin(a) * math.exp(-BEND / 2 * (a - ANGLE) ** 2 / KT), 1, 3)
+    z = 8 * math.pi**2 / 4**1.5 * bond**3 * bend**2 * integral(torsion_weight, -math.pi, math.pi)
+    assert_agrees(ensemble.log_z, math.log(z), 0.002)
+
+
+def test_a_loaded_generator_gives_the_profile_of_a_torsion(tmp_path):
+    fitted_butane().save(tmp_path / "saved")
+    potential = jf.Potential.from_openmm(butane(), ZIGZAG, temperature=300)
+    _, found = jf.load(tmp_path / "saved", potential).free_energy_profile(
+        TORSION, bins=9, seed=0, max_calls=300_000, progress=False
+    )
+    edges = np.linspace(-math.pi, math.pi, 10)
+    exact = -np.log([integral(torsion_weight, *edges[k : k + 2]) for k in range(9)])
+    assert_agrees(found, exact - exact.min(), 0.25)
+
+
+@pytest.mark.parametrize("suffix", ["dcd", "pdb"])
+def test_mdtraj_opens_a_trajectory_which_serves_as_references(tmp_path, suffix):
+    import mdtraj
+
+    topology = openmm.app.Topology()
+    residue = topology.addResidue("BUT", topology.addChain())
+    for k in range(4):
+        topology.addAtom(f"C{k}", openmm.app.element.carbon, residue)
+    ensemble, path = fitted_butane().sample(20_000, seed=1), tmp_path / f"draws.{suffix}"
+    jf.molecules.write_trajectory(path, ensemble, topology, 2000, seed=2)
+    frames = mdtraj.load(path, top=mdtraj.Topology.from_openmm(topology))
+    np.testing.assert_allclose(frames.xyz, ensemble.resample(2000, 2), atol=1e-4)
+    theirs = mdtraj.compute_dihedrals(frames, [[0, 1, 2, 3]])[:, 0]
+    np.testing.assert_allclose(TORSION(frames.xyz).sin(), np.sin(theirs), atol=1e-4)
+    if suffix == "dcd":
+        generator = jf.fit(fitted_butane().potential, references=frames, seed=0, progress=False)
+        assert_agrees(generator.sample(20_000, seed=1).log_z, ensemble.log_z.value, 0.004)
+
+
+@pytest.mark.parametrize("solvent", [False, True])
+def test_a_peptide_s_forces_are_all_translated(solvent):
+    assert "Called" not in assert_has_openmm_s_energies(*alanine(solvent)[1:])
+
+
+def test_openmm_s_own_implicit_solvent_is_translated():
+    topology, _, positions = alanine()
+    system = openmm.app.ForceField("amber96.xml", "amber96_obc.xml").createSystem(topology)
+    assert "GeneralisedBorn" in assert_has_openmm_s_energies(system, positions)
+
+
+def test_other_forces_are_left_to_openmm():
+    system, spring, pairs = butane(), openmm.CustomBondForce("40*r^3"), openmm.NonbondedForce()
+    spring.addBond(0, 3)
+    pairs.addGlobalParameter("charging", 1)
+    for k in range(4):
+        pairs.addParticle(0.1, 0.1, 0.1)
+        pairs.addParticleParameterOffset("charging", k, 0.2, 0, 0)
+    for force in (spring, pairs):
+        system.addForce(force)
+    assert assert_has_openmm_s_energies(system, ZIGZAG).count("Called") == 2
+
+
+def test_no_point_of_a_peptide_is_a_mirror_image():
+    _, system, positions = alanine()
+    potential = jf.Potential.from_openmm(system, positions, temperature=300)
+    x = potential._space(10 * rng().normal(2000, 60))[0].view(-1, 22, 3)
+    assert ((x[:, [6, 14, 10]] - x[:, 8:9]).det() > 0).double().mean() > 0.99
+    assert potential(-positions._value[None]) == math.inf
+
+
+def constrained(system):
+    system.addConstraint(0, 1, LENGTH)
+
+
+def periodic(system):
+    system.getForce(0).setUsesPeriodicBoundaryConditions(True)
+
+
+def with_a_site(system):
+    system.setVirtualSite(system.addParticle(0), openmm.TwoParticleAverageSite(0, 1, 0.5, 0.5))
+
+
+def in_a_field(system):
+    field = openmm.CustomExternalForce("x^2")
+    field.addParticle(0)
+    system.addForce(field)
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (constrained, "constraints=None"),
+        (periodic, "periodic box"),
+        (with_a_site, "virtual sites"),
+        (in_a_field, "CustomExternalForce depends on where"),
+        (lambda system: system.addParticle(18), "several molecules"),
+    ],
+)
+def test_what_is_not_supported_is_named(change, said):
+    change(system := butane())
+    positions = np.vstack([ZIGZAG, [1, 1, 1]])[: system.getNumParticles()]
+    with pytest.raises(ValueError, match=said):
+        jf.Potential.from_openmm(system, positions, temperature=300)
+
+
+@pytest.mark.parametrize(
+    ("positions", "temperature", "said"),
+    [(10 * ZIGZAG, 300, "positions in nm"), (ZIGZAG[:3], 300, r"\(4, 3\)"), (ZIGZAG, 0, "temp")],
+)
+def test_bad_arguments_are_named(positions, temperature, said):
+    with pytest.raises(ValueError, match=said):
+        jf.Potential.from_openmm(butane(), positions, temperature=temperature)
