@@ -17,7 +17,7 @@ class Phi4(Potential):
     """The scalar field with a quartic term, on `side` x `side` sites.
 
     Each site has its two forward differences squared, plus `mass_squared` phi^2 + `coupling` phi^4
-    - `field` phi. With the defaults, 8 x 8 is near the transition; a lower coupling orders it.
+    - `field` phi. The defaults are just on the disordered side; a lower coupling orders the field.
     """
 
     def __init__(
