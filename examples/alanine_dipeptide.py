@@ -1,6 +1,5 @@
 """Alanine dipeptide in vacuum at 300 K: its Ramachandran plot, and the basin at positive phi."""
 
-import matplotlib.pyplot as plt
 from alanine import PHI, PSI, alanine_dipeptide, positive_phi
 from common import parse_arguments, save
 
@@ -17,10 +16,7 @@ rise = ensemble.free_energy_difference(lambda x: ~positive_phi(x), positive_phi)
 print(f"{generator.report}\n\nThe basin at positive phi lies {rise} kT above the rest.")
 jf.molecules.write_trajectory(arguments.output / "alanine_dipeptide.pdb", ensemble, topology, 100)
 
-figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.9), layout="constrained")
-jf.plots.ramachandran(ensemble, PHI, PSI, ax=left)
-jf.plots.free_energy(ensemble, lambda x: PHI(x).rad2deg(), limits=(-180, 180), bins=60, ax=right)
-right.set(xlabel=r"$\phi$ (degrees)", xticks=range(-180, 181, 90))
+figure = jf.plots.ramachandran(ensemble, PHI, PSI).figure
 
 # The neighbours of the alpha carbon (N, C and CB) are right-handed in the L form.
 handedness = (ensemble.points[:, [6, 14, 10]] - ensemble.points[:, 8:9]).det()
