@@ -24,7 +24,7 @@ from posteriordb_models import MODELS
 
 import jeffreys as jf
 
-WANTED, CHAINS, ROUND = 10_000, 4, 1000  # effective samples; NUTS's chains, and draws of each
+WANTED, CHAINS, WARM_UP = 10_000, 4, 1000  # effective samples; NUTS's chains, and their steps
 FIRST_DRAWS, FIRST_CALLS = (
     12_000,
     4_000_000,
@@ -89,26 +89,21 @@ def ours(folder, name, seed):
 
 
 def nuts(folder, name, seed):
+    """Only its last run counts, so it gets the right length for free. Calls omit the warm-up."""
     data, (names, means, scales) = load(folder, name)
-    started, key = time.perf_counter(), jax.random.key(seed)
-    sampler = MCMC(
-        NUTS(MODELS[name]),
-        num_warmup=ROUND,
-        num_samples=ROUND,
-        num_chains=CHAINS,
-        progress_bar=False,
-    )
-    fields, rounds, calls, worth = ("num_steps", "diverging"), [], 0, 0
+    length, worth = WARM_UP, 0
     while worth < WANTED:
-        sampler.run(key, data, extra_fields=fields)
-        sampler.post_warmup_state = sampler.last_state
-        key = sampler.last_state.rng_key
-        rounds.append(columns(sampler.get_samples(group_by_chain=True), names))
-        draws, extra = np.concatenate(rounds, 1), sampler.get_extra_fields()
-        worth, calls = effective_sample_size(draws).min(), calls + int(extra["num_steps"].sum())
+        jax.clear_caches()
+        started = time.perf_counter()
+        sizes = {"num_warmup": WARM_UP, "num_samples": length, "num_chains": CHAINS}
+        sampler = MCMC(NUTS(MODELS[name]), progress_bar=False, **sizes)
+        sampler.run(jax.random.key(seed), data, extra_fields=("num_steps",))
+        draws = columns(sampler.get_samples(group_by_chain=True), names)
+        seconds, worth = time.perf_counter() - started, effective_sample_size(draws).min()
+        length = math.ceil(length * min(1.1 * WANTED / worth, 20))
         yield {
-            "seconds": time.perf_counter() - started,
-            "calls": calls,
+            "seconds": seconds,
+            "calls": int(sampler.get_extra_fields()["num_steps"].sum()),
             "worth": worth,
             "error": np.abs((draws.mean((0, 1)) - means) / scales).max(),
             "note": f"R-hat {split_gelman_rubin(draws).max():.2f}",

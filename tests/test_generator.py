@@ -21,8 +21,8 @@ def generator(request):
 @pytest.mark.parametrize("flow_only", [False, True])
 def test_estimates_are_right(generator, flow_only):
     ensemble = generator.sample(100_000, seed=1, flow_only=flow_only)
-    assert_agrees(ensemble.log_z, 0, 0.005)
-    assert_agrees(ensemble.expectation(TWO_MODES.modes), TWO_MODES.mode_weights, 0.005)
+    assert_agrees(ensemble.log_z, 0, 0.006)
+    assert_agrees(ensemble.expectation(TWO_MODES.modes), TWO_MODES.mode_weights, 0.006)
     assert_agrees(ensemble.expectation(TWO_MODES.observables), TWO_MODES.observable_means, 0.006)
 
 

@@ -85,6 +85,7 @@ def funnel_warnings_of(generator, points, log_z):
 
     def explore(starts):
         ends = settle(path, starts, 288, Walking(), random, no_tick)
-        return pulled_log_weights(path, generator._stages, ends.points, ends.energies) - log_z
+        log_weights = pulled_log_weights(path, generator._stages, ends.points, ends.energies)
+        return ends.points, log_weights - log_z
 
     return funnel_warnings(path.target, points, explore, 288, Run(None).budget, random)

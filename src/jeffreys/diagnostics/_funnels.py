@@ -18,18 +18,19 @@ SCREENED, SCREEN_SHARE = 8192, 0.005  # references; of a budget
 STIFFEST = 0.02  # of them start walkers: about the share that references lose in a neck
 # Squared force at the 2% point over the median, and at 0.1% over 2%. A normal stays below both.
 SPREAD, STEEP = 15.0, 3.0
+COPIES = 4  # of each leader, if the first walk leaves a doubt
 LOST_WALKERS = 3  # one or two may stray by chance
 
 
 def funnel_warnings(
     target: TargetEnergy,
     references: Tensor,
-    explore: Callable[[Tensor], Tensor],
+    explore: Callable[[Tensor], tuple[Tensor, Tensor]],
     moves: int,
     budget: Budget,
     random: Random,
 ) -> list[str]:
-    """`explore` takes `moves` local moves from each point, and gives log(w / Z) where they end."""
+    """`explore` takes `moves` local moves from each point. It gives the ends and log(w / Z)."""
     count = min(len(references), budget.count(SCREENED, SCREEN_SHARE))
     walkers = math.ceil(STIFFEST * count)
     if walkers < 4 * LOST_WALKERS or budget.left() < count + 2 * walkers * (moves + 1):
@@ -43,7 +44,14 @@ def funnel_warnings(
         top, rows = stiffness.topk(walkers)
         if top[-1] <= SPREAD * stiffness.median() and top[walkers // 20] <= STEEP * top[-1]:
             return []
-    if (lost := int((explore(points[rows]) > math.log(MISSED_WEIGHT)).sum())) < LOST_WALKERS:
+    ends, log_weights = explore(points[rows])
+    lost = int((log_weights > math.log(MISSED_WEIGHT)).sum())
+    if 0 < lost < LOST_WALKERS and budget.left() > 2 * walkers * (moves + 1):
+        # The leaders go on. In a neck they get farther, while mere strays come back.
+        leaders = ends[log_weights.topk(walkers // COPIES).indices]
+        log_weights = explore(leaders.repeat(COPIES, 1))[1].view(COPIES, -1)
+        lost = int((log_weights.amax(0) > math.log(MISSED_WEIGHT)).sum())
+    if lost < LOST_WALKERS:
         return []
     return [
         f"The target has a narrow tail, such as a funnel's neck: {lost} of {walkers} walkers "

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import singledispatch
 from itertools import pairwise
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -209,11 +209,10 @@ class Distillation:
     def funnel_warnings(self, stages: Sequence[Stage], log_z: Estimate) -> tuple[str, ...]:
         path, random, moves = self.path, self.random, moves_to_settle(self.path.target)
 
-        def explore(starts: Tensor) -> Tensor:
+        def explore(starts: Tensor) -> tuple[Tensor, Tensor]:
             ends = settle(path, starts, moves, Walking(), random, no_tick)
-            return cast(
-                Tensor, pulled_log_weights(path, stages, ends.points, ends.energies) - log_z.value
-            )
+            log_weights = pulled_log_weights(path, stages, ends.points, ends.energies)
+            return ends.points, log_weights - log_z.value
 
         if len(stages) > 1:
             return ()
