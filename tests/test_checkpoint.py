@@ -137,6 +137,7 @@ def test_a_file_can_name_only_our_records():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
 def test_a_kill_during_a_write_and_a_full_disk_lose_nothing(tmp_path, monkeypatch):
     file = tmp_path / "checkpoint"
     code = (

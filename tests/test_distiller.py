@@ -53,6 +53,7 @@ def test_a_flow_no_better_than_the_identity_is_replaced():
     assert generator.sample(10, seed=0).log_z.value == pytest.approx(2 * LOG_SQRT_TAU)
 
 
+@pytest.mark.slow
 def test_later_stages_lose_no_mass_at_an_undeclared_wall():
     def wedge(x):
         return torch.where(x[:, 0] > x[:, 1], 4 * bowl(x), math.inf)

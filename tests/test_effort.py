@@ -60,6 +60,7 @@ def test_stratified_draws_are_exact_and_more_even_than_independent_ones(base):
     assert points[..., 0].mean(1).var() < 0.5 * points[..., 0].var() / 250
 
 
+@pytest.mark.slow
 def test_when_no_flow_fits_draws_are_annealed_and_the_report_says_so(tmp_path):
     potential = jf.Potential(bananas, 8)
     generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED)

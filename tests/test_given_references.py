@@ -33,6 +33,7 @@ def test_biased_references_give_the_right_answer(options):
     assert "Nothing was searched" in str(generator.report)
 
 
+@pytest.mark.slow
 def test_every_form_gives_the_same_generator(tmp_path):
     points = TWO_MODES.sample(500, seed=0).numpy()
     np.save(tmp_path / "one.npy", points)
@@ -46,6 +47,7 @@ def test_every_form_gives_the_same_generator(tmp_path):
     assert all(torch.equal(first, other) for other in others)
 
 
+@pytest.mark.slow
 def test_samples_at_every_rung_serve_a_ladder(tmp_path):
     rungs = {0.2: 2 * TWO_MODES.sample(700, seed=0) - 1, 1: BIASED}
     generator = fit_to(rungs, stages=jf.StageOptions(ladder=[0.2, 0.6, 1]))

@@ -149,6 +149,7 @@ def test_stages_with_walls_stay_exact_and_survive_saving(rejuvenation, tmp_path)
         jf.load(tmp_path / "sum", potential.energy)
 
 
+@pytest.mark.slow
 def test_a_noisy_potential_gets_a_surrogate_and_says_so(tmp_path):
     generator = quick_fit(jf.NoisyPotential(noisy_bowl(1.0), 1))
     generator.save(tmp_path / "noisy")

@@ -209,6 +209,7 @@ def test_defaults_on_an_anharmonic_well():
     assert_agrees(paths.bead_average(torch.sin), exact.expectation(torch.sin), 0.002)
 
 
+@pytest.mark.slow
 def test_a_well_that_only_zero_point_energy_fills_is_found_and_warned_of():
     def wells(x):
         """The narrow well is 45 kT the deeper, but its ground state is the higher."""

@@ -211,6 +211,7 @@ def in_place(cube):
     ],
     ids=["in place", "vectorised, with a derived parameter"],
 )
+@pytest.mark.slow
 def test_a_unit_cube_gives_results_in_the_parameters(transform, options, tmp_path):
     def log_likelihood(x, datum):
         return -0.5 * (x[..., 0] - datum) ** 2

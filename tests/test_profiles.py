@@ -44,6 +44,7 @@ def test_a_barrier_is_as_accurate_as_the_wells():
     assert_profile(found, binned(wells, (-1.3, 1.3), 13), 0.1)
 
 
+@pytest.mark.slow
 def test_a_numpy_coordinate_far_from_the_mass_keeps_its_cap():
     sizes = []
 

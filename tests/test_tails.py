@@ -112,6 +112,7 @@ def test_a_numpy_score_with_steps_keeps_its_cap_and_a_pool_changes_nothing():
         assert normal(3).tail_probability(stairs, 9.5, pool=pool, **options) == found
 
 
+@pytest.mark.slow
 def test_a_loaded_posterior_with_bounds_takes_a_score_by_name(tmp_path):
     prior = {"rate": stats.expon(), "share": (0, 1)}
     posterior = jf.Posterior(lambda v: 3 * v["rate"].log() - v["rate"], prior, named=True)
