@@ -162,6 +162,7 @@ def test_the_least_caps_hold_and_give_no_confident_zero(cap):
     found = normal(3).tail_probability(first, 7, **QUICK | {"max_calls": cap})
     assert found.calls <= cap
     assert found.value != 0
+    assert found.warnings
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,10 @@ MORE_PARTS = (
     "Each search for other parts of the event found more. Some may still be missing, so its "
     "probability may be too low."
 )
+FEW_CHAINS = (
+    "So few calls allow only a dozen chains. If the event has several parts, some may be lost, and "
+    "its probability too low."
+)
 NO_MODEL = (
     "No model of the event fits it well, so its probability may be off by more than its error. "
     "Allow more calls."
@@ -54,6 +58,7 @@ class Tail:
         forces = start.target.differentiable and start.calls > 1
         self.density = Biased(start.target, score, self.points.std(0), forces)
         chains = self._count(CHAINS, CLIMB_SHARE / USUAL_LEVELS / TURNS, FEWEST_CHAINS)
+        self.doubts += [FEW_CHAINS] * (chains == FEWEST_CHAINS)
         self.climb = Climb(self.density, charts_for(start, self.points), chains, self.random, tick)
         size = self._count(max(ROUND, ROUND_EACH * enough(self.points.shape[1])), ROUND_SHARE)
         self.adaptation = Adaptation(self.climb, level, size, cap)
