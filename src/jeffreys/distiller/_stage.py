@@ -13,9 +13,8 @@ from .._storage.codec import record
 from ..ensemble._weights import (
     conditional_fraction,
     effective_fraction,
-    log_mean_exp,
     log_weight,
-    systematic_indices,
+    resample_batches,
 )
 from ..flows._transport import Transport, in_chunks
 from ..flows._triangular import TriangularMap
@@ -193,14 +192,10 @@ def pulled_log_weights(
 
 
 def resample(particles: Particles, below: float, random: Random) -> tuple[Particles, Tensor]:
-    """Resample each batch whose ESS is low, keeping its total weight. Return their share too."""
+    """Those batches whose ESS is low. Return their share too."""
     points, energies, log_weights = particles
-    ess, size = effective_fraction(log_weights)[:, None], log_weights.shape[1]
-    due = (ess > 0) & (ess < below)
-    unchanged = torch.arange(size, device=points.device)
-    rows = torch.where(due, systematic_indices(log_weights, size, random), unchanged)
+    rows, log_weights, due = resample_batches(log_weights, below, random)
     points = points.gather(1, rows[..., None].expand_as(points))
-    log_weights = torch.where(due, log_mean_exp(log_weights)[:, None], log_weights)
     return Particles(points, energies.gather(1, rows), log_weights), due.double().mean()
 
 

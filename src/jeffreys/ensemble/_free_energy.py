@@ -52,11 +52,15 @@ def profile(
     if limits is None:
         first = along(draws.points.clone()).reshape(len(draws.points), -1)[:, 0]
         limits = bulk_range(first[draws.weights > 0], draws.weights[draws.weights > 0])
-    low = real_number("limits", limits[0])
-    width = positive_number("the length of limits", limits[1] - low)
-    bins = whole_number("bins", bins)
-    edges = low + width * torch.arange(bins + 1, device=draws.weights.device).double() / bins
+    edges = bin_edges(limits[0], limits[1], bins, draws.weights.device)
     return Profile(((edges[1:] + edges[:-1]) / 2).cpu(), _from_region(draws, in_each_bin, None))
+
+
+def bin_edges(low: float, high: float, bins: int, device: torch.device) -> Tensor:
+    low = real_number("limits", low)
+    width = positive_number("the length of limits", high - low)
+    bins = whole_number("bins", bins)
+    return low + width * torch.arange(bins + 1, device=device).double() / bins
 
 
 def _from_region(draws: Draws, regions: Region, zero: int | None) -> Estimate:

@@ -118,3 +118,16 @@ def bulk_range(values: Tensor, weights: Tensor) -> tuple[float, float]:
     if not padding:
         return low - 0.5, high + 0.5
     return max(low - padding, float(values.min())), min(high + padding, float(values.max()))
+
+
+def resample_batches(
+    log_weights: Tensor, below: float, random: Random
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Resample each batch whose ESS is low, keeping its total weight.
+
+    Return the rows to take, their log-weights, and which batches were due.
+    """
+    ess, size = effective_fraction(log_weights)[:, None], log_weights.shape[1]
+    due, unchanged = (ess > 0) & (ess < below), torch.arange(size, device=log_weights.device)
+    rows = torch.where(due, systematic_indices(log_weights, size, random), unchanged)
+    return rows, torch.where(due, log_mean_exp(log_weights)[:, None], log_weights), due

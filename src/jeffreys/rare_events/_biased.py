@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.runtime import differentiated
-from ..ensemble._weights import effective_fraction, log_mean_exp, systematic_indices
+from ..ensemble._weights import resample_batches
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import State
@@ -52,6 +52,11 @@ class Biased:
     def under(self, bias: Bias) -> "Biased":
         return replace(self, bias=bias)
 
+    def has_mass_at(self, state: State) -> None:
+        """A NaN among such points as these is an error from now on."""
+        self.score.ceiling = float(state.target_energy.max())
+        self.target.has_mass_at(state.points[0], state.target_energy[0])
+
     def evaluate(self, points: Tensor, gradient: bool = True) -> State:
         """All moves get the same fields, since one takes over the state that another left."""
         points = self.target.space.wrap_angles(points)
@@ -90,11 +95,8 @@ class Weighted(NamedTuple):
     log_weights: Tensor
 
     def resampled(self, random: Random, below: float = RESAMPLE_BELOW) -> "Weighted":
-        ess, size = effective_fraction(self.log_weights)[:, None], self.log_weights.shape[1]
-        due, rows = (ess > 0) & (ess < below), torch.arange(size, device=ess.device)
-        rows = systematic_indices(self.log_weights, size, random).where(due, rows)
-        batches = torch.arange(len(rows), device=ess.device)[:, None]
-        even = log_mean_exp(self.log_weights)[:, None].where(due, self.log_weights)
+        rows, even, _ = resample_batches(self.log_weights, below, random)
+        batches = torch.arange(len(rows), device=rows.device)[:, None]
         return Weighted(self.state.map(lambda x: x[batches, rows]), even)
 
 

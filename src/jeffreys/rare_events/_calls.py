@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._run.arguments import coordinate_index, positive_number, real_number, whole_number
+from .._run.arguments import coordinate_index, real_number, whole_number
 from .._run.options import check_switch
 from .._run.printing import announce
-from ..ensemble._free_energy import Profile
+from ..ensemble._free_energy import Profile, bin_edges
 from ..ensemble._weights import bulk_range
 from ..potentials._black_box import BlackBox
 from ..potentials._energy import TargetEnergy
@@ -98,7 +98,7 @@ def free_energy_profile(
     probes = points[random.permutation(len(points))[:PROBES]]
     values, slopes = score.probed(probes)
     edges = [
-        _edges(given or _usual_limits(x, target, seen), count).to(points)
+        _edges(given or _usual_limits(x, target, seen), count, points.device)
         for x, given, count, seen in zip(each, ranges, counts, values.T, strict=True)
     ]
     smooth = target.differentiable and slopes
@@ -136,13 +136,11 @@ def _usual_limits(coordinate: Any, target: TargetEnergy, seen: Tensor) -> tuple[
     return space.periods.get(index) or bulk_range(seen, torch.ones_like(seen))  # type: ignore[arg-type]
 
 
-def _edges(limits: Any, bins: int) -> Tensor:
+def _edges(limits: Any, bins: int, device: torch.device) -> Tensor:
     try:
         low, high = limits
     except (TypeError, ValueError):
         raise ValueError(
             f"limits must be a pair (low, high) for each coordinate, got {limits!r}"
         ) from None
-    low = real_number("limits", low)
-    width = positive_number("the length of limits", real_number("limits", high) - low)
-    return low + width * torch.arange(bins + 1, dtype=torch.float64) / bins
+    return bin_edges(low, real_number("limits", high), bins, device)

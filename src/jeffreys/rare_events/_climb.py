@@ -61,7 +61,8 @@ class Climb:
 
     def to(self, level: float, points: Tensor, calls: float) -> State | None:
         """From draws of the target to references of the event, if these calls get there."""
-        density, state = self.density, self._surveyed(self.density.evaluate(points[None]))
+        density, state = self.density, self.density.evaluate(points[None])
+        density.has_mass_at(state)
         self.models.append(self._best(state, moves := self._moves_for(state, [])))
         now, stalls = -math.inf, 0
         while now < level:
@@ -103,18 +104,13 @@ class Climb:
                     sweeps = sweep
                     break
             parts.append(chain_by_chain(visited))
-        return moves, self._surveyed(side_by_side(parts)), sweeps
+        density.has_mass_at(state := side_by_side(parts))
+        return moves, state, sweeps
 
     def _memory(self, first: State, last: State) -> float:
         """The correlation of a typical coordinate with its start."""
         before, after = (self.charts[-1].inverse(x.points[0])[0] for x in (first, last))
         return float((1 - (after - before).square().mean(0) / after.var(0) / 2).nanmedian())
-
-    def _surveyed(self, state: State) -> State:
-        """A NaN among such points as these is an error from now on."""
-        self.density.score.ceiling = float(state.target_energy.max())
-        self.density.target.has_mass_at(state.points[0], state.target_energy[0])
-        return state
 
     def _moves_for(self, state: State, before: list[TunedMove]) -> list[TunedMove]:
         """Around a model of these points in each chart, and around the target's own."""

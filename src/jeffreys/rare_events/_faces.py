@@ -17,10 +17,8 @@ from ..spaces._space import LOG_SQRT_TAU
 from ._biased import Biased, scores_of
 from ._charts import Chart, Model
 
-STARTS, MOST_FACES = (
-    64,
-    512,
-)  # at a time, until they find no new face; enough for a long time series
+STARTS = 64  # at a time, which fills a pool and usually shows a few dozen faces
+MOST_FACES = 512  # enough for the peaks of a long time series; each slows every draw
 PATIENCE = 3  # starts for each known face that find no new one; a last one is missed 1 time in 20
 PROBE = 0.02  # standard deviations, for finite differences: well above a flow's rounding
 DAMPING = 0.4  # after two steps, since whole ones swing ever wider on a face that is much curved

@@ -130,8 +130,7 @@ class Flooding:
         rungs, moves, seen = list[Rung](), list[TunedMove](), state
         reached, idle, even = torch.zeros_like(inside), 0, 0
         while True:
-            self.score.ceiling = float(state.target_energy.max())
-            self.density.target.has_mass_at(state.points[0], state.target_energy[0])
+            self.density.has_mass_at(state)
             density = self.density.under(bias)
             moves = self._moves_for(seen, density, moves)
             moves, visited = tuned_turns(

@@ -19,9 +19,10 @@ from ._start import Start
 from ._stepping import affordable_size, step_through
 
 CHAINS, FEWEST_CHAINS = 320, 12  # at a level: 580 points pass it, enough for a few normals
-# Of a cap. The climb is sized for its share, and may overrun it rather than fall short.
-CLIMB_SHARE, CLIMB_ENDS_AT = 0.3, 0.6
-WIDE_SHARE, SCOUT_SHARE, FACE_SHARE, ROUND_SHARE = 0.03, 0.04, 0.25, 0.05
+CLIMB_SHARE, CLIMB_ENDS_AT = 0.3, 0.6  # of a cap; it may take twice its share, not to fall short
+WIDE_SHARE, SCOUT_SHARE = 0.03, 0.04  # of a cap: small, since a search may be made five times
+FACE_SHARE = 0.25  # of a cap at most; an event of one or two parts stops far below it
+ROUND_SHARE = 0.05  # of a cap, so that a few rounds leave most of the rest to the final draws
 WIDE_DRAWS, SCOUTS, SCOUTINGS = 4096, 64, 4  # a part with a twentieth of the hits gets 3 scouts
 NEGLECTED = 20.0  # times the usual weight, above which a scout has found something new
 NEEDED = 0.2  # a share of the draws. Faces get less where normals do better, as on a sphere
