@@ -13,6 +13,7 @@ from ..moves._local import local_move
 from ..moves._tuned import TunedMove
 from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
+from ..spaces._internal import InternalCoordinates
 from ..spaces._lattice import Field
 from ..spaces._space import Space
 from ..spaces._symmetry import count_copies
@@ -22,7 +23,7 @@ from ..training._problem import Problem, Sample
 from ..training._start import Trained
 from ._averaged import Averaged, Copies
 from ._folding import Folded, gauge_for
-from ._lattice_stage import LatticeStage
+from ._own_flow_stage import LatticeStage, MoleculeStage
 from ._reparametrisation import normal_over
 from ._single_stage import Result, SingleStage
 from ._stage import Stage
@@ -37,6 +38,8 @@ SCORED_COPIES = 2**18  # references x copies; that leaves 2,000 references for t
 def single_stage_for(space: Space) -> type[SingleStage]:
     if isinstance(space, Field):
         return LatticeStage
+    if isinstance(space, InternalCoordinates):
+        return MoleculeStage
     return SymmetricStage if space.symmetries else SingleStage
 
 
