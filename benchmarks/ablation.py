@@ -56,12 +56,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--mechanisms", nargs="+", choices=MECHANISMS, default=list(MECHANISMS))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", jf.SamplingWarning)
     columns = "fit | ESS | error of log Z"
     print(f"| mechanism | target | with it: {columns} | without: {columns} |\n" + "|---" * 8 + "|")
     for mechanism in arguments.mechanisms:
         changes, names, cap = MECHANISMS[mechanism]
+        if arguments.quick:  # each constant must still exist
+            names, cap = ["Mixture3D"], None
         for name in names:
             on, off = (measure(name, cap, arguments.seed, x) for x in ((), tuple(changes.items())))
             print(f"| {mechanism} | {name}{', capped' * bool(cap)} | {on} | {off} |", flush=True)

@@ -12,12 +12,13 @@ from pathlib import Path
 import numpy as np
 import openmm
 import torch
+from isolated import peak_memory
 
 import jeffreys as jf
 
 EXAMPLE = runpy.run_path(Path(__file__).parents[1] / "examples" / "alanine.py")
 PHI, positive_phi = EXAMPLE["PHI"], EXAMPLE["positive_phi"]
-TEMPERATURE, KT, DRAWS = 300, 2.4943, 200_000
+TEMPERATURE, KT, DRAWS = 300, 2.4943, 500_000
 STRIDE, BLOCKS = 100, 10  # steps of 1 fs between frames; stretches of a run, for its error
 WAVES, WIDTH, HEIGHT = np.arange(1, 9), 0.3, 0.1  # of the bias; of each hill, in radians and kT
 LEARNING = 0.25  # of the shorter run, in which metadynamics builds the bias. It is then frozen
@@ -27,14 +28,18 @@ def rise(ensemble):
     return ensemble.free_energy_difference(lambda x: ~positive_phi(x), positive_phi)
 
 
-def ours(solvent, seed):
+def ours(solvent, seed, training):
     _, system, positions = EXAMPLE["alanine_dipeptide"](solvent)
     started = time.process_time()
     potential = jf.Potential.from_openmm(system, positions, temperature=TEMPERATURE)
-    generator = jf.fit(potential, seed=seed, progress=False)
+    generator = jf.fit(potential, seed=seed, progress=False, training=training)
     ensemble = generator.sample(max(4000, DRAWS // generator.report.calls_per_draw), seed=seed)
     seconds, calls = time.process_time() - started, potential.calls
-    print(generator.report, f"\n\nESS of {len(ensemble):,} draws: {ensemble.ess:.1%}\n")
+    print(
+        f"{generator.report}\n\n{len(ensemble):,} draws have an ESS of {ensemble.ess:.1%}, and "
+        f"phi > 0 has {ensemble.expectation(lambda x: PHI(x) > 0)} of their weight. "
+        f"The peak memory is {peak_memory() / 1e9:.1f} GB.\n"
+    )
     return seconds, calls, rise(ensemble)
 
 
@@ -93,15 +98,22 @@ if __name__ == "__main__":
     parser.add_argument("--solvent", action="store_true", help="implicit, in place of vacuum")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--reference", type=float, metavar="NS", help="only a biased run this long")
+    parser.add_argument("--enough-cess", type=float, default=jf.TrainingOptions.enough_cess)
+    parser.add_argument("--ours-only", action="store_true", help="run no dynamics")
+    parser.add_argument("--quick", action="store_true", help="only a short biased run")
     arguments = parser.parse_args()
+    if arguments.quick:
+        arguments.reference = 0.1
     task = arguments.solvent, arguments.seed
     if arguments.reference:
         *_, (_, *found) = theirs(*task, True, 0, arguments.reference * 1e6)
         row("biased dynamics", *found)
     else:
-        seconds, calls, estimate = ours(*task)
+        seconds, calls, estimate = ours(
+            *task, jf.TrainingOptions(enough_cess=arguments.enough_cess)
+        )
         print("| method | processor time | force calls | free energy, kT |\n|---|---|---|---|")
         row("jeffreys", seconds, calls, estimate)
-        for label, biased in (("plain", False), ("biased", True)):
+        for label, biased in () if arguments.ours_only else (("plain", False), ("biased", True)):
             for budget, *found in theirs(*task, biased, seconds, calls):
                 row(f"{label} dynamics, at equal {budget}", *found)

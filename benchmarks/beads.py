@@ -15,9 +15,15 @@ def potential(x):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--device", default="cpu")
-device = parser.parse_args().device
+parser.add_argument("--quick", action="store_true", help="only show that it runs")
+arguments = parser.parse_args()
+if arguments.quick:
+    BEADS, DRAWS = BEADS[:1], 2000
 stages = jf.StageOptions(ladder=[0.2, 1], moves=4)  # two stages, so that there are moves to measure
-generator = jf.pimc.fit(potential, 1, beta=1, seed=0, device=device, progress=False, stages=stages)
+options = {"training": jf.TrainingOptions(max_steps=20)} if arguments.quick else {}
+generator = jf.pimc.fit(
+    potential, 1, beta=1, seed=0, device=arguments.device, progress=False, stages=stages, **options
+)
 
 print("| beads | ESS | acceptance | time for a draw | over N log N |\n|---|---|---|---|---|")
 for beads in BEADS:

@@ -94,7 +94,10 @@ if __name__ == "__main__":
     )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    if arguments.quick:
+        HEADLINE, SAMPLING_SEEDS, arguments.seeds = HEADLINE[:1], 2, 1
     print(f"torch {torch.__version__}, {torch.get_num_threads()} threads, {os.cpu_count()} cores\n")
     if not arguments.targets:
         calibration(arguments.device)

@@ -21,7 +21,11 @@ SIZE, DRAWS, TIMED_POINTS = 100_000, 10_000, 256
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--seed", type=int, default=0)
-seed = parser.parse_args().seed
+parser.add_argument("--quick", action="store_true", help="only show that it runs")
+arguments = parser.parse_args()
+seed = arguments.seed
+if arguments.quick:
+    SIZE, DRAWS = 2000, 1000
 data = make_data(SIZE)
 finite_sum = posterior(data)
 log_z, means = exact_answers(finite_sum)
@@ -55,7 +59,11 @@ def row(name, generator, terms, seconds):
 
 print("| fit | terms | time | ESS | log Z - exact | worst mode, in errors | warnings |")
 print("|---|---|---|---|---|---|---|")
-batched = jf.fit(finite_sum, seed=seed, progress=False)
+options = {
+    "tempering": jf.TemperingOptions(max_scans=64),
+    "training": jf.TrainingOptions(max_steps=50),
+}
+batched = jf.fit(finite_sum, seed=seed, progress=False, **options if arguments.quick else {})
 row("`FiniteSum`", batched, batched.report.terms, f"{batched.report.seconds:.0f} s")
 full = jf.fit(quick_full_energy, 3, seed=seed, progress=False)
 hours = sum(count * price(gradient) for gradient, count in calls.items()) / 3600

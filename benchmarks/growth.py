@@ -10,7 +10,7 @@ from isolated import Stopwatch, isolated, peak_memory
 
 import jeffreys as jf
 
-DRAWS, DIMS = (10**5, 10**6, 10**7), (8, 32, 128, 320)
+DRAWS, DIMS = (10**5, 10**6, 10**7), (8, 32, 128)
 SHAPES = ((128, 16), (512, 16), (2048, 16), (128, 64), (128, 256))  # chains, rungs
 CHECKING_DRAWS, SCANS = 100_000, 32
 
@@ -68,7 +68,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", nargs="+", type=int, help="only these dimensions' table")
     parser.add_argument("--device", default="cpu")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    if arguments.quick:
+        DRAWS, SHAPES, DIMS = DRAWS[:1], SHAPES[:1], (2,)
     if not arguments.dims:
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder) / "mixture"

@@ -13,7 +13,7 @@ SEEDS = {
     "four_potentials": 3,
     "periodic_well": 3,
     "mixture_3d": 3,
-    "rosenbrock": 3,
+    "rosenbrock": 1,
     "rastrigin": 1,
     "solvated_grid": 1,
     "noisy_mixture": 3,
@@ -22,16 +22,15 @@ SEEDS = {
     "quantum_double_well": 1,
     "quantum_plane": 1,
     "sinusoid": 1,
-    "phi4": 1,
 }
 
 
-def run(name, seed, output):
+def run(name, seed, output, quick):
     folder, started = output / f"seed-{seed}", time.perf_counter()
     folder.mkdir(parents=True, exist_ok=True)
     command = [sys.executable, EXAMPLES / f"{name}.py", "--seed", str(seed), "--output", folder]
     with (folder / f"{name}.log").open("w") as log:
-        subprocess.run(command, check=True, stdout=log, stderr=log)
+        subprocess.run(command + ["--quick"] * quick, check=True, stdout=log, stderr=log)
     results = json.loads((folder / f"{name}.json").read_text())
     return results | {"whole script, s": time.perf_counter() - started}
 
@@ -39,9 +38,12 @@ def run(name, seed, output):
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--examples", nargs="+", choices=SEEDS, default=list(SEEDS))
 parser.add_argument("--output", type=Path, default="output", help="a folder for figures and logs")
+parser.add_argument("--quick", action="store_true", help="only show that it runs")
 arguments = parser.parse_args()
+if arguments.quick:
+    arguments.examples, SEEDS = ["periodic_well"], {"periodic_well": 1}
 for name in arguments.examples:
-    runs = [run(name, seed, arguments.output) for seed in range(SEEDS[name])]
+    runs = [run(name, seed, arguments.output, arguments.quick) for seed in range(SEEDS[name])]
     print(f"\n{name}: median (range) of {len(runs)} seeds")
     for key in runs[0]:
         values = [each[key] for each in runs]

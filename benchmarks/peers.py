@@ -38,7 +38,10 @@ def main():
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--limit", type=float, default=420, help="seconds for one run")
     parser.add_argument("--output", type=Path, default="output", help="a folder")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    if arguments.quick:  # the peers run until they are stopped
+        arguments.targets, arguments.seeds, arguments.limit = ["Mixture3D"], 1, 10
     for library in ("OMP", "MKL", "OPENBLAS"):
         os.environ[f"{library}_NUM_THREADS"] = str(arguments.threads)
     arguments.output.mkdir(parents=True, exist_ok=True)

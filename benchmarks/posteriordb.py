@@ -25,10 +25,8 @@ from posteriordb_models import MODELS
 import jeffreys as jf
 
 WANTED, CHAINS, WARM_UP = 10_000, 4, 1000  # effective samples; NUTS's chains, and their steps
-FIRST_DRAWS, FIRST_CALLS = (
-    12_000,
-    4_000_000,
-)  # of ours: enough at an ESS of 84%; if draws are annealed
+FIRST_DRAWS = 12_000  # of ours, which is enough at an ESS of 84%
+FIRST_CALLS = 4_000_000  # at most, if draws are annealed
 numpyro.set_host_device_count(os.cpu_count() * 2)
 numpyro.enable_x64()
 
@@ -121,8 +119,11 @@ if __name__ == "__main__":
     parser.add_argument("path", type=Path, metavar="PATH")
     parser.add_argument("--posteriors", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--limit", type=float, default=300, help="seconds of each core, for a run")
+    parser.add_argument("--limit", type=float, default=45, help="seconds of each core, for a run")
+    parser.add_argument("--quick", action="store_true", help="only the autoregression")
     arguments = parser.parse_args()
+    if arguments.quick:
+        arguments.posteriors = ["arK-arK"]
     each = "time | calls | effective samples | worst error"
     print(f"| posterior | calls of the fit | ours: {each} | NUTS: {each} | notes |\n{'|---' * 11}|")
     for name in arguments.posteriors:

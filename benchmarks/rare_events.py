@@ -65,9 +65,11 @@ def tail_row(name, seeds, max_calls):
     return f"| {name} | {exact:.2e} | {fit:.0f} s | {accuracy} | {cells(ours)} | {peer} |"
 
 
-def barrier_line():
+def barrier_line(max_calls):
     generator, watch = jf.fit(barrier, 8, seed=0, progress=False), Stopwatch()
-    _, found = generator.free_energy_profile(0, limits=(-1.3, 1.3), bins=26, seed=0, progress=False)
+    _, found = generator.free_energy_profile(
+        0, limits=(-1.3, 1.3), bins=26, seed=0, max_calls=max_calls, progress=False
+    )
     worst = (found.value - barrier_profile((-1.3, 1.3), 26)).abs().max()
     return (
         f"The barrier: the worst bin is off by {worst:.3f} kT, the largest stated error is "
@@ -78,13 +80,16 @@ def barrier_line():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--events", nargs="+", choices=TAILS, default=list(TAILS))
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--max-calls", type=int, help="of the score, in each run")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    if arguments.quick:
+        arguments.events, arguments.seeds = ["two parts, 10D"], 1
     each = "rms error | calls | time"
     accuracy = "worst error | rms, in stated errors"
     print(f"| event | probability | fit | {accuracy} | {each} | OpenTURNS: {each} |")
     print("|---" * 11 + "|")
     for name in arguments.events:
         print(tail_row(name, arguments.seeds, arguments.max_calls), flush=True)
-    print(f"\n{barrier_line()}")
+    print(f"\n{barrier_line(1_000_000 if arguments.quick else None)}")

@@ -152,7 +152,10 @@ if __name__ == "__main__":
     parser.add_argument("--dims", nargs="+", type=int, default=[2, 3, 8, 32])
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--compile", action="store_true", help="time torch.compile too")
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    if arguments.quick:
+        arguments.dims, STEPS, REPEATS = [2], 2, 1
     header = ["dimension", "ours", "stock nflows", "stock, with plain Adam", "networks alone"]
     header += ["ours, compiled"] * arguments.compile
     print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")

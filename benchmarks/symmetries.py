@@ -6,6 +6,7 @@ Times are this process's CPU time, so run it with OMP_NUM_THREADS=1.
 import argparse
 import math
 import time
+import warnings
 
 import scipy.linalg
 import torch
@@ -77,9 +78,11 @@ def minority_by_hmc(target, shape, seed, chains=256, moves=2500, leapfrogs=10, s
 def row(name, target, shape, log_z, draws, declared, seed, options):
     potential, shaped = (target, lambda x: x) if declared else with_no_symmetry(target, shape)
     started = time.process_time()
-    generator = jf.fit(potential, seed=seed, progress=False, **options)
-    fitted, report = time.process_time(), generator.report
-    ensemble = generator.sample(draws, seed=seed)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jf.SamplingWarning)
+        generator = jf.fit(potential, seed=seed, progress=False, **options)
+        fitted, report = time.process_time(), generator.report
+        ensemble = generator.sample(draws, seed=seed)
     sampled, found = time.process_time(), ensemble.log_z
     if log_z is None:
         result = f"minority {ensemble.expectation(lambda x: in_minority_phase(shaped(x)))}"
@@ -95,7 +98,7 @@ def row(name, target, shape, log_z, draws, declared, seed, options):
         f"{draws:,} in {sampled - fitted:.0f} s",
         result,
         ensemble.expectation(lambda x: target.energy(shaped(x))),
-        len(report.warnings),
+        sum(each.category is jf.SamplingWarning for each in caught),
     ]
     return f"| {' | '.join(map(str, cells))} |"
 

@@ -17,11 +17,11 @@ from contextlib import nullcontext
 import jeffreys as jf
 from jeffreys.potentials._evaluator import Evaluator
 
-SECONDS = 0.01
-
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--calls", type=int, default=20_000, help="the fit's cap; a quarter more draws")
-CALLS = parser.parse_args().calls
+parser.add_argument("--quick", action="store_true", help="only show that it runs")
+arguments = parser.parse_args()
+CALLS, SECONDS = (2500, 0.0) if arguments.quick else (arguments.calls, 0.01)
 
 
 def energy(x):

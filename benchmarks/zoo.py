@@ -118,7 +118,10 @@ if __name__ == "__main__":
     parser.add_argument("--beside", metavar="REVISION")
     parser.add_argument("--jobs", type=int, default=1, help="fits at a time, on one thread each")
     parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    if arguments.quick:
+        arguments.targets = [name for name, make in TARGETS.items() if make()[0].dim == 1]
     if arguments.one:
         print(json.dumps(measure(arguments.targets[0], arguments.seeds[0])))
         sys.exit()

@@ -58,6 +58,10 @@ def integral(f, low, high):
     return integrate.quad(f, low, high, epsabs=0)[0]
 
 
+def bond_integral():
+    return integral(lambda r: r * r * math.exp(-STRETCH / 2 * (r - LENGTH) ** 2 / KT), 0.1, 0.2)
+
+
 def alanine(solvent=False):
     example = runpy.run_path(Path(__file__).parents[1] / "examples" / "alanine.py")
     return example["alanine_dipeptide"](solvent)
@@ -85,7 +89,7 @@ def test_butane_s_trans_fraction_and_log_z():
     assert ensemble.points.shape[1:] == (4, 3)
     trans = ensemble.expectation(lambda x: TORSION(x).abs() > math.radians(120))
     assert_agrees(trans, 0.650397, 0.002)
-    bond = integral(lambda r: r * r * math.exp(-STRETCH / 2 * (r - LENGTH) ** 2 / KT), 0.1, 0.2)
+    bond = bond_integral()
     bend = integral(lambda a: math.sin(a) * math.exp(-BEND / 2 * (a - ANGLE) ** 2 / KT), 1, 3)
     z = 8 * math.pi**2 / 4**1.5 * bond**3 * bend**2 * integral(torsion_weight, -math.pi, math.pi)
     assert_agrees(ensemble.log_z, math.log(z), 0.002)
@@ -150,6 +154,57 @@ def test_no_point_of_a_peptide_is_a_mirror_image():
     x = potential._space(10 * rng().normal(2000, 60))[0].view(-1, 22, 3)
     assert ((x[:, [6, 14, 10]] - x[:, 8:9]).det() > 0).double().mean() > 0.99
     assert potential(-positions._value[None]) == math.inf
+
+
+def test_a_molecule_with_no_torsion_has_its_exact_log_z():
+    system, bonds = openmm.System(), openmm.HarmonicBondForce()
+    for _ in range(2):
+        system.addParticle(14.5)
+    bonds.addBond(0, 1, LENGTH, STRETCH)
+    system.addForce(bonds)
+    potential = jf.Potential.from_openmm(system, ZIGZAG[:2], temperature=300)
+    ensemble = jf.fit(potential, seed=0, progress=False).sample(20_000, seed=1)
+    assert_agrees(ensemble.log_z, math.log(4 * math.pi / 2**1.5 * bond_integral()), 0.002)
+
+
+def test_alanine_dipeptide_s_rare_basin_has_the_weight_that_biased_dynamics_gives():
+    potential = jf.Potential.from_openmm(*alanine()[1:], temperature=300)
+    ensemble = jf.fit(potential, seed=1, progress=False).sample(200_000, seed=1)
+    phi = jf.molecules.dihedral(4, 6, 8, 14)
+
+    def positive(x):
+        return (phi(x) > 0) & (phi(x) < 2.15)
+
+    rise = ensemble.free_energy_difference(lambda x: ~positive(x), positive)
+    assert ensemble.ess > 0.8
+    assert_agrees(jf.Estimate(rise.value, math.hypot(rise.error, 0.05)), 4.70, 0.08)
+
+
+def test_a_saved_molecule_opens_with_other_positions():
+    shaken = ZIGZAG + 0.01 * rng().normal(4, 3).numpy()
+    potential = jf.Potential.from_openmm(butane(), shaken, temperature=300)
+    generator = jf.load(Path(__file__).parent / "data/version-2/butane.generator", potential)
+    ensemble = generator.sample(20_000, seed=1)
+    assert ensemble.ess > 0.8
+    assert_agrees(ensemble.expectation(lambda x: TORSION(x).abs() > math.tau / 3), 0.650397, 0.01)
+
+
+def test_a_generator_is_refused_for_the_mirror_image(tmp_path):
+    system, bonds = openmm.System(), openmm.HarmonicBondForce()
+    angles, pyramid = openmm.HarmonicAngleForce(), 0.153 * np.vstack([np.zeros(3), np.eye(3)])
+    for k in range(4):
+        system.addParticle(31)
+        if k:
+            bonds.addBond(0, k, LENGTH, STRETCH)
+            angles.addAngle(k, 0, k % 3 + 1, math.pi / 2, BEND)
+    for force in (bonds, angles):
+        system.addForce(force)
+    left, right = (
+        jf.Potential.from_openmm(system, x, temperature=300) for x in (pyramid, -pyramid)
+    )
+    jf.fit(left, seed=0, progress=False).save(tmp_path / "left")
+    with pytest.raises(ValueError, match="another isomer"):
+        jf.load(tmp_path / "left", right)
 
 
 def constrained(system):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar, cast
 
 import torch
@@ -11,11 +12,12 @@ from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
 from ..training._field_problem import FieldProblem
 from ..training._problem import Problem
-from ..training._start import Trained, first_flows
+from ..training._start import GENTLE_RATE, Trained, first_flows
 from ..training._torsion_problem import FirstFlow, TorsionProblem
 from ._single_stage import Result, SingleStage
 
 BATCH_SITES, BATCH = 2**13, (64, 512)  # sites x points in a step on a CPU, and the range of points
+RARE_DRAWS = 2**14  # enough to show a basin that has 0.1% of the warm points
 WARM_RUNGS = 1.0, 0.6, 0.3  # at the last, a basin that lies 10 kT up holds 5% of the points
 
 
@@ -75,4 +77,10 @@ class MoleculeStage(OwnFlowStage):
         with self.run.bar("bonds and angles", "steps") as tick:
             first = FirstFlow(problem.target, warm, self.training, self.run, self.random, tick)
             flow = first.fitted(problem.space.dim - torsions)
-        return self._trained_stage(replace(cast(TorsionProblem, problem), start=flow))
+        problem = replace(cast(TorsionProblem, problem), start=flow)
+        work = partial(problem.rare_draws, flow, self.size(RARE_DRAWS))
+        rare = self.run.step("rare draws", work, self.random)
+        known = problem.known.joined(rare) if problem.known else rare
+        rate = self.training.learning_rate or GENTLE_RATE
+        self.training = replace(self.training, learning_rate=rate)
+        return self._trained_stage(replace(problem, known=known))

@@ -1,7 +1,7 @@
 """A generator as it is written to a file, and its way back. See docs/file-format.md."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, cast
 
 import torch
@@ -53,6 +53,7 @@ class SavedGenerator:
     outliers: Outliers | None
     probes: Probes
     space: str = ""  # its description
+    calibration: dict[str, Tensor] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -79,6 +80,7 @@ class SavedGenerator:
             outliers=outliers,
             probes=Probes(points, *target.measure(points), base.value(points)),
             space=evaluator.space.description,
+            calibration=target.space.calibration(),
         )
 
     def restored(
@@ -93,16 +95,19 @@ class SavedGenerator:
             )
         check_space(file, evaluator, self.declared_space.on(CPU), self.kind)
         own = self.sampled_space.on(CPU).same_as(evaluator.space.box)
+        space = evaluator.space.with_calibration(self.calibration) if own else self.sampled_space
         path = Path(
             self._base(file, evaluator, base, device),
-            pull_back(
-                evaluator,
-                evaluator.space if own else self.sampled_space,
-                device,
-                DTYPES[self.dtype],
-                self.differentiable,
-            ),
+            pull_back(evaluator, space, device, DTYPES[self.dtype], self.differentiable),
         )
+        if (
+            self.calibration
+            and not evaluator.space.contains(space(self.probes.points.cpu())[0]).any()
+        ):
+            raise ValueError(
+                f"{file} was fitted to another isomer: some atom's neighbours, perhaps a methyl "
+                "group's hydrogens, lie in the other order. Give the positions that it was fitted to."
+            )
         path.target.check_same(file, *self.probes[:3])
         lower = self.probes.energies <= self.probes.energies.median()  # a poor flow's draws stray
         path.target.has_mass_at(self.probes.points[lower], self.probes.energies[lower])

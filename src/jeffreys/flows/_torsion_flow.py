@@ -10,7 +10,7 @@ from .._storage.codec import record
 from ..spaces._space import wrap
 from ._autoregressive import AutoregressiveSpline
 from ._couplings import Couplings
-from ._transport import Transport
+from ._transport import Transport, check_claim
 
 BINS, HIDDEN, OCTAVES = 24, 48, 3  # a methyl group's three wells need eight bins each
 
@@ -43,11 +43,9 @@ class TorsionTransport(Transport):
     def from_fields(  # type: ignore[override]
         cls, sizes: dict[str, int], weights: dict[str, Tensor]
     ) -> Self:
-        # Sizes are not trusted with memory: they must describe tensors that the file holds.
-        with torch.device("meta"):
-            claimed = {name: x.shape for name, x in cls(**sizes).named_parameters()}
-        if any(weights[name].shape != shape for name, shape in claimed.items()):
-            raise ValueError("its settings do not describe its weights")
+        torsions, hidden = sizes["torsions"], sizes["hidden"]
+        each = torsions * (torsions + hidden + sizes["bins"])
+        check_claim(hidden * (hidden + sizes["lines"] + each), weights)
         flow = cls(**sizes)
         flow.load_state_dict(weights)
         return flow

@@ -80,14 +80,8 @@ class Transport(Transform):
     ) -> Self:
         random, dim = Random(0, "load", CPU), len(periodic)
         if isinstance(flow, dict):
-            # Settings are not trusted with memory: they must describe tensors that the file holds.
             each = dim * max(1, flow["octaves"]) + flow["hidden"] + flow["bins"]
-            claimed, held = (
-                flow["layers"] * dim * flow["hidden"] * each,
-                sum(map(Tensor.numel, weights.values())),
-            )
-            if claimed > held:
-                raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
+            check_claim(flow["layers"] * dim * flow["hidden"] * each, weights)
             transport = cls.spline(periodic, random, **flow)
         else:
             transport = cls.custom(periodic, flow, random) if flow else cls(periodic)
@@ -140,6 +134,12 @@ class Transport(Transform):
         if any(self._circles):
             points = torch.where(self.periodic, wrap(points), points)
         return points, log_det + last_log_det
+
+
+def check_claim(claimed: int, weights: dict[str, Tensor]) -> None:
+    """A file's settings are not trusted with memory: they must describe tensors that it holds."""
+    if claimed > (held := sum(map(Tensor.numel, weights.values()))):
+        raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
 
 
 def in_chunks(direction: Direction, points: Tensor) -> tuple[Tensor, Tensor]:

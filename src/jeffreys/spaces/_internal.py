@@ -28,6 +28,8 @@ class InternalCoordinates(ArraySpace):
     volume of all orientations, so that Z is that of `Particles`.
     """
 
+    calibrated = "low", "width", "centre", "root"  # they follow the given positions
+
     pairs: Tensor
     triples: Tensor
     quadruples: Tensor

@@ -37,8 +37,10 @@ class Space(Transform, ABC):
         logarithmic: the lines that are a logarithm, so that a long step along them overflows.
         symmetries: each is a `Symmetry` of the user's points, which come here as flat rows.
         description: of its shape and its symmetries, by which a file knows it. A box has none.
+        calibrated: the names of its tensors that come from a fit, and not from a declaration.
     """
 
+    calibrated: tuple[str, ...] = ()
     periodic: Tensor
     closed: Tensor
     logarithmic: Tensor
@@ -76,6 +78,16 @@ class Space(Transform, ABC):
     def project(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The user's points in the coordinates of `box`, and the log det of that map."""
         return points, points.new_zeros(points.shape[:-1])
+
+    def calibration(self) -> dict[str, Tensor]:
+        """What a file must keep, since the same potential may come out with other values."""
+        return {name: self.get_buffer(name) for name in self.calibrated}
+
+    def with_calibration(self, saved: dict[str, Tensor]) -> Self:
+        same = copy.deepcopy(self) if saved else self
+        for name in self.calibrated:
+            same.get_buffer(name).copy_(saved[name])
+        return same
 
     def wrap_angles(self, points: Tensor) -> Tensor:
         return torch.where(self.periodic, wrap(points), points) if self.has_angles else points

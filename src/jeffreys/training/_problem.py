@@ -80,6 +80,7 @@ class Problem:
 
     reweighable: ClassVar[bool] = True  # whether one call of the energy gives a draw's true weight
     most_draws: ClassVar[int] = 256  # fresh ones for each step of training
+    neglected: ClassVar[float] = 30.0  # times the mean weight, which a known point may not pass
 
     @property
     def widens(self) -> bool:

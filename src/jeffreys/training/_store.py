@@ -18,7 +18,7 @@ KEPT_DRAWS, KEPT_REFERENCES = 2**15, 2**14  # the latest; older ones came from a
 RECENT = 4096  # draws that stand for the flow in the reverse term
 REFERENCE_WORTH = 1 / 8  # of an independent draw, since a chain's points are related
 LEAST_REFERENCE_SHARE = 1 / 8  # only references remember a mode that the flow has dropped
-NEAR, NEGLECTED = 5.0, 30.0  # above the references' energies; times the mean weight
+NEAR = 5.0  # kT above the references' energies
 WIDE_EVERY, WIDENING = 3, 1.2  # one draw in 3 has a source 1 + 1.2 / sqrt(dim) times as wide
 
 
@@ -79,7 +79,7 @@ class Store(NamedTuple):
         low = known.rows(known.energies <= references.energies.max() + NEAR)
         low = low.rows(random.permutation(len(low.points))[:RECENT])
         log_z = log_mean_exp((-self.draws.energies - self.log_q)[-RECENT:])
-        neglected = low.rows(problem.pull(flow, low) > log_z + math.log(NEGLECTED))
+        neglected = low.rows(problem.pull(flow, low) > log_z + math.log(problem.neglected))
         return self._replace(references=references.joined(neglected.rows(slice(POOL // 4))))
 
     def jumped(

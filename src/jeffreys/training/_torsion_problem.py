@@ -6,7 +6,7 @@ only torsions, and those of warm rungs make it as good in a rare basin as in a c
 
 import copy
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,13 +15,14 @@ from .._run.progress import Tick
 from .._run.random import Random
 from .._run.run import Run, checkpointed
 from .._storage.codec import record
+from ..ensemble._weights import log_mean_exp
 from ..flows._torsion_flow import BINS, HIDDEN, TorsionTransport
 from ..flows._transport import Transport
 from ..potentials._energy import Energy
 from ._loop import CPU_BATCH, scheduled
 from ._optimiser import Soap, flattened
 from ._options import TrainingOptions
-from ._problem import Problem
+from ._problem import Problem, Sample
 from ._start import BOLD_RATE
 from ._trainer import FIRST_ROUND
 
@@ -30,6 +31,7 @@ SHARE, PLANNED_STEPS = 0.4, 750  # of a budget; the two rounds over which it is 
 JITTER = 0.08  # radians, so that the references' torsions cannot be learnt by heart
 CLASH = 2.0  # times the median misfit of the forces. A clash pulls no harder
 REPEATS, MOST_VARIANCE = 4, 1.0  # draws at each torsion, to measure the fit; that of a clash
+DEEPEST = 8.0  # kT. A basin with 1% of the warm points is then kept down to a mass of 3e-6
 WORTH_GOING_ON = 0.8  # of the last round's variance, after twice its steps
 
 
@@ -37,8 +39,15 @@ WORTH_GOING_ON = 0.8  # of the last round's variance, after twice its steps
 class TorsionProblem(Problem):
     start: Transport | None = None
 
+    neglected: ClassVar[float] = 8.0  # at 30 a rare basin's error doubles, and 2.5 costs ESS
+
     def own_flow(self, options: TrainingOptions, random: Random) -> Transport | None:
         return self.start
+
+    def rare_draws(self, flow: Transport, count: int) -> Sample:
+        """Points to remind a flow of basins so rare that no reference lies there. No clashes."""
+        drawn, log_w = self.push(flow, self.sources.rows(slice(count)))
+        return drawn.rows(log_w >= log_mean_exp(log_w) - DEEPEST)
 
 
 @record("stiff fit")
@@ -65,7 +74,9 @@ class FirstFlow:
 
     def fitted(self, lines: int) -> TorsionTransport:
         fit, left = self._start(lines), self._most
-        while steps := min(fit.steps, left):
+        while fit.steps and left:
+            # A short last round would undo the long one before it, so the two are joined.
+            steps = fit.steps if left >= 3 * fit.steps else left
             fit, left = self._round(fit, steps), left - steps
         fit.flow.requires_grad_().stiff.requires_grad_(False)
         return fit.flow

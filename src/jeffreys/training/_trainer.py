@@ -30,7 +30,7 @@ USUAL_STEPS = 1500  # six short rounds, over which a budget is spread
 MOVES, HARD_MOVES, HARD = 1, 3, 0.3  # of the chains in a block; more short ones below this CESS
 FEWEST_SEEN = 1024  # references to judge by; a miss of 0.3% is then three of them
 MIN_GAIN = 0.015  # in log CESS: about the noise of its estimate
-LONG, LATE_GAIN = 1400, 0.1  # by then, more draws are cheaper than a slightly better flow
+LONG = 1400  # steps. By then, more draws are cheaper than a slightly better flow
 DEEPEN_BELOW, MAX_LAYERS = 0.85, 3  # a layer slows every draw, so only a poor flow gets one
 HOPELESS_GAP = 100.0  # in log w, from draws to references. Later rounds only halve it
 HOPELESS_CESS = 0.05  # a flow below this is left to annealing, once its cost stops halving
@@ -185,8 +185,8 @@ class _Trainer:
             return True
         if best.score.gap > HOPELESS_GAP:
             return True
-        nearly = 1 - cess < 2 * (1 - self.options.enough_cess)
-        if best.steps >= LONG and (cess < HOPELESS_CESS or gain < LATE_GAIN or nearly):
+        slight = 2 * (1 - self.options.enough_cess)
+        if best.steps >= LONG and (cess < HOPELESS_CESS or min(gain, 1 - cess) < slight):
             return True
         if best.steps > 2 * FIRST_ROUND and cess < HOPELESS_CESS and gain < best.score.cost:
             return True
