@@ -10,7 +10,7 @@ READY := $(VENV)/.ready
 WITH_EXTRAS := $(VENV)/.extras
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo test test-all lint setup
+.PHONY: demo docs test test-all lint setup
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -20,6 +20,9 @@ test: $(READY)
 
 test-all: $(WITH_EXTRAS)
 	$(PYTEST)
+
+docs: $(READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -9,7 +9,7 @@ import json
 
 import jeffreys as jf
 
-MODULES = ["losses", "flows", "moves", "pimc", "plots", "spaces", "targets"]
+MODULES = ["losses", "flows", "molecules", "moves", "pimc", "plots", "spaces", "targets"]
 
 
 def arguments(thing):

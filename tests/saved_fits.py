@@ -27,6 +27,7 @@ SMALL = {
     "training": jf.TrainingOptions(max_steps=12, bins=4, hidden=2),
 }
 TWO_STAGES = jf.StageOptions(ladder=[0.3, 1], moves=1)
+UNTUNED = {"training": None, "tempering": None}
 ONE_STAGE = jf.StageOptions(ladder=[1], moves=1)
 
 
@@ -103,8 +104,7 @@ def path_integral(watch=unchanged):
 
 def mixture(watch=unchanged):
     prior = [torch.distributions.Normal(0, 1)] * 2
-    options = {"training": None, "tempering": None}
-    return jf.Posterior(lambda x: watch(-3 * bowl(x)), prior), math.log(1 / 4), options
+    return jf.Posterior(lambda x: watch(-3 * bowl(x)), prior), math.log(1 / 4), UNTUNED
 
 
 def annealed(watch=unchanged):
@@ -115,8 +115,28 @@ def annealed(watch=unchanged):
     return jf.Potential(valley, 2), 2 * LOG_SQRT_TAU - math.log(3), options
 
 
+def funnel(watch=unchanged):
+    def energy(x):
+        return watch(x[:, 0] ** 2 / 8 + x[:, 0] + bowl(x[:, 1:] / x[:, :1].exp()))
+
+    return jf.Potential(energy, 2), 2 * LOG_SQRT_TAU + math.log(2), UNTUNED
+
+
+def pair(watch=unchanged):
+    def spring(x):
+        return watch(bowl(x[:, 0] - x[:, 1]))
+
+    potential = jf.Potential(spring, space=jf.spaces.Particles(2, 2))
+    return potential, 2 * LOG_SQRT_TAU - math.log(2), UNTUNED
+
+
+def lattice(watch=unchanged):
+    potential = jf.Potential(lambda x: watch(bowl(x.flatten(1))), space=jf.spaces.Lattice((2, 2)))
+    return potential, 4 * LOG_SQRT_TAU, {"base": jf.Gaussian(0, 2)}
+
+
 KINDS = [searched, no_gradient, single_precision, posterior, custom_flow]
-KINDS += [finite_sum, surrogate, noisy, path_integral, mixture, annealed]
+KINDS += [finite_sum, surrogate, noisy, path_integral, mixture, annealed, funnel, pair, lattice]
 FINISHED = [searched, no_gradient, posterior, custom_flow, surrogate, path_integral]
 # The share of the unbroken fit's calls after which each was interrupted.
 INTERRUPTED = [(searched, 0.3), (searched, 0.8), (searched, 0.99), (posterior, 0.7)]

@@ -1,6 +1,5 @@
 """The examples and the README run as a user would run them."""
 
-import dataclasses
 import json
 import os
 import re
@@ -76,7 +75,7 @@ def run_code_blocks(page, wanted=lambda block: True):
 
 
 def test_the_readme_example_is_right():
-    names = run_code_blocks("README.md", lambda block: "pymc" not in block)
+    names = run_code_blocks("README.md", lambda block: not re.search("pymc|openmm", block))
     exact, ensemble = Grid(names["energy"], [(-3, 3), (-6, 6)], 1000), names["ensemble"]
     assert_agrees(ensemble.log_z, exact.log_z, 0.001)
     assert_agrees(
@@ -91,6 +90,13 @@ def test_the_readme_s_pymc_model_is_right():
 
 
 @pytest.mark.slow
+def test_the_readme_s_molecule_is_right():
+    names = run_code_blocks("README.md", lambda block: "openmm" in block)
+    trans = names["structures"].expectation(lambda x: names["torsion"](x).abs() > 2.0944)
+    assert_agrees(trans, 0.650397, 0.002)
+
+
+@pytest.mark.slow
 def test_the_page_on_bayesian_models_runs_and_is_right():
     names = run_code_blocks("docs/bayesian-models.md")
     for name in ("ensemble", "same"):
@@ -98,17 +104,24 @@ def test_the_page_on_bayesian_models_runs_and_is_right():
 
 
 @pytest.mark.slow
-def test_the_guide_s_code_runs(tmp_path, monkeypatch):
+def test_the_first_page_s_code_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = run_code_blocks("docs/guide.md")
+    names = run_code_blocks("docs/getting-started.md")
     assert names["restored"].report == names["generator"].report
     assert (tmp_path / "corner.png").exists()
 
 
-@pytest.mark.parametrize("page", ["potentials", "references", "noisy-energies", "path-integrals"])
+@pytest.mark.parametrize("page", ["energies", "references", "noisy-energies", "path-integrals"])
 @pytest.mark.slow
 def test_the_other_pages_run_with_no_warning(page):
     assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
+
+
+@pytest.mark.slow
+def test_the_page_on_posteriors_runs_and_is_right():
+    ensemble = run_code_blocks("docs/posteriors.md")["ensemble"]
+    assert ensemble.ess > 0.5
+    assert (ensemble["means"].diff() > 0).all()
 
 
 @pytest.mark.slow
@@ -155,28 +168,10 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     assert sum("image/png" in data for data in shown) == 2
 
 
-def test_the_reference_names_all_that_is_public():
-    text = (ROOT / "docs/api.md").read_text("utf-8")
-    names = [
-        name
-        for module in (
-            jf,
-            jf.spaces,
-            jf.losses,
-            jf.flows,
-            jf.molecules,
-            jf.moves,
-            jf.pimc,
-            jf.plots,
-            jf.targets,
-        )
-        for name in module.__all__
-    ]
-    for kind in (jf.TemperingOptions, jf.TrainingOptions, jf.StageOptions):
-        names += [field.name for field in dataclasses.fields(kind)]
-    for kind in (jf.pimc.PathGenerator, jf.pimc.PathEnsemble):
-        names += [name for name in dir(kind) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+def test_the_reference_includes_all_that_is_public():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/api/*.md"))
+    included = set(re.findall(r"^::: jeffreys\.(\w+)$", text, re.MULTILINE))
+    assert included == {*jf.__all__, "molecules", "plots", "targets"}
 
 
 @pytest.mark.slow

@@ -27,7 +27,7 @@ from .tempering._parallel_tempering import ParallelTempering
 from .training._options import TrainingOptions
 from .training._train_flow import train_flow
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BoltzmannGenerator",

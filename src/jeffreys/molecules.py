@@ -43,7 +43,7 @@ class _Coordinate:
 def dihedral(a: int, b: int, c: int, d: int) -> Callable[[Any], Tensor]:
     """A function from points `(n, atoms, 3)` to the dihedral about b-c, in [-pi, pi).
 
-    Example:
+    Examples:
         >>> dihedral(0, 1, 2, 3)([[[1.0, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]])
         tensor([1.5708])
     """

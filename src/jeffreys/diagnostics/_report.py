@@ -95,11 +95,11 @@ class StageReport:
 
     Attributes:
         t: where the stage ends.
-        flow: "spline", "custom", "identity", or "mixture" if normals were enough.
+        flow: the kind of model, such as "spline", or "mixture" if normals were enough.
         theta: the balance of the loss that gave the best weights; `None` if no training did.
         steps: optimiser steps spent on it.
         skipped_steps: those of them that were skipped because the loss was not finite.
-        cess: the ESS of this stage's own weights.
+        cess: the conditional effective sample size: the ESS of this stage's own weights.
         reference_cess: the same, seen from held-out references. It falls when a mode is missed.
         ess: the ESS of the running weights, before any resampling.
         resampled: the share of batches that were then resampled.

@@ -43,6 +43,7 @@ class Distiller:
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
+        """Train the stages, and return their generator."""
         references, training, options = self._references, self._training, self._options
         before = references.report
         run = start_run(self._evaluator, references.path.target.device, seed, progress)

@@ -37,7 +37,7 @@ class _Unseen(Estimate):
 
 
 class BoltzmannGenerator:
-    """Frozen flows from a base to a target. `fit`, `Distiller.run` and `load` make one.
+    """A fitted model of a target, which makes weighted draws. `fit` and `load` return one.
 
     Attributes:
         report: a row for each stage, and any warnings. Print it.
@@ -60,6 +60,7 @@ class BoltzmannGenerator:
 
     @property
     def potential(self) -> Potential:
+        """The one that it was fitted to, or loaded with."""
         return cast(Potential, self._path.target.evaluator.potential)
 
     @property
@@ -69,6 +70,7 @@ class BoltzmannGenerator:
 
     @property
     def device(self) -> torch.device:
+        """Where it draws. `to` moves it."""
         return self._path.target.device
 
     @plain_autograd()
@@ -132,7 +134,7 @@ class BoltzmannGenerator:
                 a batch; `pool`, `args` and `kwargs` as in `Potential.from_numpy`; `named=True` to
                 get a dict of variables.
 
-        Example:
+        Examples:
             >>> import jeffreys as jf
             >>> normal = jf.fit(lambda x: x.square().sum(1) / 2, 2, seed=0, progress=False)
             >>> found = normal.tail_probability(lambda x: x[:, 0], 6, seed=0, progress=False)

@@ -106,7 +106,7 @@ class SavedGenerator:
         ):
             raise ValueError(
                 f"{file} was fitted to another isomer: some atom's neighbours, perhaps a methyl "
-                "group's hydrogens, lie in the other order. Give the positions that it was fitted to."
+                "group's hydrogens, lie in the other order. Give the positions of the fit."
             )
         path.target.check_same(file, *self.probes[:3])
         lower = self.probes.energies <= self.probes.energies.median()  # a poor flow's draws stray

@@ -23,7 +23,7 @@ class Estimate:
         seen: false, for each entry, if no draw fell in its event. A probability is then 0, and
             its error is one over the effective number of draws.
 
-    Example:
+    Examples:
         >>> print(Estimate(164.69571, 0.00123))
         164.6957 +/- 0.0012
     """

@@ -39,7 +39,7 @@ class SplineFlow(Transform):
             three have defaults that suit the dimension.
         seed: of the networks' first weights.
 
-    Example:
+    Examples:
         >>> import torch
         >>> flow, x = SplineFlow(2, periodic=[1]), torch.tensor([[0.5, 3.0]])
         >>> y, log_det = flow(x)

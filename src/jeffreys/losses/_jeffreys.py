@@ -42,7 +42,7 @@ def reverse_kl(
         score_function: hold the draws fixed and differentiate their log-density instead, as `fit`
             does. The value is the same. This is also done for a target with no gradient.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> source, target = jf.Gaussian(0, 1), jf.Gaussian(1, 1)  # their divergence is 1/2
         >>> x = source.sample(10_000, seed=0)
@@ -77,7 +77,7 @@ def forward_kl(
         log_weights: `(m,)`, if they are weighted. They need not be normalised.
         flow, source, target, alpha: as in `reverse_kl`.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> source, target = jf.Gaussian(0, 1), jf.Gaussian(1, 1)
         >>> y = target.sample(10_000, seed=0)
@@ -107,7 +107,7 @@ def jeffreys(
     lambda_1 = (1 - theta) tr Cov(references). So theta = 1 leaves only the reverse term, and
     theta = 0 only the forward one. The other arguments are those of the two terms.
 
-    Example:
+    Examples:
         >>> import torch
         >>> import jeffreys as jf
         >>> source, target, flow = jf.Gaussian(0, 1), jf.Gaussian(1, 1), jf.flows.SplineFlow(1)

@@ -28,7 +28,7 @@ class HMC(Move):
     Args:
         leapfrogs: steps in a trajectory, at one energy call each.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> options = jf.TemperingOptions(move=HMC(leapfrogs=3))
         >>> sampler = jf.ParallelTempering(lambda x: x[:, 0] ** 2, 1, options=options)

@@ -29,7 +29,7 @@ class MALA(Move):
     at one energy call. Each proposal takes a random fraction of the tuned step as its h, so that a
     chain in a mode much narrower than the others still moves.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> options = jf.TemperingOptions(move=MALA())
         >>> sampler = jf.ParallelTempering(lambda x: x[:, 0] ** 2, 1, options=options)

@@ -74,7 +74,7 @@ class Move(Protocol):
         target_acceptance: the mean chance of acceptance toward which the step is adapted.
         calls: energy calls for each chain in one step.
 
-    Example:
+    Examples:
         >>> class Jitter(Move):
         ...     def step(self, state, density, tuning, random):
         ...         jump = tuning.step[..., None] * tuning.times(random.normal(*state.points.shape))

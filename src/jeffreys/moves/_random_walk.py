@@ -28,7 +28,7 @@ class RandomWalk(Move):
     chains visited in an earlier round (differential evolution). Differences of near neighbours
     have the shape of a mode. One proposal in ten takes a difference whole, to jump between modes.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> options = jf.TemperingOptions(move=RandomWalk())
         >>> sampler = jf.ParallelTempering(lambda x: x[:, 0] ** 2, 1, options=options)

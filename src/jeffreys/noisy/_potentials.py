@@ -40,7 +40,7 @@ class FiniteSum(Potential):
         calls: points evaluated so far, on a mini-batch or in full.
         terms_evaluated: the terms that this took.
 
-    Example:
+    Examples:
         >>> import torch
         >>> data = torch.tensor([1.0, 2.0, 6.0])
         >>> squares = FiniteSum(lambda x, index: (x - data[index]) ** 2, 1, size=3, batch_size=2)

@@ -23,7 +23,7 @@ def extrapolate(beads: Sequence[int], estimates: Sequence[Estimate]) -> Estimate
     Args:
         beads: the N of each estimate. A count may repeat.
 
-    Example:
+    Examples:
         >>> extrapolate([10, 20], [Estimate(1.04, 0.003), Estimate(1.01, 0.003)])
         1.0000 +/- 0.0041
     """

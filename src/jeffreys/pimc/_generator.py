@@ -51,10 +51,12 @@ class PathGenerator(BoltzmannGenerator):
 
     @property
     def beta(self) -> float:
+        """The inverse temperature."""
         return self._system.beta
 
     @property
     def modes(self) -> int:
+        """How many normal modes of each coordinate the flows act on."""
         return self._modes
 
     @property

@@ -31,6 +31,7 @@ class PathEnsemble(Ensemble):
 
     @property
     def beads(self) -> int:
+        """The number of beads in each path."""
         return self.points.shape[1]
 
     @property

@@ -44,7 +44,7 @@ class Posterior(Potential):
             gets a dict, and returns one of the variables that it changes.
         names, nan_is_wall: as in `Potential`.
 
-    Example:
+    Examples:
         >>> from scipy import stats
         >>> rate = Posterior(lambda x: 3 * x[:, 0].log() - x[:, 0], {"rate": stats.expon()})
         >>> rate.names, rate.bounds
@@ -125,7 +125,7 @@ class Posterior(Potential):
             pool, args, kwargs: for the likelihood, as in `Potential.from_numpy`.
             periodic: the indices of the cube's coordinates that wrap round.
 
-        Example:
+        Examples:
             >>> Posterior.from_unit_cube(lambda x: -x @ x, lambda u: 10 * u - 5, 2).names
             ('x0', 'x1')
         """

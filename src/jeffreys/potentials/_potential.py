@@ -38,7 +38,7 @@ class Potential:
     Attributes:
         calls: the number of points evaluated so far.
 
-    Example:
+    Examples:
         >>> rate = Potential(lambda x: 2 * x[:, 0], 1, bounds={0: (0, None)})
         >>> rate([[1.5], [-1.0]])
         tensor([3., inf], dtype=torch.float64)
@@ -96,7 +96,7 @@ class Potential:
             domain: `bounds`, `periodic`, `names`, `nan_is_wall`, `space` and `symmetries`, as in
                 `Potential`.
 
-        Example:
+        Examples:
             >>> Potential.from_numpy(lambda x: x @ x, 2)([[3, 4]])
             tensor([25.], dtype=torch.float64)
         """
@@ -123,10 +123,12 @@ class Potential:
 
     @property
     def dim(self) -> int:
+        """The number of coordinates."""
         return len(self._space.names)
 
     @property
     def names(self) -> tuple[str, ...]:
+        """Those of the coordinates."""
         return self._space.names
 
     @property

@@ -28,7 +28,7 @@ class Lattice(SpaceDescription):
         shape: the number of sites along each axis.
         angles: whether each site holds an angle in [-pi, pi), rather than a real number.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> chain = lambda x: -(x - x.roll(1, 1)).cos().sum(1)
         >>> jf.Potential(chain, space=Lattice([3], angles=True))([[0.5, 0.5, 0.5]])

@@ -37,7 +37,7 @@ class Particles(SpaceDescription):
         external_field: whether the energy depends on where the whole lies or how it is turned.
             Then points are not centred, and Z is the integral over all positions.
 
-    Example:
+    Examples:
         >>> import jeffreys as jf
         >>> spring = lambda x: (x[:, 0] - x[:, 1]).square().sum(1)
         >>> jf.Potential(spring, space=Particles(2, 3))([[[0, 0, 1], [0, 0, -1]]])

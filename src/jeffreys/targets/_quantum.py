@@ -28,7 +28,7 @@ class QuantumLine:
         energy: the mean of H, which is -d log Z / d beta.
         points, density: the grid `(cells, 1)`, and the density of the position on it.
 
-    Example:
+    Examples:
         >>> oscillator = QuantumLine(lambda x: x[:, 0] ** 2 / 2, (-8, 8), beta=30)
         >>> round(oscillator.energy, 6)
         0.5

@@ -29,7 +29,8 @@ class Target(Potential, ABC):
 
     @property
     @abstractmethod
-    def observable_means(self) -> Tensor: ...
+    def observable_means(self) -> Tensor:
+        """The exact means of `observables`."""
 
     @abstractmethod
     def modes(self, x: Tensor) -> Tensor:
@@ -37,7 +38,8 @@ class Target(Potential, ABC):
 
     @property
     @abstractmethod
-    def mode_weights(self) -> Tensor: ...
+    def mode_weights(self) -> Tensor:
+        """The exact means of `modes`."""
 
     def sample(self, n: int, *, seed: int | None = None) -> Tensor:
         """Independent draws, `(n, dim)`, exact up to the fineness of a quadrature grid."""

@@ -36,7 +36,7 @@ class ParallelTempering:
         device: where the chains live.
         dtype: what the energy receives; by default float64 if it accepts that, else float32.
 
-    Example:
+    Examples:
         >>> references = ParallelTempering(lambda x: x[:, 0] ** 2, 1).run(seed=0, progress=False)
         >>> round(references.ensemble().expectation(lambda x: x[:, 0] ** 2).value, 1)
         0.5

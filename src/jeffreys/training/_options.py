@@ -25,7 +25,8 @@ class TrainingOptions:
             default the reverse term has 30% of the weight, and the loss gains a variance term.
             A stage that is retrained by way of the base always chooses its own.
         alpha: the order of the Renyi divergence that stands in for each KL; 1 is the KL itself.
-        enough_cess: training stops once the held-out CESS reaches this, or stops improving.
+        enough_cess: training stops once the conditional effective sample size (CESS) of held-out
+            points reaches this share, or stops improving.
         max_steps: the most optimiser steps for one flow. 0 gives identity flows: plain SMC.
         batch_size: points in a step. The default suits the device.
         learning_rate: the peak rate of each round.

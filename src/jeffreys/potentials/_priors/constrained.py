@@ -32,7 +32,7 @@ class Ordered:
         entry: a prior for one number, in any form that `Posterior` takes. A positive one gives a
             positive ordered vector.
 
-    Example:
+    Examples:
         >>> from jeffreys import Posterior
         >>> Posterior(lambda x: -x.sum(1), {"cuts": Ordered((0, 10), 2)}).names
         ('cuts[0]', 'cuts[1]')
