@@ -231,4 +231,13 @@ def test_springs_have_their_exact_log_z(count, external_field):
 def test_dw4_needs_no_annealing():
     generator = jf.fit(jf.targets.DW4(), seed=1, progress=False)
     assert generator.report.flow_only_ess > 0.7
-    assert_agrees(generator.sample(20_000, seed=0).log_z, 29.6672, 0.004)
+    ensemble = generator.sample(20_000, seed=0)
+    assert_agrees(ensemble.log_z, 29.6672, 0.004)
+
+    def width(x):
+        return distances(x).amax((1, 2))
+
+    level = float(width(ensemble.points).quantile(0.99))
+    plain = ensemble.expectation(lambda x: width(x) > level)
+    tail = generator.tail_probability(width, level, seed=0, progress=False)
+    assert_agrees(jf.Estimate(tail.value, math.hypot(tail.error, plain.error)), plain.value, 0.002)
