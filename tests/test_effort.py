@@ -109,3 +109,11 @@ def test_a_narrow_mode_beside_a_wide_one_is_found():
     target = jf.targets.GaussianMixture([[0, 0, 0], [9, -4, 6]], [eye, 1e-2 * eye], [0.7, 0.3])
     generator = jf.fit(target, seed=0, progress=False)
     assert_agrees(generator.sample(50_000, seed=1).expectation(target.modes), [0.7, 0.3], 0.003)
+
+
+@pytest.mark.slow
+def test_chance_correlations_in_many_dimensions_do_not_spoil_the_flow():
+    target = jf.targets.ManyWell(128)
+    options = {"training": jf.TrainingOptions(max_steps=250), "stages": jf.StageOptions(min_cess=0)}
+    generator = jf.fit(target.energy, 128, seed=0, progress=False, **options)
+    assert_agrees(generator.sample(20_000, seed=1).log_z, target.log_z, 0.03)

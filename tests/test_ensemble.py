@@ -141,3 +141,8 @@ def test_diagnostics_do_not_depend_on_how_the_weights_are_split(monkeypatch):
     whole = diagnostics()
     monkeypatch.setattr("jeffreys.ensemble._weights.AT_ONCE", 37)
     assert diagnostics() == pytest.approx(whole, rel=1e-12)
+
+
+def test_numpy_takes_an_ensemble_for_one_object():
+    ensemble = jf.Ensemble(torch.zeros(5, 1), torch.zeros(5, dtype=torch.float64), ["a"])
+    assert np.array([ensemble, ensemble])[1] is ensemble

@@ -71,6 +71,10 @@ class Ensemble:
     def __getitem__(self, name: str) -> Tensor:
         return self._layout.select(self._layout.flat(self.points), name)
 
+    def __array__(self, dtype: object = None, copy: object = None) -> Any:
+        """To NumPy it is one object, though it has a length and can be indexed."""
+        return np.fromiter([self], object).reshape(())
+
     def __contains__(self, name: object) -> bool:
         return name in self._layout
 

@@ -18,7 +18,7 @@ class Standardise(Transform):
         self.register_buffer("mean", torch.zeros(dim, dtype=torch.float64))
         self.register_buffer("matrix", torch.eye(dim, dtype=torch.float64))
 
-    def fit(self, points: Tensor, periodic: Tensor) -> None:
+    def fit(self, points: Tensor, periodic: Tensor, regress: bool = True) -> None:
         """Whiten the points: each line is replaced by its residual given the lines before it.
 
         A regression is left out if that of the first half of the rows explains little of the
@@ -34,7 +34,9 @@ class Standardise(Transform):
         trial = _whitening(first, periodic)
         residuals = second @ (trial / trial.diagonal()[:, None]).T
         useful = residuals.square().mean(0) < WORTH_REGRESSING * second.square().mean(0)
-        self.matrix = torch.where(useful[:, None], _whitening(standard, periodic), identity) / scale
+        self.matrix = (
+            torch.where(useful[:, None] & regress, _whitening(standard, periodic), identity) / scale
+        )
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         return (inputs - self.mean) @ self.matrix.T, self._log_det(inputs)

@@ -89,14 +89,20 @@ class Transport(Transform):
         transport.undone = undone
         return transport
 
-    def match(self, source_points: Tensor, target_points: Tensor, flared: bool = False) -> None:
+    def match(
+        self,
+        source_points: Tensor,
+        target_points: Tensor,
+        flared: bool = False,
+        regress: bool = True,
+    ) -> None:
         """Start as the map that matches the two samples' covariances and marginal quantiles.
 
         Flared tails turn a normal tail into an exponential one, which bounds the weights beyond
         the last reference. Only a flow from the base has them, or they would compound.
         """
         self.source.fit(source_points, self.periodic)
-        self.target.fit(target_points, self.periodic)
+        self.target.fit(target_points, self.periodic, regress)
         for layer in self.layers[:1]:
             layer.match_quantiles(self.source(source_points)[0], self.target(target_points)[0])
             layer.flare.fill_(FLARE * flared)

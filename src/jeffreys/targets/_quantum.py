@@ -26,7 +26,8 @@ class QuantumLine:
     Attributes:
         log_z: log Tr exp(-beta H).
         energy: the mean of H, which is -d log Z / d beta.
-        points, density: the grid `(cells, 1)`, and the density of the position on it.
+        points: the grid, `(cells, 1)`.
+        density: of the position, on that grid.
 
     Examples:
         >>> oscillator = QuantumLine(lambda x: x[:, 0] ** 2 / 2, (-8, 8), beta=30)

@@ -13,6 +13,7 @@ from ._options import TrainingOptions
 from ._problem import Problem
 
 BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3  # a fresh flow has far to go; a good start must survive
+FEW_CHAINS = 32  # those of a rough tempering run
 
 
 @record("trained flow")
@@ -29,6 +30,21 @@ class Trained:
 def identity(problem: Problem) -> Trained:
     flow = Transport(problem.space.circles).to(problem.space.periodic.device)
     return Trained(flow, problem.score(flow))
+
+
+def uncorrelated(start: Trained, problem: Problem) -> Trained:
+    """The same start with no regressions in its whitening, if that is far better.
+
+    With more coordinates than tempering had chains, chance correlations can pass the whitening's
+    own check, since both halves of the references descend from those chains.
+    """
+    if problem.space.dim <= FEW_CHAINS or not (problem.from_base and start.flow.layers):
+        return start
+    flow, sides = copy.deepcopy(start.flow), (problem.sources, problem.references)
+    sources, references = (side.split()[0].points for side in sides)
+    flow.match(sources, references, flared=True, regress=False)
+    score = problem.score(flow)
+    return Trained(flow, score) if 2 * score.cost < start.score.cost else start
 
 
 def first_flows(problem: Problem, options: TrainingOptions, random: Random) -> list[Transport]:

@@ -18,7 +18,7 @@ from ..moves._local import LEAPFROGS
 from ._loop import BLOCK, Diet, Loop
 from ._options import TrainingOptions
 from ._problem import MAX_SCORED, Problem, Sample
-from ._start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity
+from ._start import BOLD_RATE, GENTLE_RATE, Trained, first_flows, identity, uncorrelated
 from ._store import Store
 
 FIRST_ROUND = 250  # steps; fewer do not get past the optimiser's warm-up
@@ -87,6 +87,7 @@ class _Trainer:
         flows = first_flows(problem, options, self.random)
         flows += [copy.deepcopy(warm_start).requires_grad_()] if warm_start else []
         best = min((Trained(x, problem.score(x)) for x in flows), key=lambda x: x.score.cost)
+        best = best if warm_start else uncorrelated(best, problem)
         rate = GENTLE_RATE if options.flow else BOLD_RATE
         if warm_start or not problem.from_base:
             # A step that is long beside the modes' widths wrecks a good start.
