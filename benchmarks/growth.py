@@ -10,7 +10,7 @@ from isolated import Stopwatch, isolated, peak_memory
 
 import jeffreys as jf
 
-DRAWS, DIMS = (10**5, 10**6, 10**7), (8, 32, 128)
+DRAWS, DIMS = (10**5, 10**6, 10**7), (8, 32)
 SHAPES = ((128, 16), (512, 16), (2048, 16), (128, 64), (128, 256))  # chains, rungs
 CHECKING_DRAWS, SCANS = 100_000, 32
 

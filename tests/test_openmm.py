@@ -156,6 +156,16 @@ def test_no_point_of_a_peptide_is_a_mirror_image():
     assert potential(-positions._value[None]) == math.inf
 
 
+@pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")
+@pytest.mark.parametrize("cap", [3500, 20_000])
+def test_a_molecule_is_fitted_within_a_cap(cap):
+    potential = jf.Potential.from_openmm(butane(), ZIGZAG, temperature=300)
+    generator = jf.fit(potential, seed=0, progress=False, max_calls=cap)
+    assert potential.calls <= cap
+    trans = generator.sample(20_000, seed=1).expectation(lambda x: TORSION(x).abs() > math.tau / 3)
+    assert_agrees(trans, 0.650397, 0.02)
+
+
 def test_a_molecule_with_no_torsion_has_its_exact_log_z():
     system, bonds = openmm.System(), openmm.HarmonicBondForce()
     for _ in range(2):

@@ -27,7 +27,7 @@ from ._start import BOLD_RATE
 from ._trainer import FIRST_ROUND
 
 BATCH, LEAST_BATCH = 256, 16  # at 128, alanine dipeptide keeps twice the variance in equal time
-SHARE, PLANNED_STEPS = 0.4, 750  # of a budget; the two rounds over which it is spread
+SHARE, PLANNED_STEPS = 0.4, 750  # of what a budget has left; the two rounds that it is spread over
 JITTER = 0.08  # radians, so that the references' torsions cannot be learnt by heart
 CLASH = 2.0  # times the median misfit of the forces. A clash pulls no harder
 REPEATS, MOST_VARIANCE = 4, 1.0  # draws at each torsion, to measure the fit; that of a clash
@@ -69,8 +69,11 @@ class FirstFlow:
     tick: Tick
 
     def __post_init__(self) -> None:
-        self._batch = self.run.budget.count(BATCH, SHARE, PLANNED_STEPS, LEAST_BATCH)
-        self._most = self.run.budget.count(self.options.max_steps, SHARE, self._batch)
+        budget = self.run.budget
+        calls = SHARE * min(budget.planned, budget.left())
+        self._batch = int(max(LEAST_BATCH, min(BATCH, calls / PLANNED_STEPS)))
+        self._most = int(max(1, min(self.options.max_steps, calls / self._batch)))
+        self._measured = self._batch * (1 if budget.limited else 4)  # torsions, after each round
 
     def fitted(self, lines: int) -> TorsionTransport:
         fit, left = self._start(lines), self._most
@@ -126,7 +129,7 @@ class FirstFlow:
         return flattened(torch.autograd.grad(lines, parameters, misfit, materialize_grads=True))
 
     def _variance(self, flow: TorsionTransport) -> float:
-        torsions = self._torsions(4 * self._batch).repeat_interleave(REPEATS, 0)
+        torsions = self._torsions(self._measured).repeat_interleave(REPEATS, 0)
         origins = self._normals(flow, len(torsions))
         lines, log_det = flow.stiff.forward(origins, flow.stiff.given(torsions))
         energies = self.target.value(torch.cat([torsions, lines], 1).double())
