@@ -1,5 +1,6 @@
 import math
 
+import pytest
 import torch
 
 import jeffreys as jf
@@ -20,6 +21,11 @@ TWO_MODES = jf.targets.GaussianMixture(
 )
 THREE_STAGES = jf.StageOptions(ladder=[0.03, 0.2, 1])
 SHORT = jf.TemperingOptions(references=8192)
+
+
+def with_slow(cases, *slow):
+    """The cases of a parametrised test, with these left to `make test-all`."""
+    return [pytest.param(case, marks=[pytest.mark.slow] * (case in slow)) for case in cases]
 
 
 def quick_fit(potential, dim=None, *, steps=150, seed=0, **options):

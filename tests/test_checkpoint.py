@@ -84,10 +84,8 @@ def outcome(generator):
     [
         stages,
         capped_posterior,
-        finite_sum,
-        surrogate,
-        path_integral,
         custom_flow_on_given_references,
+        *(pytest.param(x, marks=pytest.mark.slow) for x in (finite_sum, surrogate, path_integral)),
     ],
 )
 def test_resuming_again_and_again_gives_the_unbroken_run(run, tmp_path):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, assert_agrees, bowl, rng
+from helpers import LOG_SQRT_TAU, assert_agrees, bowl, rng, with_slow
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
@@ -101,7 +101,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", with_slow(CASES, "degrees"))
 def test_the_evidence_and_the_mean_are_right(name):
     prior, log_likelihood, log_z, mean = CASES[name]
     ensemble = sampled(posterior := jf.Posterior(log_likelihood, [prior]))

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import assert_agrees, mean_of
+from helpers import assert_agrees, mean_of, with_slow
 from scipy import integrate
 
 from jeffreys import targets
@@ -16,7 +16,7 @@ TARGETS = {name: getattr(targets, name)() for name in NAMES}
 TARGETS["Rosenbrock(200, 1)"] = targets.Rosenbrock(200, 1)
 
 
-@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("name", with_slow(TARGETS, "Rastrigin"))
 def test_draws_follow_the_energy_and_give_the_stated_answers(name):
     target = TARGETS[name]
     points = target.sample(50_000, seed=0).requires_grad_()
