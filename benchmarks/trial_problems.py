@@ -1,0 +1,134 @@
+"""One trial: a random problem from a seed, its fit by one route, and the verdict on the answers."""
+
+import math
+import time
+import traceback
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from trial_families import FAMILIES, Density, log_uniform, rotation, tensor
+
+import jeffreys as jf
+
+# Twice the plain route, since most users take it. Seven routes and nine families meet in all pairs.
+ROUTES = "gradient", "no gradient", "capped", "references", "gradient", "ladder", "few draws"
+DRAWS, FEW_DRAWS, REFERENCES = 20_000, 100, 2000
+# A mode is a needle, and its problem is drawn again, if this many blind starts would not meet it
+# ten times. Under a cap, the cap stands for this number.
+SEARCH_SIZE, MEETINGS = 100_000, 10
+# An answer is wrong if it is off by more than both of these.
+STATED_ERRORS, TOLERANCE = 5, 0.02
+
+
+@dataclass
+class Problem:
+    family: str
+    route: str
+    potential: jf.Potential
+    options: dict
+    draws: int
+    log_z: float
+    averages: dict  # a name, to a function of the user's points and its exact mean
+    exact_draws: np.ndarray
+
+
+def problem(seed):
+    rng, route = np.random.default_rng(seed), ROUTES[seed % len(ROUTES)]
+    family = list(FAMILIES)[seed % len(FAMILIES)]
+    cap = int(log_uniform(rng, 10_000, 100_000)) if route == "capped" else None
+    density = FAMILIES[family](rng)
+    while density.reach * (cap or SEARCH_SIZE) < MEETINGS:
+        density = FAMILIES[family](rng)
+    matrix, offset = _placement(rng, density)
+    inverse, shift, log_z = tensor(np.linalg.inv(matrix)), tensor(offset), rng.uniform(-50, 50)
+    constant = log_z - np.linalg.slogdet(matrix)[1]
+
+    def energy(x):
+        return -density.log_prob((x - shift) @ inverse) - constant
+
+    domain = {
+        name: {i: tuple(offset[i] + matrix[i, i] * np.array(ends)) for i, ends in ranges.items()}
+        for name, ranges in (("bounds", density.bounds), ("periodic", density.periodic))
+    }
+    potential = jf.Potential(energy, density.dim, **domain)
+    if route == "no gradient" or (cap and rng.random() < 0.5):
+        potential = jf.Potential.from_numpy(
+            lambda x: energy(tensor(x)).numpy(), density.dim, vectorized=True, **domain
+        )
+    averages = {
+        name: (lambda x, f=f: f((x - shift) @ inverse).double(), float(mean))
+        for name, (f, mean) in density.averages.items()
+    }
+    exact = density.draw(10 * REFERENCES) @ matrix + offset
+    options = {"max_calls": cap} if cap else {}
+    if route == "references":
+        options = {"references": _biased(rng, exact, next(iter(averages.values()))[0])}
+    if route == "ladder":
+        ladder = np.geomspace(log_uniform(rng, 0.05, 0.3), 1, rng.integers(2, 4))
+        options = {"stages": jf.StageOptions(ladder=ladder.round(3).tolist())}
+    draws = FEW_DRAWS if route == "few draws" else DRAWS
+    return Problem(family, route, potential, options, draws, log_z, averages, exact)
+
+
+def _placement(rng, density: Density):
+    """Units from 0.03 to 30, up to ten times as large as each other, a few of them off centre."""
+    scales = log_uniform(rng, 0.1, 10) * log_uniform(rng, 0.3, 3, density.dim)
+    turn = np.eye(density.dim)
+    if count := len(turn[density.turned]):
+        turn[density.turned, density.turned] = rotation(rng, count)
+    return turn * scales, scales * rng.normal(size=density.dim) * log_uniform(rng, 0.3, 10)
+
+
+def _biased(rng, draws, f):
+    """As from a chain that seldom crosses: one region has up to 30 times too few rows, or many."""
+    chances = log_uniform(rng, 1 / 30, 30) ** f(tensor(draws)).numpy()
+    return draws[rng.choice(len(draws), REFERENCES, replace=False, p=chances / chances.sum())]
+
+
+def describe(task):
+    return {"family": task.family, "route": task.route, "dim": task.potential.dim}
+
+
+def attempt(task, seed):
+    """Fit with the defaults, draw, and judge."""
+    started = time.process_time()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jf.SamplingWarning)
+        try:
+            generator = jf.fit(task.potential, seed=seed, progress=False, **task.options)
+            ensemble = generator.sample(task.draws, seed=seed)
+            answers = {"log Z": (ensemble.log_z, task.log_z)}
+            answers |= {k: (ensemble.expectation(f), x) for k, (f, x) in task.averages.items()}
+        except Exception as error:
+            return {"verdict": _failure(error), "notes": [traceback.format_exc(-3)]}
+    notes = [str(each.message) for each in caught if each.category is jf.SamplingWarning]
+    notes += [estimate.caveat for estimate, _ in answers.values() if estimate.caveat]
+    errors = {k: (float(x.value) - exact, float(x.error)) for k, (x, exact) in answers.items()}
+    return {
+        "verdict": verdict(errors.values(), bool(notes)),
+        "errors": errors,
+        "notes": notes,
+        "calls": task.potential.calls,
+        "seconds": time.process_time() - started,
+        "ess": ensemble.ess,
+        "model": generator.report.stages[-1].flow
+        + ", annealed" * any(row.annealing_steps for row in generator.report.stages),
+    }
+
+
+def verdict(errors, warned):
+    """From pairs of the true error and the stated one. An answer that is no number is wrong."""
+    if all(
+        math.isfinite(stated) and abs(off) <= max(STATED_ERRORS * stated, TOLERANCE)
+        for off, stated in errors
+    ):
+        return "right"
+    return "wrong with a warning" if warned else "quietly wrong"
+
+
+def _failure(error):
+    """A refusal is a `ValueError` that the library itself raises. Anything else is a crash."""
+    last = traceback.extract_tb(error.__traceback__)[-1]
+    ours = "/jeffreys/" in last.filename and last.line.startswith("raise")
+    return "refused" if type(error) is ValueError and ours else "crashed"

@@ -1,0 +1,53 @@
+"""The trial ground: its answers are exact, its judge can fail a fit, and a few of its problems."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+import trial_problems
+from trial_families import FAMILIES
+
+
+@pytest.mark.parametrize("seed", range(len(FAMILIES)), ids=list(FAMILIES))
+def test_the_averages_are_those_of_the_exact_draws(seed):
+    task = trial_problems.problem(seed)
+    draws = torch.tensor(task.exact_draws)
+    for f, mean in task.averages.values():
+        assert float(f(draws).mean()) == pytest.approx(mean, abs=4 * 0.5 / math.sqrt(len(draws)))
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_density_is_normalised_and_is_that_of_the_draws(family):
+    """Under p, the mean of r / p is 1 for any density r. Here r is uniform on a small cube."""
+    rng = np.random.default_rng(0)
+    density = min((FAMILIES[family](rng) for _ in range(12)), key=lambda each: each.dim)
+    draws = torch.tensor(density.draw(400_000))
+    low, high = draws[:9999].quantile(torch.tensor([0.3, 0.7]).double(), dim=0)
+    inside = ((draws > low) & (draws < high)).all(1)
+    uniform = low + (high - low) * torch.tensor(rng.random(draws.shape))
+    masses = density.log_prob(uniform).exp() * (high - low).prod()
+    error = math.sqrt((masses.var() + inside.double().var()) / len(draws))
+    assert error < 0.03 * masses.mean()
+    assert float(masses.mean()) == pytest.approx(float(inside.double().mean()), abs=4 * error)
+
+
+@pytest.mark.parametrize(
+    ("off", "stated", "warned", "expected"),
+    [
+        (0.019, 0.0001, False, "right"),
+        (0.4, 0.1, True, "right"),
+        (0.03, 0.005, False, "quietly wrong"),
+        (-0.03, 0.005, True, "wrong with a warning"),
+        (math.nan, 0.1, False, "quietly wrong"),
+        (3.0, math.inf, True, "wrong with a warning"),
+    ],
+)
+def test_the_verdicts(off, stated, warned, expected):
+    assert trial_problems.verdict([(0.0, 0.01), (off, stated)], warned) == expected
+
+
+def test_a_false_answer_is_caught():
+    task = trial_problems.problem(0)
+    task.log_z += 0.1
+    assert trial_problems.attempt(task, 0)["verdict"] == "quietly wrong"
