@@ -17,13 +17,14 @@ from torch.nn.functional import silu
 
 from jeffreys._run.random import Random
 from jeffreys.flows._transport import Transport
+from jeffreys.learning._loop import Objective
+from jeffreys.learning._optimiser import Soap
+from jeffreys.learning._problem import Problem
 from jeffreys.losses._terms import JeffreysLoss
-from jeffreys.potentials._base_energy import BaseEnergy
+from jeffreys.models._model import Normal
+from jeffreys.models._sample import Sample
 from jeffreys.potentials._energy import TargetEnergy
 from jeffreys.potentials._potential import evaluator_of
-from jeffreys.training._loop import Objective
-from jeffreys.training._optimiser import Soap
-from jeffreys.training._problem import Problem, Sample
 
 BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 20, 15, 4.0
 
@@ -103,7 +104,7 @@ def ours(flow, points, compiled=False):
     evaluator, zeros = evaluator_of(lambda x: x.square().sum(1), dim), points.new_zeros(dim)
     target = TargetEnergy(evaluator, evaluator.space, device)
     batch = Sample(points, target.value(points))
-    problem = Problem(target.space, BaseEnergy(zeros, zeros + 1, zeros > 0), target, batch, batch)
+    problem = Problem(target.space, Normal(zeros, zeros + 1, zeros > 0), target, batch, batch)
     objective = Objective(flow, problem, JeffreysLoss(0.3, 1, 3), compiled)
     optimiser = Soap(list(flow.parameters()))
 

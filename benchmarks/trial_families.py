@@ -259,9 +259,9 @@ def bounded(rng):
     powers, rates = tensor(a - 1).T, tensor(np.where(closed, b - 1, b)).T
 
     def log_parts(u):
-        # Rounding may put a point on a wall.
-        upper = torch.where(is_closed, (1 - u).clamp(min=1e-300).log(), -u)
-        return offsets + u.clamp(min=1e-300).log() @ powers + upper @ rates
+        # A pole is cut off where rounding would put points on the wall. That loses 1e-6 at most.
+        upper = torch.where(is_closed, (1 - u).clamp(min=1e-12).log(), -u)
+        return offsets + u.clamp(min=1e-12).log() @ powers + upper @ rates
 
     def draw(n):
         k = rng.choice(count, n, p=weights)

@@ -5,6 +5,8 @@ import torch
 from helpers import THREE_STAGES, TWO_MODES, quick_fit
 from hypothesis import settings
 
+import jeffreys as jf
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -14,7 +16,7 @@ if os.environ.get("PYTEST_XDIST_WORKER"):
 
 @pytest.fixture(scope="session")
 def one_stage():
-    return quick_fit(TWO_MODES)
+    return quick_fit(TWO_MODES, training=jf.TrainingOptions(max_steps=150, layers=1))
 
 
 @pytest.fixture(scope="session")

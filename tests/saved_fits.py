@@ -137,10 +137,11 @@ def lattice(watch=unchanged):
 
 KINDS = [searched, no_gradient, single_precision, posterior, custom_flow]
 KINDS += [finite_sum, surrogate, noisy, path_integral, mixture, annealed, funnel, pair, lattice]
-FINISHED = [searched, no_gradient, posterior, custom_flow, surrogate, path_integral]
+FINISHED = [searched, no_gradient, posterior, custom_flow, surrogate, path_integral, mixture]
 # The share of the unbroken fit's calls after which each was interrupted.
 INTERRUPTED = [(searched, 0.3), (searched, 0.8), (searched, 0.99), (posterior, 0.7)]
 INTERRUPTED += [(posterior, 0.95), (custom_flow, 0.6), (finite_sum, 0.9), (path_integral, 0.9)]
+INTERRUPTED += [(mixture, 0.9), (lattice, 0.9), (no_gradient, 0.9)]
 
 
 def fit(kind, watch=unchanged, **more):

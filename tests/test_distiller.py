@@ -7,8 +7,8 @@ from nflows.transforms import PointwiseAffineTransform
 
 import jeffreys as jf
 from jeffreys.diagnostics._score import Score
-from jeffreys.distiller import _stage_flows as stage_flows
-from jeffreys.training import _trainer as trainer
+from jeffreys.fitting import _stage_flows as stage_flows
+from jeffreys.learning import _trainer as trainer
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,8 @@ import torch
 from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, mean_of, rng
 
 import jeffreys as jf
-from jeffreys.distiller._stratified import stratified
-from jeffreys.potentials._base_energy import BaseEnergy
-from jeffreys.potentials._mixture import Mixture
+from jeffreys.models._mixture import Mixture
+from jeffreys.models._model import Normal
 
 UNTRAINED = jf.TrainingOptions(max_steps=1, layers=1)
 MIXTURE = Mixture(
@@ -39,7 +38,7 @@ def test_a_normal_posterior_of_ten_parameters_needs_no_flow_and_few_calls():
     generator = jf.fit(posterior, seed=0, progress=False)
     report = generator.report
     assert (report.stages[0].flow, report.calls_per_draw) == ("mixture", 1)
-    assert report.calls < 50_000
+    assert report.calls < 70_000  # a third of them look for spikes and give a second opinion
     marginal = torch.distributions.MultivariateNormal(
         0 * data, 25 * design @ design.T + torch.eye(200)
     )
@@ -51,10 +50,10 @@ def test_a_mixture_s_density_is_that_of_its_draws():
 
 
 @pytest.mark.parametrize(
-    "base", [MIXTURE, BaseEnergy(MIXTURE.mean, MIXTURE.scale, MIXTURE.periodic)], ids=type
+    "base", [MIXTURE, Normal(MIXTURE.mean, MIXTURE.scale, MIXTURE.periodic)], ids=type
 )
 def test_stratified_draws_are_exact_and_more_even_than_independent_ones(base):
-    points = stratified(base, 400, 250, rng())
+    points = base.stratified(rng(), 400, 250).points
     weights = weights_of_a_normal(base, points.flatten(0, 1)).view(400, -1)
     assert_agrees(mean_of(weights.mean(1)), 1, 0.01)
     assert points[..., 0].mean(1).var() < 0.5 * points[..., 0].var() / 250

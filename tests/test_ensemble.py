@@ -128,7 +128,7 @@ def test_an_unreached_reference_counts_for_no_more_than_the_draws_allow():
         torch.zeros(4, 1), 7 + shares.new_tensor([torch.inf, 4, 2, 0.5]).log(), shares
     )
     assert outliers.beyond(ensemble.log_weights).shares.tolist() == pytest.approx(
-        [0.02, 3 * 4 / n, 0]
+        [0.02, 3 * (4 - 1) / n, 0]  # the draws stand for one part in four of the second
     )
 
 

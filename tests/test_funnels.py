@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import jeffreys as jf
 from jeffreys.flows._triangular import Regression, TriangularMap
-from jeffreys.training._triangular_fit import fit_triangular_map
+from jeffreys.learning._triangular_fit import fit_triangular_map
 
 
 def neal(x):
@@ -112,7 +112,6 @@ def test_a_centred_hierarchy_of_eight_groups(seed):
     assert_agrees(ensemble.log_z, exact, 0.002)
 
 
-@pytest.mark.filterwarnings("ignore:The search still found mass")
 @pytest.mark.parametrize(
     ("energy", "dim", "log_z"),
     [

@@ -10,11 +10,6 @@ import torch
 from helpers import LOG_SQRT_TAU, assert_agrees, bowl, quick_fit, rng
 
 import jeffreys as jf
-from jeffreys._run.progress import no_tick
-from jeffreys._run.run import Run
-from jeffreys.diagnostics._funnels import funnel_warnings
-from jeffreys.distiller._stage import pulled_log_weights
-from jeffreys.tempering._walkers import Walking, settle
 
 
 def draws_and_warnings(energy, dim, seed=0):
@@ -64,7 +59,7 @@ def test_sampling_again_and_again_holds_on_to_nothing():
 
 
 @pytest.mark.slow
-def test_walkers_find_a_neck_that_the_references_stop_short_of():
+def test_a_neck_that_the_references_stop_short_of_is_found_and_weighed():
     """The references lack the eighth of the mass whose scale is below exp(-2)."""
 
     def energy(x):
@@ -74,18 +69,5 @@ def test_walkers_find_a_neck_that_the_references_stop_short_of():
     scales = math.exp(-2) - random.uniform(20_000, 1).log()
     points = torch.cat([scales.log(), scales * random.normal(20_000, 7)], 1)
     training = jf.TrainingOptions(theta=0, max_steps=600)
-    with pytest.warns(jf.SamplingWarning, match="tail|carry most of the weight"):
-        generator = jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)
-    (warning,) = funnel_warnings_of(generator, points, 7 * LOG_SQRT_TAU)
-    assert "went on from the stiffest" in warning
-
-
-def funnel_warnings_of(generator, points, log_z):
-    path, random = generator._path, rng()
-
-    def explore(starts):
-        ends = settle(path, starts, 288, Walking(), random, no_tick)
-        log_weights = pulled_log_weights(path, generator._stages, ends.points, ends.energies)
-        return ends.points, log_weights - log_z
-
-    return funnel_warnings(path.target, points, explore, 288, Run(None).budget, random)
+    generator = jf.fit(energy, 8, references=points, training=training, seed=0, progress=False)
+    assert_agrees(generator.sample(100_000, seed=1).log_z, 7 * LOG_SQRT_TAU, 0.03)

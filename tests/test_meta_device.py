@@ -9,9 +9,12 @@ from helpers import bowl, make_path, rng, tuned
 
 import jeffreys as jf
 from jeffreys._run.runtime import compiled
-from jeffreys.distiller._stage import Particles, Stage, advance
 from jeffreys.flows._transport import Transport
+from jeffreys.learning._loop import Objective
+from jeffreys.learning._optimiser import Soap
+from jeffreys.learning._problem import Problem
 from jeffreys.losses._terms import JeffreysLoss
+from jeffreys.models._sample import Sample
 from jeffreys.moves._hmc import HMC
 from jeffreys.moves._mala import MALA
 from jeffreys.moves._move import Info
@@ -24,10 +27,9 @@ from jeffreys.pimc._lifting import lift
 from jeffreys.pimc._pcn import PCN
 from jeffreys.pimc._polymer import RingPolymer, System
 from jeffreys.potentials._potential import evaluator_of
+from jeffreys.smc._stage import Stage, advance
+from jeffreys.smc._step import Particles
 from jeffreys.tempering._replica_exchange import Replicas, scan
-from jeffreys.training._loop import Objective
-from jeffreys.training._optimiser import Soap
-from jeffreys.training._problem import Problem, Sample
 
 META = torch.device("meta")
 
@@ -84,9 +86,11 @@ def test_training_step(run, path, flow, alpha):
 def test_push_reweight_resample_and_rejuvenate(run, path, flow):
     random = rng(device=META)
     stage = Stage(0.5, flow, tuned(MALA(), random.uniform(1, 1), random.uniform(1, 4, 4)), 2, 0.5)
-    particles, info = run(advance, Particles.from_base(path, 3, 16, random), stage, path, random)
+    particles, info = run(
+        advance, Particles.of(path.base.sample(random, 3, 16)), stage, path, 0.0, random
+    )
     assert particles.points.shape == (3, 16, 4)
-    assert all(field.is_meta for field in (*particles, *info))
+    assert all(field.is_meta for field in (*particles[:3], *info))
 
 
 @pytest.fixture
@@ -115,15 +119,17 @@ def test_a_stage_on_mini_batches(run, noisy_path, flow, exact):
     random = rng(device=META)
     leg = tuned(SGLDLeg(2, exact), random.uniform(1, 1), random.uniform(1, 4, 4))
     stage = Stage(0.5, flow, leg, 1, 0.5, None if exact else Surrogate(4).to(META))
-    start = Particles.from_base(noisy_path, 3, 16, random)
-    assert run(advance, start, stage, noisy_path, random)[0].log_weights.is_meta
+    start = Particles.of(noisy_path.base.sample(random, 3, 16))
+    assert run(advance, start, stage, noisy_path, 0.0, random)[0].log_weights.is_meta
 
 
 def test_a_lifted_stage(run, flow):
     random, polymer = rng(device=META), RingPolymer(System.declare(evaluator_of(bowl, 2), 1, 1), 2)
     stage = Stage(0.5, flow, tuned(PCN(), random.uniform(1, 1), random.uniform(1, 1, 4)), 2, 0.5)
     path, (stage,) = lift(make_path(polymer, jf.Gaussian(0, 1), META), [stage], 7)
-    particles = run(advance, Particles.from_base(path, 3, 16, random), stage, path, random)[0]
+    particles = run(
+        advance, Particles.of(path.base.sample(random, 3, 16)), stage, path, 0.0, random
+    )[0]
     assert particles.points.shape == (3, 16, 14)
 
 

@@ -20,9 +20,9 @@ from hypothesis import strategies as st
 
 import jeffreys as jf
 from jeffreys.noisy import _sgld as sgld
-from jeffreys.noisy._distillation import audit_warnings
 from jeffreys.noisy._estimates import anchored, estimated
 from jeffreys.noisy._resgld import CorrectedSwaps
+from jeffreys.noisy._rules import audit_warnings
 from jeffreys.noisy._surrogate import Audit
 from jeffreys.targets._grid import Grid
 

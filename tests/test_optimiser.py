@@ -3,7 +3,7 @@ import math
 import torch
 from helpers import rng
 
-from jeffreys.training._optimiser import Soap
+from jeffreys.learning._optimiser import Soap
 
 
 def test_optimiser_solves_an_ill_conditioned_regression():

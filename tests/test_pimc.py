@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
+from jeffreys.models._model import Normal
 from jeffreys.pimc._modes import to_beads, to_modes
 from jeffreys.pimc._pcn import PCN
 from jeffreys.pimc._polymer import RingPolymer, System
-from jeffreys.potentials._base_energy import BaseEnergy
 from jeffreys.potentials._energy import TargetEnergy
 from jeffreys.potentials._path import Path
 from jeffreys.potentials._potential import evaluator_of
@@ -86,7 +86,7 @@ def test_diagonalisation_is_the_limit_of_many_beads():
 
 def test_pcn_keeps_its_gaussian_at_no_cost():
     scale = 0.1 + rng().uniform(300)
-    base = BaseEnergy(0 * scale, scale, scale < 0)
+    base = Normal(0 * scale, scale, scale < 0)
     evaluator = evaluator_of(lambda x: bowl(x / scale), 300)
     path, random = Path(base, TargetEnergy(evaluator, evaluator.space, scale.device)), rng(1)
     move = tuned(PCN(), scale.new_ones(1, 1), scale[None, None])

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import torch
-from helpers import bowl, rng
+from helpers import assert_agrees, bowl, rng
 from scipy import stats
 
 import jeffreys as jf
@@ -99,7 +99,8 @@ def test_a_tail_is_drawn_on_a_log_scale_up_to_its_level():
     found = generator.tail_probability(lambda x: x, 5, seed=0, max_calls=20_000, progress=False)
     ax = jf.plots.tail(found, "$5 or $6_")
     levels, chances = ax.lines[0].get_data()
-    np.testing.assert_allclose(chances, stats.norm.sf(levels), rtol=0.4)
+    exact = stats.norm.sf(levels)
+    assert_agrees(jf.Estimate(chances / exact, found.curve.probability.error / exact), 1, 0.3)
     assert (levels[-1], ax.get_yscale()) == (5, "log")
     ax.figure.canvas.draw()
 

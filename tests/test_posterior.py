@@ -10,7 +10,7 @@ from scipy import special, stats
 from torch import distributions as D
 
 import jeffreys as jf
-from jeffreys.potentials._base_energy import BaseEnergy
+from jeffreys.models._model import Normal
 
 HOLED = stats.rv_histogram(([1, 0, 1], [0, 1, 2, 3]), density=True)()
 PRIORS = {
@@ -34,7 +34,7 @@ def test_a_prior_s_draws_density_and_gradient_agree(name):
     gradient = base.value_and_gradient(points)[1]
     # Stein's identity ties the draws to the gradient, and a ratio ties them to the density.
     assert_agrees(mean_of(gradient * points.sin() - points.cos()), 0, 0.02)
-    narrow = BaseEnergy(base.mean, base.scale / 4, base.periodic)
+    narrow = Normal(base.mean, base.scale / 4, base.periodic)
     assert_agrees(mean_of((base.value(points) - narrow.value(points)).exp()), 1, 0.05)
 
 

@@ -12,9 +12,9 @@ import torch
 import xarray as xr
 
 import jeffreys as jf
-from jeffreys.tempering import _given_limits
+from jeffreys._tables import limits
+from jeffreys._tables.samples import read_samples
 from jeffreys.tempering._given import fingerprint
-from jeffreys.tempering._given_samples import read_samples
 
 NAMES, UNNAMED = ("slope[0]", "slope[1]", "écart"), ("x0", "x1", "x2")
 POINTS = np.random.default_rng(0).normal(size=(120, 3)) * [1, 2000, 1e-7]
@@ -224,7 +224,7 @@ def test_a_workbook_is_pointed_to_csv(tmp_path):
 
 
 def test_too_much_text_is_refused(written, monkeypatch):
-    monkeypatch.setattr(_given_limits, "MOST_TEXT", 10_000)
+    monkeypatch.setattr(limits, "MOST_TEXT", 10_000)
     for source in (2 * [written(PLAIN)], written(gzip.compress(2 * PLAIN.encode()), name="a.gz")):
         with pytest.raises(ValueError, match=r"limit of 0\.01 MB"):
             read_samples(source, NAMES)

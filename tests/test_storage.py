@@ -72,7 +72,7 @@ def test_another_potential_is_refused(saved, potential, message):
         (lambda data: b"", "truncated"),
         (lambda data: (2**42).to_bytes(8, "little") + data[8:], "truncated, damaged"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
-        (lambda data: data.replace(b'"version":"2"', b'"version":"9"'), "version 9, newer"),
+        (lambda data: data.replace(b'"version":"3"', b'"version":"9"'), "version 9, newer"),
         (lambda data: safetensors.torch.save({"x": torch.ones(1)}), "not a saved jeffreys"),
     ],
 )

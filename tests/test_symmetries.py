@@ -13,7 +13,7 @@ from scipy import special
 from torch import distributions
 
 import jeffreys as jf
-from jeffreys.distiller._averaged import Averaged
+from jeffreys.models._averaged import Averaged
 from jeffreys.potentials._potential import evaluator_of
 from jeffreys.spaces._symmetry import count_copies, orbit, scrambled
 

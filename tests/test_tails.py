@@ -14,15 +14,15 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jeffreys as jf
-from jeffreys.distiller._rare import start_from
+from jeffreys.generator._rare import start_from
 from jeffreys.rare_events import _tail
 from jeffreys.rare_events._biased import Biased
 from jeffreys.rare_events._charts import Chart, charts_for
-from jeffreys.rare_events._climb import Above
-from jeffreys.rare_events._faces import Faces
+from jeffreys.rare_events._design_points import HalfSpaces
 from jeffreys.rare_events._model_move import ModelMove
 from jeffreys.rare_events._redraw import Redraw
 from jeffreys.rare_events._score import Score
+from jeffreys.rare_events._subset import Above
 
 QUICK = {"seed": 0, "progress": False, "max_calls": 20_000}
 above = stats.norm.sf
@@ -81,7 +81,7 @@ def test_many_parts_behind_steps_are_right_or_warned_of():
 
 def test_the_density_of_faces_is_that_of_their_draws():
     axes = torch.tensor([[1, 0, 0], [0.6, 0.8, 0]]).double()
-    faces = Faces(torch.tensor([0.3, 0.7]).double().log(), axes, torch.tensor([2, 3]).double())
+    faces = HalfSpaces(torch.tensor([0.3, 0.7]).double().log(), axes, torch.tensor([2, 3]).double())
     z = faces.draw(rng(), 200_000)
     weights = (faces.value(z) - bowl(z) - 3 * LOG_SQRT_TAU).exp()
     assert_agrees(mean_of(weights * (z[:, 0] > 2)), above(2), 3e-4)

@@ -14,7 +14,7 @@ from jeffreys._run.progress import no_tick
 from jeffreys._run.run import Run
 from jeffreys._run.runtime import differentiated
 from jeffreys.flows._torsion_flow import TorsionTransport
-from jeffreys.training._torsion_problem import FirstFlow
+from jeffreys.learning._torsion_problem import FirstFlow
 
 
 def bent_flow(torsions, lines, seed=0):

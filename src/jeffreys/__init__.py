@@ -12,20 +12,20 @@ from ._fit import fit
 from ._load import load
 from ._run.printing import SamplingWarning
 from ._run.processes import alone
-from .distiller._distiller import Distiller
-from .distiller._generator import BoltzmannGenerator
-from .distiller._options import StageOptions
 from .ensemble._ensemble import Ensemble
 from .ensemble._estimate import Estimate
+from .generator._distiller import Distiller
+from .generator._generator import BoltzmannGenerator
+from .learning._options import TrainingOptions
+from .learning._train_flow import train_flow
 from .noisy._potentials import FiniteSum, NoisyPotential
 from .potentials._bases import Gaussian, Uniform
 from .potentials._posterior import Posterior
 from .potentials._potential import Potential
 from .potentials._priors.constrained import Ordered
+from .smc._options import StageOptions
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import ParallelTempering
-from .training._options import TrainingOptions
-from .training._train_flow import train_flow
 
 __version__ = "0.2.0"
 

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass
-from typing import cast
+from typing import Any, cast
 
 from torch.distributions import Distribution
 
@@ -11,16 +11,18 @@ from ._run.printing import announce
 from ._run.random import Random
 from ._run.runtime import plain_autograd
 from ._storage.generator import read_generator
-from .distiller._algorithm import Distilled
-from .distiller._generator import BoltzmannGenerator
-from .distiller._saved import SavedGenerator
+from .fitting._algorithm import Distilled
 from .flows._transport import FlowFactory
+from .generator._generator import BoltzmannGenerator
+from .generator._saved import SavedGenerator
+from .models._external import GivenDensity
 from .moves._move import Density, Info, Move, Tuning, check_move
 from .noisy._potentials import NoisyPotential
 from .potentials._bases import Base
 from .potentials._evaluator import EnergyFunction
 from .potentials._path import State
 from .potentials._potential import Potential, evaluator_of
+from .spaces._declaration import declare_box
 
 
 @plain_autograd()
@@ -32,6 +34,7 @@ def load(
     flow: FlowFactory | None = None,
     base: Base | Distribution | None = None,
     move: Move | None = None,
+    model: Any = None,
 ) -> BoltzmannGenerator:
     """Open a saved generator, and repeat its warnings.
 
@@ -40,16 +43,29 @@ def load(
             function gets the saved domain.
         flow, base, move: your own code is not saved. If the fit had a flow factory, a torch
             distribution as its base, or your own move between stages, pass it again.
+        model: the one that was given to `BoltzmannGenerator.from_model`.
     """
     where, absent = (
         as_device(device),
         _AbsentMove(f"{path} was fitted with your own move; pass it to load as move="),
     )
     space = evaluator_of(potential).space if isinstance(potential, Potential) else None
-    supplied = {"flow": flow, "move": check_move("move", move or absent), "space": space}
+    supplied: dict[str, Any] = {
+        "flow": flow,
+        "move": check_move("move", move or absent),
+        "space": space,
+    }
+    if model is not None:
+        given = GivenDensity(model)
+        own = space or declare_box(given.size)
+        supplied |= {"model": given, "any space": own}
     saved = read_generator(path, where, supplied)
     if not isinstance(potential, Potential):
         potential = _on_saved_space(potential, saved)
+        if model is not None:  # it was opened on a space with no bounds
+            return load(
+                path, potential, device=device, flow=flow, base=base, move=move, model=model
+            )
     generator = saved.restored(path, evaluator_of(potential), base, where)
     if any(stage.moves and stage.move.move is absent for stage in saved.stages):
         raise ValueError(absent.message)

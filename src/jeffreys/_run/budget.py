@@ -86,5 +86,9 @@ class Budget:
         return share * self.cap - self.meter.calls
 
     def count(self, wanted: int, share: float, each: float = 1.0, least: int = 1) -> int:
-        """How many things, at `each` calls, fit in this share of the plan."""
-        return int(max(min(least, wanted), min(wanted, share * self.planned / each)))
+        """How many things, at `each` calls, fit in this share of the plan.
+
+        No part gets over half of what a cap has left, so that the parts after it still have some.
+        """
+        calls = min(share * self.planned, self.left() / 2)
+        return int(max(min(least, wanted), min(wanted, calls / each)))

@@ -103,6 +103,12 @@ class Run:
         finally:
             self.evaluations.recording = before
 
+    def forget_evaluations(self) -> None:
+        """Once the steps that needed them are finished."""
+        self.evaluations = Evaluations()
+        if self._checkpoint:
+            self._checkpoint.clear("evaluated")
+
     def step(
         self, name: str, work: Callable[[], Result], random: Random, again: bool = False
     ) -> Result:

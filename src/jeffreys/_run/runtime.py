@@ -8,7 +8,10 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from .memory import memory_limit
+
 WIDE = 16  # coordinates; wider points come fewer at a time
+BYTES_PER_POINT = 2**17  # of a GPU's memory, left for the user's energy and its graph
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -33,7 +36,9 @@ def plain_autograd() -> Iterator[None]:
 
 def chunk_size(device: torch.device, dim: int = 1) -> int:
     """How many points to work on at once: enough to fill the device, few enough to stay level."""
-    rows = 2**14 if device.type == "cpu" else 2**18
+    rows = 2**14
+    if device.type == "cuda":
+        rows = min(2**18, max(rows, memory_limit(device) // BYTES_PER_POINT))
     return max(1, rows * WIDE // max(WIDE, dim))
 
 
@@ -71,3 +76,13 @@ def differentiated(energy: Callable[[Tensor], Tensor], points: Tensor) -> tuple[
     with torch.enable_grad():
         values = energy(points := points.detach().requires_grad_())
         return values.detach(), torch.autograd.grad(values.sum(), points)[0].nan_to_num(0, 0, 0)
+
+
+def in_chunks(
+    direction: Callable[[Tensor], tuple[Tensor, Tensor]], points: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Apply `flow.forward` or `flow.inverse` to `(..., dim)` points, with level working memory."""
+    dim = points.shape[-1]
+    size = chunk_size(points.device) // min(max(1, dim // 2), 16)
+    outputs, log_dets = zip(*map(direction, points.reshape(-1, dim).split(size)), strict=True)
+    return torch.cat(outputs).view(points.shape), torch.cat(log_dets).view(points.shape[:-1])

@@ -11,6 +11,7 @@ from torch import Tensor
 from .checkpoint_1 import migrate_checkpoint
 from .codec import decode, encode
 from .container import pack, remove_partials, unpack
+from .version_2 import migrate_steps
 
 KIND = "checkpoint"
 
@@ -59,6 +60,8 @@ class Checkpoint:
             )
         if version == 1:
             self._tensors, self._settings = migrate_checkpoint(self._tensors, self._settings)
+        if version <= 2:
+            self._tensors, self._settings = migrate_steps(self._tensors, self._settings)
         remove_partials(self.file)
 
     @property
@@ -81,6 +84,12 @@ class Checkpoint:
         steps[position:] = [[name, encode(result, f"steps.{position}", self._tensors)]]
         self.position = position + 1
         self._write()
+
+    def clear(self, field: str) -> None:
+        """Empty this list in each step so far. The file shrinks when the next one is kept."""
+        for index, (_, step) in enumerate(self._settings["steps"][: self.position]):
+            step["fields"][field], prefix = {"list": []}, f"steps.{index}.{field}."
+            self._tensors = {k: x for k, x in self._tensors.items() if not k.startswith(prefix)}
 
     def probes(self, name: str, measure: Callable[[], Sequence[Tensor]]) -> list[Tensor] | None:
         """The points, energies and errors kept under this name. The first call only keeps them."""

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSION = 2
+VERSION = 3
 
 
 def pack(

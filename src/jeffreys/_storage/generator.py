@@ -11,6 +11,7 @@ from torch import Tensor
 from .codec import NotSuppliedError, decode, encode
 from .container import pack, unpack
 from .generator_1 import migrate_generator
+from .version_2 import migrate_records
 
 
 def write_generator(file: str | os.PathLike[str], saved: object) -> None:
@@ -26,11 +27,16 @@ def read_generator(
         if version == 1:
             migrated, tensors = migrate_generator(tensors, settings), {}
             settings = {"generator": encode(migrated, "generator", tensors)}
-        return decode(settings["generator"], tensors, device, supplied)
+        tree = migrate_records(settings["generator"]) if version <= 2 else settings["generator"]
+        return decode(tree, tensors, device, supplied)
     except NotSuppliedError as missing:
         if str(missing) == "space":
             raise ValueError(
                 f"{file} was fitted with symmetries; pass the Potential that it was fitted to"
+            ) from None
+        if str(missing) == "model":
+            raise ValueError(
+                f"{file} was made by from_model; pass the same one as model="
             ) from None
         raise ValueError(
             f"{file} was fitted with a custom flow; pass the same factory as flow="

@@ -10,7 +10,7 @@ from ..ensemble._draws import Unreached
 from ..ensemble._weights import log_total, running_total
 from ..potentials._energy import TargetEnergy
 
-KEPT, HELD_OUT_SHARE = 512, 1 / 8
+KEPT = 512  # of the heaviest. Lighter ones are outweighed by all but the smallest samples
 UNSEEN_DRAWS = 3  # a region that was owed more would have had one, 19 times in 20
 
 
@@ -33,15 +33,13 @@ class Outliers(NamedTuple):
         log_sum = top + log_total(drawn, top)
         owed = self.shares[rows] * (log_sum - self.log_weights[rows]).exp()
         credible = (1 + (UNSEEN_DRAWS - running_total(owed, 0)) / owed).clamp(0, 1)
-        return Unreached(self.points[rows], credible * self.shares[rows])
+        # The draws stand for a part of that mass already: as much as their own weights would give.
+        lacking = -(top - self.log_weights[rows]).expm1()
+        return Unreached(self.points[rows], credible * lacking * self.shares[rows])
 
 
 def find_outliers(target: TargetEnergy, points: Tensor, log_weights: Tensor) -> Outliers:
-    """Held-out references are few, and the rest flatter the flows, so each kind counts for half."""
-    n = len(points)
-    top = log_weights.nan_to_num(torch.inf, torch.inf).topk(min(KEPT, n))
-    held_out = top.indices >= (1 - HELD_OUT_SHARE) * n
-    shares = torch.where(held_out, HELD_OUT_SHARE, 1 - HELD_OUT_SHARE).double().reciprocal() / (
-        2 * n
-    )
+    """Among references that no model was trained on."""
+    top = log_weights.nan_to_num(torch.inf, torch.inf).topk(min(KEPT, len(points)))
+    shares = torch.full_like(top.values, 1 / len(points))
     return Outliers(target.user_points(points[top.indices]), top.values, shares)

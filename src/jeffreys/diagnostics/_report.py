@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import zip_longest
 
 from .._run.printing import Table
@@ -55,6 +55,7 @@ class TemperingReport(_Printable):
         searched: for each coordinate, the range in which the search for basins started.
         terms: of a `FiniteSum` that were evaluated; else 0.
         nan_energies: the points at which the energy was NaN, and which counted as walls.
+        screened: the trial points of the search for basins.
         jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
     """
 
@@ -73,6 +74,14 @@ class TemperingReport(_Printable):
     terms: int = 0
     jump_rate: float | None = None
     nan_energies: int = 0
+    screened: int = 0
+
+    @property
+    def smallest_basin(self) -> float:
+        """How hard the search looked. It meets a basin that would hold this share of its trial
+        points 19 times in 20, and may miss a smaller one. It is 1 if nothing was searched.
+        """
+        return min(1.0, 3 / max(1, self.screened))
 
     def _table(self) -> list[Sequence[str]]:
         rows = enumerate(zip_longest(self.ladder, self.acceptance, self.swap_rates))
@@ -143,6 +152,7 @@ class Report(_Printable):
         seconds: its duration.
         calls_per_draw: what `sample` costs; `None` in a file from before this was kept.
         warnings: tempering's and the distiller's, in plain words.
+        second_opinion: log Z by a route that uses none of the models, if the fit could afford it.
     """
 
     stages: tuple[StageReport, ...]
@@ -153,8 +163,9 @@ class Report(_Printable):
     seconds: float
     warnings: tuple[str, ...]
     terms: int = 0
-    pareto_k: float = 0.0
+    pareto_k: float = field(default=math.nan, compare=False)
     calls_per_draw: int | None = None
+    second_opinion: Estimate | None = None
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -175,13 +186,21 @@ class Report(_Printable):
         steps = sum(stage.annealing_steps for stage in self.stages)
         annealed = (
             f"No flow fitted well, so each draw is annealed to the target in {steps} steps. "
-            f"Estimates and errors hold, but a draw costs {self.calls_per_draw} energy calls."
+            f"A draw costs {self.calls_per_draw} energy calls."
         )
+        tail = "" if math.isnan(self.pareto_k) else f"Pareto k {self.pareto_k:.2f}, "
+        opinion = self.second_opinion
+        verdict = "That is lower, as it is if that route misses a narrow mode." * bool(
+            opinion
+            and self.log_z.value - opinion.value > 3 * math.hypot(opinion.error, self.log_z.error)
+        )
+        second = f"Second opinion, from the base with no model: log Z = {opinion}. {verdict}"
         return [
-            f"Generator: flow-only ESS {self.flow_only_ess:.1%}, Pareto k {self.pareto_k:.2f}, "
+            f"Generator: flow-only ESS {self.flow_only_ess:.1%}, {tail}"
             f"log Z = {self.log_z}. "
             f"Fitted in {self.seconds:.1f} s with {self.calls:,} energy calls{terms}.",
             *[annealed] * bool(steps),
+            *[second.strip()] * bool(opinion),
             *_tempering_lines(self.tempering),
         ]
 
@@ -197,12 +216,19 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
     nans = report.nan_energies
     log_z = f", log Z = {report.log_z}" if report.log_z.error < math.inf else ""
+    share = report.smallest_basin
+    small = "one with a very small basin, can be missed."
+    if report.screened:
+        small = (
+            f"one whose basin would hold less than {share:.1g} of the {report.screened:,} trial "
+            f"points, can be missed. That is a basin {share ** (1 / len(report.searched)):.2g} "
+            "times as wide as their spread."
+        )
     jumps = "" if report.jump_rate is None else f"{report.jump_rate:.0%} of jumps accepted, "
     return [
         f"Tempering: {len(report.ladder)} rungs x {report.chains} chains, {report.scans:,} scans, "
         f"{report.round_trips:,} round trips, {jumps}about {report.effective_size:,.0f} "
         f"effective references{log_z}.",
-        f"Searched: {', '.join(ranges)}. A mode outside this region, or one with a very small "
-        "basin, can be missed.",
+        f"Searched: {', '.join(ranges)}. A mode outside this region, or {small}",
         *[f"The energy was NaN at {nans:,} points, which counted as walls."] * bool(nans),
     ]

@@ -58,10 +58,13 @@ class Score(NamedTuple):
             )
 
 
+UNSCORED = Score(0.0, 0.0, 1.0, math.inf)
+
+
 def score_weights(drawn: Tensor, seen: Tensor) -> Score:
     """From the log-weights of fresh draws, and those that held-out references would have."""
     if drawn.isnan().any() or seen.isnan().any() or not drawn.isfinite().any():
-        return Score(0.0, 0.0, 1.0, math.inf)
+        return UNSCORED
     log_z = log_mean_exp(drawn)
     relative = (seen - log_z).exp()
     # Weights are capped at sqrt(n), so that one outlier does not decide between two flows.

@@ -1,31 +1,66 @@
 """What the weights of a sample can show to be wrong with it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+
+from torch import Tensor
 
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate, is_biased
+from ..ensemble._tails import HEAVY
 from ..ensemble._weights import log_total
 
 NOTABLE_LOG_Z = 0.05  # 5% of Z
+BEYOND_CHANCE = 300.0  # by Markov's inequality, no unbiased estimate is often this much too high
 DEGENERATE_ESS = 0.02  # below it, too few draws carry weight to trust an error
-HEAVY, NOTABLE_SHARE, NOTABLE_WEIGHT = 0.7, 5e-4, 100  # Pareto k; of all weight; times the mean
-UNEVEN_BATCHES, JUDGED_BATCH_SIZE = 0.5, 32  # smaller batches are uneven by chance
+NOTABLE_SHARE, NOTABLE_WEIGHT = 5e-3, 100  # of all the weight, and times the mean, for one draw
+UNEVEN_BATCHES = 0.5  # the ESS of their totals. Below it, a few batches decide the error
+
+LISTED = 6  # coordinates of a point
+REFIT = "Go on from here with jf.fit(potential, start=generator)."
+UNWEIGHED = (
+    "The fit saw mass that its model neglects, and could not weigh all of it. Estimates may be off "
+    "by far more than their errors. Refit with thorough=True, or with more calls."
+)
+NOT_CONVERGED = (
+    "The fit has not converged within max_calls. Whole modes may be missing, so log Z may be too "
+    "low by any amount, and averages may be far off. Raise max_calls."
+)
 
 
-def weight_warnings(ensemble: Ensemble, draws: Draws, chained: bool) -> Iterator[str]:
-    if ensemble.ess < DEGENERATE_ESS:
-        advice = "Leave flow_only off." if chained else "Refit with shorter stages."
+def weight_warnings(
+    ensemble: Ensemble, draws: Draws, chained: bool, resampled: bool
+) -> Iterator[str]:
+    """`chained` draws went through several flows alone, and `resampled` ones share ancestors."""
+    if len(neglected := neglected_rows(draws)):
+        where = ", ".join(
+            f"{x:.4g}" for x in draws.points[neglected[0]].flatten()[:LISTED].tolist()
+        )
+        yield (
+            f"The draws met mass that the fit missed, at ({where}): {len(neglected)} of them "
+            f"hold {float(ensemble.weights[neglected].sum()):.1%} of the weight, so estimates may "
+            f"be off by more than their errors. {'Leave flow_only off.' if chained else REFIT}"
+        )
+    elif ensemble.ess < DEGENERATE_ESS:
+        advice = "Leave flow_only off." if chained else REFIT
         yield f"The ESS is only {ensemble.ess:.2%}, so errors may be far too small. {advice}"
-    elif len(ensemble) >= JUDGED_BATCH_SIZE * draws.batches and draws.batch_ess() < UNEVEN_BATCHES:
+    elif resampled and draws.batch_ess() < UNEVEN_BATCHES:
         # Resampling resets the ESS, but the batches' totals remember.
         yield (
             "Independent batches of draws disagree widely about Z, so estimates may be off by "
-            "more than their errors. Draw more, pass more moves, or refit with fewer stages."
+            "more than their errors. Draw more, or pass more moves."
         )
     else:
         yield from heavy_tail_warnings(ensemble)
+
+
+def neglected_rows(draws: Draws) -> Tensor:
+    """Those that alone hold a notable share of the weight, and far outweigh all the usual ones."""
+    n, weights = len(draws.points), draws.weights
+    top = weights.topk(min(n, 1 + int(1 / NOTABLE_SHARE)))
+    usual = weights[:: math.ceil(n / 2**16)].quantile(0.99)
+    return top.indices[top.values > (NOTABLE_WEIGHT * usual).clamp(min=NOTABLE_SHARE)]
 
 
 def heavy_tail_warnings(ensemble: Ensemble) -> Iterator[str]:
@@ -35,8 +70,7 @@ def heavy_tail_warnings(ensemble: Ensemble) -> Iterator[str]:
         yield (
             f"The weights have a heavy tail (Pareto k = {ensemble.pareto_k:.2f}), and one is "
             f"{share * len(ensemble):,.0f} times their mean, so estimates may be off by more than "
-            "their errors. Look for a funnel or a heavy tail, and change coordinates to remove it: "
-            "write a hierarchical model in its non-centred form."
+            f"their errors. {REFIT}"
         )
 
 
@@ -47,13 +81,24 @@ def exceeds(first: Estimate, second: Estimate, errors: float, notable: float) ->
     )
 
 
-def tempering_disagreement(tempering: Estimate, flows: Estimate) -> Iterator[str]:
+def falls_short(log_z: Estimate, opinion: Estimate | None) -> bool:
     """Exact weights are unbiased for Z, so they can fall short but can hardly overshoot."""
-    if not is_biased(tempering) and exceeds(tempering, flows, errors=3.5, notable=NOTABLE_LOG_Z):
-        yield (
-            f"Tempering gives log Z = {tempering} and the flows give {flows}. The "
-            "flows miss mass, or tempering has not settled. Raise max_scans or max_calls."
-        )
+    if opinion is None or is_biased(opinion):
+        return False
+    # An error of log Z is a relative error of Z, so a large one leaves room for any Z below.
+    spread = 3.5 * math.hypot(opinion.error, log_z.error)
+    margin = -math.log(max(1 - spread, 1 / BEYOND_CHANCE)) if spread < math.inf else math.inf
+    return bool(opinion.value - log_z.value > max(margin, NOTABLE_LOG_Z))
+
+
+def disagreements(log_z: Estimate, opinions: Mapping[str, Estimate | None]) -> Iterator[str]:
+    for route, opinion in opinions.items():
+        if falls_short(log_z, opinion):
+            yield (
+                f"{route} gives log Z = {opinion}, but the generator gives {log_z}, so it misses "
+                "mass that the fit could not find. Refit with thorough=True, or with more calls."
+            )
+            return
 
 
 def pooling_disagreement(pooled: Estimate, own: Estimate) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Weighted points in independent batches, whose spread gives every error."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .._run.runtime import chunk_size
-from ._weights import effective_fraction
+from ._weights import effective_fraction, pareto_k
+
+FEW_DRAWS = 1000  # which hold about fifteen from the heavy tail of a mixture
 
 
 class Unreached(NamedTuple):
@@ -25,6 +28,7 @@ class Draws:
 
     Attributes:
         caveat: the source of any bias that the errors leave out.
+        usual_variance: that of a weight over the mean one, if other draws have measured it.
     """
 
     points: Tensor
@@ -32,6 +36,7 @@ class Draws:
     batches: int
     caveat: str = ""
     unreached: Unreached | None = None
+    usual_variance: float | None = None
 
     @cached_property
     def weights(self) -> Tensor:
@@ -75,10 +80,32 @@ class Draws:
             return 0.0
         return _weighted_values(f, *self.unreached).sum(0)
 
+    def tail_shape(self, f: Callable[[Tensor], Any], column: int, mean: Tensor) -> float:
+        """Pareto's k of one column of f: the lesser of its own, and that of its weighted terms."""
+        parts = self.points.split(chunk_size(self.points.device, self.points[0].numel()))
+        with torch.no_grad():
+            values = [torch.as_tensor(f(x.clone())).reshape(len(x), -1)[:, column] for x in parts]
+        offsets = torch.cat(values).to(mean) - mean
+        sizes = offsets.abs().log().where(self.weights > 0, -torch.inf)
+        shapes = pareto_k(sizes), pareto_k(sizes + self.log_weights)
+        return math.nan if any(map(math.isnan, shapes)) else min(shapes)
+
     def batch_ess(self) -> float:
         """The ESS of the batches' total weights. Errors rest on many batches having a say."""
         parts = self.log_weights.tensor_split(self.batches)
         return float(effective_fraction(torch.stack([part.logsumexp(0) for part in parts])))
+
+    def error_of_log_z(self) -> Tensor:
+        """A few draws may lack the rare weights that make most of the variance.
+
+        The variance that the fit measured then counts as much as their own.
+        """
+        n, parts = len(self.points), self.weights.tensor_split(self.batches)
+        error = self.error(torch.stack([part.sum() - len(part) / n for part in parts]))
+        if self.usual_variance is not None:
+            say = 0.5 / (1 + (n / FEW_DRAWS) ** 2)
+            error = ((1 - say) * error.square() + say * self.usual_variance / n).sqrt()
+        return error.hypot(self.unreached_share)
 
     def error(self, excess: Tensor) -> Tensor:
         """The standard error of a sum, from what each batch adds beyond its expected part."""

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._run.arguments import check_memory, whole_number
-from .._run.printing import Table
+from .._run.printing import Table, announce
 from .._run.random import Random
 from ..spaces._variables import Layout
 from ._arviz import to_arviz
 from ._draws import Draws, Unreached
 from ._estimate import Estimate, as_evidence, as_text, estimate_from
 from ._free_energy import Coordinate, Profile, Region, difference, profile
+from ._tails import HEAVY_OBSERVABLE, heavy_columns
 from ._weights import (
     log_mean_exp,
     log_total,
@@ -55,6 +56,7 @@ class Ensemble:
         log_z: Estimate | None = None,
         caveat: str = "",
         _unreached: Unreached | None = None,
+        _usual_variance: float | None = None,
     ) -> None:
         if not (log_weights > -torch.inf).any():
             raise ValueError(f"all {len(points):,} points have zero weight; draw more")
@@ -62,7 +64,9 @@ class Ensemble:
         self.log_weights = log_weights
         self._layout = names if isinstance(names, Layout) else Layout.of_columns(names)
         self.names = self._layout.names
-        self._draws = Draws(points, log_weights, min(batches, len(points)), caveat, _unreached)
+        self._draws = Draws(
+            points, log_weights, min(batches, len(points)), caveat, _unreached, _usual_variance
+        )
         self._log_z = log_z
 
     def __len__(self) -> int:
@@ -102,33 +106,39 @@ class Ensemble:
 
     @cached_property
     def pareto_k(self) -> float:
-        """The shape of the weights' tail. Above 0.7 it is heavy."""
+        """The shape of the weights' tail. Above 0.7 it is heavy. It is NaN for too few points."""
         return pareto_k(self.log_weights)
 
     @property
     def log_z(self) -> Estimate:
         """The log of the integral of exp(-energy)."""
         if self._log_z is None:
-            parts = self.weights.tensor_split(self._draws.batches)
-            excess = torch.stack([part.sum() - len(part) / len(self) for part in parts])
-            error = self._draws.error(excess).hypot(self._draws.unreached_share)
+            error = self._draws.error_of_log_z()
             self._log_z = estimate_from(log_mean_exp(self.log_weights), error, self._draws.caveat)
         return as_evidence(self._log_z, self._layout.no_evidence)
 
     def expectation(self, f: Callable[[Tensor], Any]) -> Estimate:
         """The mean of `f(points)`, which may have shape `(n,)` or `(n, k)` and any dtype.
 
-        `f` is called on chunks of the points, so it must treat each row on its own.
+        `f` is called on chunks of the points, so it must treat each row on its own. It warns if
+        `f` has so heavy a tail that its mean may be infinite, or far beyond the error.
         """
+        estimate, heavy = self._mean(f)
+        announce([HEAVY_OBSERVABLE] * bool(heavy))
+        return estimate
+
+    def _mean(self, f: Callable[[Tensor], Any]) -> tuple[Estimate, list[int]]:
+        """And the columns of f whose tails are too heavy for it."""
         sums, shares = self._draws.batch_sums(f)
         mean = sums.sum(0) / shares.sum()
-        error = self._draws.error(sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape))
+        excess = sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape)
+        error, heavy = self._draws.error(excess), heavy_columns(self._draws, f, mean, excess)
         left_out = self._draws.unreached_sum(f) - self._draws.unreached_share * mean
         # An event that always or never happened has no spread, but is not known exactly.
         seen = (sums != 0).any(0)
         unanimous = ((sums.movedim(0, -1) - shares).abs() <= ROUNDING * shares).all(-1)
         error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
-        return estimate_from(mean, error.hypot(left_out.abs()), self._draws.caveat, seen)
+        return estimate_from(mean, error.hypot(left_out.abs()), self._draws.caveat, seen), heavy
 
     def free_energy_difference(self, start: Region, end: Region) -> Estimate:
         """F(end) - F(start) = log P(start) - log P(end), in units of kT.
@@ -208,6 +218,7 @@ def as_ensemble(draws: Draws, names: Sequence[str] | Layout) -> Ensemble:
         batches=draws.batches,
         caveat=draws.caveat,
         _unreached=draws.unreached,
+        _usual_variance=draws.usual_variance,
     )
 
 
@@ -230,12 +241,13 @@ def summary_parts(
 def _rows(ensemble: Ensemble, columns: list[int]) -> Sequence[Sequence[str]]:
     rows = [("", "mean", "sd", *(f"{level:.0%}" for level in LEVELS))]
     flat = layout_of(ensemble).flat
-    means = ensemble.expectation(lambda x: flat(x)[:, columns])
+    means, heavy = ensemble._mean(lambda x: flat(x)[:, columns])  # noqa: SLF001
     for index, column in enumerate(columns):
         name, values = ensemble.names[column], flat(ensemble.points)[:, column].double()
         spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
         numbers = [spread, *quantiles(values, ensemble.weights, LEVELS)]
         # Enough digits to tell the quantiles apart, however far they are from 0.
         digits = 3 + int((values.abs().median() / spread).nan_to_num(0).clamp(1, 1e12).log10())
-        rows.append((name, as_text(means[index]), *(f"{x:.{digits}g}" for x in numbers)))
+        mean = as_text(means[index]) + " (heavy tail)" * (index in heavy)
+        rows.append((name, mean, *(f"{x:.{digits}g}" for x in numbers)))
     return rows

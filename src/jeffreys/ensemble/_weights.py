@@ -85,19 +85,24 @@ def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
     return torch.searchsorted(cumulative, positions, right=True).clamp(max=cumulative.shape[-1] - 1)
 
 
+def tail_length(n: int) -> int:
+    return min(n // 5, round(3 * n**0.5))
+
+
 def pareto_k(log_weights: Tensor) -> float:
     """The shape of the largest weights' tail. Above 0.7 their mean converges too slowly to trust.
 
     It is the Zhang-Stephens fit of a generalised Pareto distribution to the 3 sqrt(n) largest.
+    With too few distinct weights to fit, it is NaN.
     """
-    count = min(len(log_weights) // 5, round(3 * len(log_weights) ** 0.5))
+    count = tail_length(len(log_weights))
     top = log_weights[: count + 1].sort(descending=True).values
     for part in log_weights[count + 1 :].split(AT_ONCE):
         top = torch.cat([top, part]).topk(count + 1).values
     excess = (top[:-1] - top[0]).exp() - (top[-1] - top[0]).exp()
     excess = excess[excess > 0]
     if len(excess) < SHORTEST_TAIL:
-        return 0.0
+        return math.nan
     nodes = (torch.arange(PARETO_GRID, device=excess.device).to(excess) + 0.5) / PARETO_GRID
     rates = (nodes.rsqrt() - 1) / (3 * excess.quantile(0.25)) - 1 / excess[0]
     shapes = (rates[:, None] * excess).log1p().mean(1)
@@ -118,16 +123,3 @@ def bulk_range(values: Tensor, weights: Tensor) -> tuple[float, float]:
     if not padding:
         return low - 0.5, high + 0.5
     return max(low - padding, float(values.min())), min(high + padding, float(values.max()))
-
-
-def resample_batches(
-    log_weights: Tensor, below: float, random: Random
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Resample each batch whose ESS is low, keeping its total weight.
-
-    Return the rows to take, their log-weights, and which batches were due.
-    """
-    ess, size = effective_fraction(log_weights)[:, None], log_weights.shape[1]
-    due, unchanged = (ess > 0) & (ess < below), torch.arange(size, device=log_weights.device)
-    rows = torch.where(due, systematic_indices(log_weights, size, random), unchanged)
-    return rows, torch.where(due, log_mean_exp(log_weights)[:, None], log_weights), due

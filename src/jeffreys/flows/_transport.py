@@ -10,7 +10,6 @@ from torch import Tensor
 
 from .._run.arguments import CPU
 from .._run.random import Random
-from .._run.runtime import chunk_size
 from .._storage.codec import Supplied, record
 from ..spaces._space import wrap
 from ._autoregressive import AutoregressiveSpline, Direction
@@ -111,6 +110,13 @@ class Transport(Transform):
         """Whether the first splines' knots, which training cannot move far, reach these points."""
         return all(layer.spans(self.target(target_points)[0]) for layer in self.layers[:1])
 
+    def from_another_source(self, points: Tensor) -> "Transport":
+        """A copy for another normal source. Only our splines standardise theirs."""
+        other = copy.deepcopy(self)
+        if self.layers:
+            other.source.fit(points, self.periodic)
+        return other
+
     def after_undoing(self, earlier: "Transport") -> "Transport":
         """For two flows from one base, the flow from the earlier one's target to this one's."""
         joined = copy.deepcopy(self)
@@ -146,11 +152,3 @@ def check_claim(claimed: int, weights: dict[str, Tensor]) -> None:
     """A file's settings are not trusted with memory: they must describe tensors that it holds."""
     if claimed > (held := sum(map(Tensor.numel, weights.values()))):
         raise ValueError(f"its settings claim {claimed:,} weights, but it holds {held:,}")
-
-
-def in_chunks(direction: Direction, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Apply `flow.forward` or `flow.inverse` to `(..., dim)` points, with level working memory."""
-    dim = points.shape[-1]
-    size = chunk_size(points.device) // min(max(1, dim // 2), 16)
-    outputs, log_dets = zip(*map(direction, points.reshape(-1, dim).split(size)), strict=True)
-    return torch.cat(outputs).view(points.shape), torch.cat(log_dets).view(points.shape[:-1])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -49,6 +49,11 @@ def _sides(values: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(below, -1.0, 1.0), torch.where(below, powers[:, :1], powers[:, 1:])
 
 
+def along(axes: Tensor, points: Tensor) -> Tensor:
+    """The coordinates of `(n, dim)` points along the columns of a matrix."""
+    return cast(Tensor, torch.linalg.solve_ex(axes.T, points, left=False).result)
+
+
 @record("regression")
 class Regression(NamedTuple):
     """For each coordinate, two linear functions of a few rows of the feature table."""
@@ -72,6 +77,7 @@ class TriangularMap:
     Attributes:
         centre, scale: the units of the coordinates.
         levels: the coordinates, in groups whose parents are all in earlier groups.
+        axes: if there are any, the coordinates are those along its columns.
     """
 
     centre: Tensor
@@ -80,11 +86,12 @@ class TriangularMap:
     log_precisions: Regression
     powers: Tensor
     levels: list[Tensor]
+    axes: Tensor | None = None
 
     def to(self, device: torch.device) -> "TriangularMap":
-        def moved(part: Tensor | Regression | list[Tensor]) -> object:
-            if isinstance(part, Tensor):
-                return part.to(device)
+        def moved(part: Tensor | Regression | list[Tensor] | None) -> object:
+            if part is None or isinstance(part, Tensor):
+                return part if part is None else part.to(device)
             parts = [x.to(device) for x in part]
             return parts if isinstance(part, list) else Regression(*parts)
 
@@ -100,15 +107,20 @@ class TriangularMap:
             table = table.index_copy(0, slots, features(values).flatten(0, 1))
             log_det = log_det - log_precision.sum(0) / 2
         points = self.centre + self.scale * table[1 : 1 + len(self.scale)].T
+        if self.axes is not None:
+            points, log_det = points @ self.axes.T, log_det + self.axes.slogdet()[1]
         # An overflow gets no weight, and the user's function never sees it.
         sound = (points.sum(1) + log_det).isfinite()
         return points.where(sound[:, None], self.centre), log_det.where(sound, -torch.inf)
 
     def inverse(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        volume = self.scale.log().sum()
+        if self.axes is not None:
+            inputs, volume = along(self.axes, inputs), volume + self.axes.slogdet()[1]
         values = ((inputs - self.centre) / self.scale).T
         mean, log_precision = self._given(feature_table(values), slice(None))
         outputs, log_slopes = yeo_johnson((values - mean) * (log_precision / 2).exp(), self.powers)
-        return outputs.T, (log_slopes + log_precision / 2).sum(0) - self.scale.log().sum()
+        return outputs.T, (log_slopes + log_precision / 2).sum(0) - volume
 
     def _given(self, table: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         parts = self.means.at(table, rows), self.log_precisions.at(table, rows)

@@ -21,9 +21,9 @@ from scipy.stats import qmc
 
 from .._fit import fit
 from .._run.printing import SamplingWarning
-from ..distiller._generator import BoltzmannGenerator
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
+from ..generator._generator import BoltzmannGenerator
 from ..potentials._posterior import Posterior
 
 HUGE = 1e300  # bilby's likelihoods pass infinities through nan_to_num, which leaves about 1.8e308

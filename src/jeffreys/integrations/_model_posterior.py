@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.runtime import cpu_by_default
-from ..potentials._base_energy import BaseEnergy
+from ..models._model import Model, Normal
 from ..potentials._energy import TargetEnergy, probed, pull_back
 from ..potentials._evaluator import Evaluator
 from ..potentials._posterior import Posterior
@@ -114,7 +114,7 @@ def _(
     space: Space,
     dtype: torch.dtype | None,
     device: torch.device,
-    base: BaseEnergy | None = None,
+    base: Model | None = None,
 ) -> TargetEnergy:
     if dtype not in (None, torch.float64):
         raise ValueError(f"a PyMC or NumPyro model is sampled in torch.float64, got {dtype!r}")
@@ -140,7 +140,7 @@ class _WithGradient(torch.autograd.Function):
         return weights[:, None] * context.gradients, None
 
 
-def _normal_like(draws: Array, space: Space) -> BaseEnergy | None:
+def _normal_like(draws: Array, space: Space) -> Model | None:
     """Any normalised base gives the evidence, and this one needs no compiled prior density."""
     draws = draws[~np.isnan(draws).any(1)]
     if not len(draws):
@@ -150,4 +150,4 @@ def _normal_like(draws: Array, space: Space) -> BaseEnergy | None:
     widest = torch.where(space.logarithmic, WIDEST_LOGARITHM, torch.inf)
     if not ((scale > 0) & (scale < widest) | space.periodic).all():
         return None
-    return BaseEnergy((low + high) / 2, scale, space.periodic)
+    return Normal((low + high) / 2, scale, space.periodic)

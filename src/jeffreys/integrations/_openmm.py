@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._run.arguments import CPU, as_float64, positive_number
 from .._run.random import Random
 from .._run.runtime import cpu_by_default, plain_autograd
-from ..potentials._base_energy import BaseEnergy
+from ..models._model import Normal
 from ..potentials._evaluator import Evaluator
 from ..potentials._potential import Potential
 from ..spaces._geometry import by_atom, distances
@@ -67,7 +67,7 @@ class MolecularPotential(Potential):
     @cpu_by_default()
     def _evaluator(self) -> Evaluator:
         evaluator, ones = super()._evaluator(), torch.ones(self._space.dim, dtype=torch.float64)
-        evaluator.prior = BaseEnergy(0 * ones, ones, self._space.periodic)
+        evaluator.prior = Normal(0 * ones, ones, self._space.periodic)
         return evaluator
 
 

@@ -1,16 +1,16 @@
 """Chains at one temperature. They cross no barrier, but show the shape of a basin cheaply."""
 
 from dataclasses import replace
+from itertools import islice
 
-import torch
 from torch import Tensor
 
 from .._run.random import Random
 from ..potentials._energy import TargetEnergy
-from ..potentials._path import State
+from ..potentials._path import State, chain_by_chain
 from ._hmc import HMC
 from ._move import Density, Move
-from ._tuned import TunedMove, choose_move
+from ._tuned import TunedMove, choose_move, warm_up
 
 LEAPFROGS = 5  # with a preconditioner, that is about a quarter of a turn in a mode
 TUNING_ROUNDS = 3  # each fits the preconditioner to where the last one went
@@ -32,18 +32,11 @@ def run_chains(
     """
     steps, state = max(2, calls // move.move.calls), move.move.init(starts, density)
     for length in [steps // (2 * TUNING_ROUNDS)] * TUNING_ROUNDS + [(steps + 1) // 2]:
-        visited = []
-        for count in range(length):
-            state, info = move(state, density, random)
-            move = move.adapted(info, count, rate=1.5)
-            visited.append(state)
-        if visited:
-            seen = State(
-                *(torch.stack(each, 2).flatten(1, 2) for each in zip(*visited, strict=True))
-            )
-            move = TunedMove.fitted(move.move, seen, density, random).with_step(
-                move.tuning.step.clamp(0.1, 2)
-            )
+        moves = [move]
+        if visited := list(islice(warm_up(moves, state, density, random), length)):
+            state, seen = visited[-1], chain_by_chain(visited)
+            step = moves[0].tuning.step.clamp(0.1, 2)  # it made up for the old factor's faults
+            move = TunedMove.fitted(move.move, seen, density, random).with_step(step)
     return move, seen
 
 

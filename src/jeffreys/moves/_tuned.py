@@ -1,6 +1,9 @@
 """A move together with its tuning, as tempering and the stages carry it."""
 
+from collections import deque
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 from typing import Any, Self
 
 import torch
@@ -15,8 +18,8 @@ from ._mala import MALA
 from ._move import Density, Info, Move, Tuning
 from ._random_walk import RandomWalk
 
-ADAPTATION_RATE = 0.7  # in log step for each unit of excess acceptance: a few steps settle it
-ADAPTATION_BLOCK = 16  # steps after which the rate has halved
+ADAPTATION_RATE = 1.5  # in log step for each unit of excess acceptance; above 3 it would swing
+ADAPTATION_BLOCK = 8  # steps after which the rate has halved, so that the step settles
 
 
 @record("tuned move")
@@ -35,22 +38,19 @@ class TunedMove:
     def with_step(self, step: Tensor) -> Self:
         return replace(self, tuning=self.tuning._replace(step=step))
 
-    def adapted(self, info: Info, count: int = 0, rate: float = ADAPTATION_RATE) -> Self:
+    def adapted(self, info: Info, count: int = 0) -> Self:
         """Nudge the steps toward the target acceptance, less after `count` earlier nudges."""
         excess = info.acceptance.mean(-1, keepdim=True) - self.move.target_acceptance
-        return self.with_step(
-            self.tuning.step * (rate / (1 + count // ADAPTATION_BLOCK) * excess).exp()
-        )
+        rate = ADAPTATION_RATE / (1 + count // ADAPTATION_BLOCK)
+        return self.with_step(self.tuning.step * (rate * excess).exp())
 
     def warmed_up(
         self, state: State, density: Density, random: Random, steps: int
-    ) -> tuple[Self, State]:
-        """Move the chains, and adapt the steps on the way."""
-        move = self
-        for count in range(steps):
-            state, info = move(state, density, random)
-            move = move.adapted(info, count)
-        return move, state
+    ) -> tuple["TunedMove", State]:
+        """The move and the chains after so many steps of `warm_up`."""
+        moves: list[TunedMove] = [self]
+        last = deque(islice(warm_up(moves, state, density, random), steps), maxlen=1)
+        return moves[0], last[0] if last else state
 
     def select(self, rungs: Tensor | list[int]) -> Self:
         return replace(self, tuning=Tuning(*(part[rungs] for part in self.tuning)))
@@ -63,6 +63,25 @@ class TunedMove:
             "move": self.move if is_record(self.move) else Supplied("move"),
             "tuning": self.tuning,
         }
+
+
+def warm_up(
+    moves: list[TunedMove],
+    state: State,
+    density: Density,
+    random: Random,
+    order: Sequence[int] = (),
+) -> Iterator[State]:
+    """Move the chains for as long as the caller goes on, and adapt the steps in `moves`.
+
+    The tuned moves take turns, by default in the order of the list.
+    """
+    counts = [0] * len(moves)
+    for turn in cycle(order or range(len(moves))):
+        state, info = moves[turn](state, density, random)
+        moves[turn] = moves[turn].adapted(info, counts[turn])
+        counts[turn] += 1
+        yield state
 
 
 def choose_move(given: Move | None, target: TargetEnergy) -> Move:

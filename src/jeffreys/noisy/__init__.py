@@ -1,6 +1,6 @@
 """Noisy and mini-batch energies: reSGLD, SVRG and surrogate weights.
 
-The core knows nothing of them. They register their own energy, tempering and distillation with it.
+The core knows nothing of them. They register their own energy, tempering and stage rules with it.
 """
 
-from . import _distillation, _resgld  # noqa: F401
+from . import _resgld, _rules  # noqa: F401

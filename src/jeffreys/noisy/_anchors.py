@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from ..potentials._base_energy import BaseEnergy
+from ..models._model import Model
 from ..spaces._space import wrap
 
 
@@ -21,7 +21,7 @@ class Anchors(NamedTuple):
     points: Tensor
     energies: Tensor
     gradients: Tensor
-    base: BaseEnergy  # sets the units of distance
+    base: Model  # sets the units of distance
 
     def corrections(
         self, points: Tensor, energies: Tensor, gradients: Tensor
@@ -41,7 +41,7 @@ class Anchors(NamedTuple):
         return torch.where(usable, levels, 0) + (slopes * offsets).sum(-1), slopes
 
 
-def spread_over(points: Tensor, t: Tensor, count: int, base: BaseEnergy, random: Random) -> Tensor:
+def spread_over(points: Tensor, t: Tensor, count: int, base: Model, random: Random) -> Tensor:
     """Choose anchors one by one where the noise is largest, which is as t x distance^2."""
     positions = _positions(points, base)
     distances, rows = torch.full_like(t, 1e100), []
@@ -51,7 +51,7 @@ def spread_over(points: Tensor, t: Tensor, count: int, base: BaseEnergy, random:
     return points[torch.cat(rows)]
 
 
-def _positions(points: Tensor, base: BaseEnergy) -> Tensor:
+def _positions(points: Tensor, base: Model) -> Tensor:
     """Coordinates in which distance is Euclidean, across an angle's seam too."""
     first = torch.where(base.periodic, points.cos(), (points - base.mean) / base.scale)
     return torch.cat([first, torch.where(base.periodic, points.sin(), 0)], -1)

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import chunk_size
-from ..potentials._base_energy import BaseEnergy
+from ..models._model import Model
 from ..potentials._energy import TargetEnergy, pull_back
 from ..potentials._path import Path
 from ..spaces._space import Space
@@ -40,7 +40,7 @@ class NoisyEnergy(TargetEnergy):
         """Within this, equal rows of different calls share their noise, if that can be had."""
         return nullcontext()
 
-    def anchored(self, points: Tensor, base: BaseEnergy) -> Self:
+    def anchored(self, points: Tensor, base: Model) -> Self:
         """The same energy, with these points as its only anchors."""
         return self
 
@@ -89,7 +89,7 @@ class MiniBatchEnergy(NoisyEnergy):
         self._held: Tensor | None = None
         self._batches = self._draw_batches()
 
-    def anchored(self, points: Tensor, base: BaseEnergy) -> Self:
+    def anchored(self, points: Tensor, base: Model) -> Self:
         other = copy.copy(self)
         other.anchors = (
             Anchors(points, *self.full.value_and_gradient(points), base) if len(points) else None

@@ -22,6 +22,7 @@ class Estimated(Evaluator):
         "max_calls": "max_calls counts exact energies, but this one is estimated. Limit its cost "
         "with max_scans and max_steps.",
         "references": "references= needs an exact energy; fit the full one as a Potential",
+        "start": "a model can only be judged on an exact energy; fit the full one as a Potential",
         "symmetries": "a space or a symmetry can only be checked against an exact energy",
         "path integrals": "path integrals here need an exact V, not a noisy or mini-batch one",
     }

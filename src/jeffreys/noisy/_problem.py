@@ -9,9 +9,10 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ..learning._problem import Problem
+from ..models._sample import Sample
 from ..potentials._energy import Energy
 from ..potentials._path import Path, Tempered
-from ..training._problem import Problem, Sample
 from ._estimates import NoisyEnergy, estimates_of
 
 MAX_SHARPENED = 2048  # held-out points, each of which costs many estimates

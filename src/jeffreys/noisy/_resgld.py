@@ -13,13 +13,13 @@ from ..moves._mala import MALA
 from ..moves._move import Density, Info, Move, Tuning
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, Tempered
-from ..tempering._basins import Basins
+from ..search._basins import Basins
+from ..search._walkers import Walking
 from ..tempering._options import TemperingOptions
 from ..tempering._references import ReferenceSet
 from ..tempering._replica_exchange import SwapRule
 from ..tempering._scans import Chains
 from ..tempering._tempering import Progress, Tempering, tempering_for
-from ..tempering._walkers import Walking
 from ._anchors import spread_over
 from ._estimates import FiniteSumEnergy, anchored, estimates_of
 from ._evaluators import Estimated
@@ -63,7 +63,7 @@ class RemeasuredMALA(MALA):
 
 
 class NoisyWalking(Walking):
-    move = RemeasuredMALA()
+    move, exact = RemeasuredMALA(), False
 
     def level(self, energies: Tensor) -> tuple[Tensor, Tensor]:
         finite = torch.where(energies.isfinite(), energies, torch.nan)

@@ -9,12 +9,12 @@ from torch.optim.swa_utils import AveragedModel
 
 from .._run.progress import Tick
 from .._run.random import Random
+from .._run.runtime import in_chunks
 from ..ensemble._weights import effective_fraction, log_mean_exp, log_weight
-from ..flows._transport import Transport, in_chunks
+from ..flows._transport import Transport
+from ..learning._optimiser import COOL_SHARE, gradient_of, minimise
+from ..learning._problem import Problem
 from ..potentials._energy import Energy
-from ..training._loop import COOL_SHARE, scheduled
-from ..training._optimiser import Soap, flattened
-from ..training._problem import Problem
 from ._problem import same_noise
 from ._surrogate import Audit, Surrogate
 
@@ -46,21 +46,21 @@ def fit_surrogate(
 
     surrogate = Surrogate(sources.shape[1]).to(random.device)
     surrogate.start(inputs, level, random)
-    optimiser = Soap(list(surrogate.parameters()))
     # The last weights remember only the last steps' noise. Their running mean averages it all.
     averaged = AveragedModel(surrogate)
-    for step in range(steps):
+
+    def gradient(step: int, parameters: list[Tensor]) -> Tensor:
+        if step > (1 - COOL_SHARE) * steps:
+            averaged.update_parameters(surrogate)
         rows = random.integers(len(inputs), BATCH)
         wanted = estimates(rows)
         with torch.enable_grad():
             residuals = surrogate(inputs[rows]) - wanted.nan_to_num(0, 0, 0).maximum(floor)
             # A wall is left out: the energy itself shows it, however noisy.
-            loss = (residuals.square() * wanted.isfinite()).mean()
-            gradients = torch.autograd.grad(loss, optimiser.parameters)
-        optimiser.step(flattened(gradients), scheduled(RATE, step, steps))
-        if step >= (1 - COOL_SHARE) * steps or step == steps - 1:
-            averaged.update_parameters(surrogate)
-        tick(1)
+            return gradient_of((residuals.square() * wanted.isfinite()).mean(), parameters)
+
+    minimise(surrogate.parameters(), gradient, steps, RATE, tick)
+    averaged.update_parameters(surrogate)
     surrogate = cast(Surrogate, averaged.module)
     problem.target.check()
     surrogate.ceiling = surrogate(inputs).max()

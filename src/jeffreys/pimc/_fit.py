@@ -10,15 +10,16 @@ import torch
 from .._run.arguments import Device, Numbers, check_instance, whole_number
 from .._run.printing import announce
 from .._run.runtime import plain_autograd
-from ..distiller._algorithm import Distillation, Distilled, distil
-from ..distiller._options import StageOptions
+from ..fitting._algorithm import Distillation, Distilled
+from ..fitting._rules import StageRules
+from ..learning._options import TrainingOptions
 from ..potentials._bases import Gaussian
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
+from ..smc._options import StageOptions
 from ..tempering._options import TemperingOptions
 from ..tempering._parallel_tempering import temper
-from ..training._options import TrainingOptions
 from ._generator import PathGenerator
 from ._lifting import lifted_report, quanta, stiffness
 from ._polymer import Classical, RingPolymer, System
@@ -65,7 +66,7 @@ def fit(
     check_instance("training", training := training or TrainingOptions(), TrainingOptions)
     check_instance("stages", stages, StageOptions)
     check_instance("the tempering options", tempering or TemperingOptions(), TemperingOptions)
-    Distillation.check(system.evaluator, stages)
+    StageRules.check(system.evaluator, stages)
     if stages.move:
         raise ValueError(
             "path integrals have their own move between stages, which suits any number of beads"
@@ -83,11 +84,11 @@ def fit(
         classical = temper(setting, tempering, run)
         system = replace(system, differentiable=classical.path.target.differentiable)
         references = from_classical(classical, RingPolymer(system, modes), tempering, run)
-        first = distil(references, training, stages, run)
-        same_stages = replace(stages, ladder=[stage.t for stage in first.stages])
-        second = distil(
-            from_generator(first, system, run), training, same_stages, run, first.stages
-        )
+        plain = replace(stages, plain=True)  # only a flow can be lifted to more beads
+        first = Distillation(references, training, plain, run).distilled()
+        same = replace(plain, ladder=[stage.t for stage in first.stages])
+        outputs = from_generator(first, system, run)
+        second = Distillation(outputs, training, same, run, refined=first.stages).distilled()
     generator = PathGenerator(second.path, second.stages, second.report, first.report)
     # What the first run misses, the second cannot see.
     inherited = (text for text in first.report.warnings if text not in second.report.warnings)

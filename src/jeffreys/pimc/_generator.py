@@ -15,13 +15,13 @@ from .._run.runtime import chunk_size, plain_autograd
 from .._storage.codec import record
 from .._storage.generator import write_generator
 from ..diagnostics._report import Report
-from ..distiller._distribution import FlowDistribution
-from ..distiller._generator import BoltzmannGenerator
-from ..distiller._sampling import Sampling, first_stages
-from ..distiller._saved import SavedGenerator, check_space
-from ..distiller._stage import Stage
+from ..generator._distribution import FlowDistribution
+from ..generator._generator import BoltzmannGenerator
+from ..generator._sampling import Sampling, first_stages
+from ..generator._saved import SavedGenerator, check_space
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
+from ..smc._stage import Stage
 from ..spaces._box import Box
 from ..spaces._declaration import declare_box
 from ._lifting import lift, lifted_report, quanta

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from .._run.random import Random
 from ..diagnostics._report import Report
-from ..distiller._replay import replay
-from ..distiller._stage import Stage
 from ..ensemble._ensemble import as_ensemble
 from ..flows._transport import Transport
 from ..moves._move import Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
+from ..smc._replay import replay
+from ..smc._stage import Stage
 from ._polymer import RingPolymer, System
 
 VALIDATION_DRAWS = 2**14

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._run.arguments import CPU, Numbers, as_vector, positive_number
 from .._run.run import Run
-from ..potentials._base_energy import BaseEnergy
+from ..models._model import Model, Normal
 from ..potentials._evaluator import Evaluator
 from ..spaces._declaration import declare_box
 from ._modes import springs, to_beads
@@ -57,7 +57,7 @@ class System:
         """Of all the modes, flattened, where beta V is harmonic with this second derivative."""
         return (self.springs(beads, stiffness.device) + stiffness).rsqrt().flatten()
 
-    def base(self, beads: int, classical: BaseEnergy) -> BaseEnergy:
+    def base(self, beads: int, classical: Model) -> Model:
         """The polymer in the harmonic well that a classical base stands for.
 
         It has the target's springs, so tempering leaves them as they are.
@@ -65,7 +65,7 @@ class System:
         dim = self.dim
         scale = self.widths(beads, classical.scale[:dim] ** -2)
         mean = torch.cat([classical.mean[:dim], torch.zeros_like(scale[dim:])])
-        return BaseEnergy(mean, scale, torch.zeros_like(scale, dtype=torch.bool))
+        return Normal(mean, scale, torch.zeros_like(scale, dtype=torch.bool))
 
     def bead_energies(self, beads: Tensor) -> Tensor:
         """V on `(..., dim)` points."""

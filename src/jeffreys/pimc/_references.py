@@ -1,5 +1,6 @@
 """References for the polymer: first from the classical ones, then from a generator."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,18 +9,17 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.run import Run
-from ..distiller._algorithm import Distilled
-from ..distiller._stage import Particles, advance, rejuvenate, resample
-from ..ensemble._estimate import Estimate
-from ..ensemble._weights import log_mean_exp
+from ..fitting._algorithm import Distilled
 from ..moves._move import Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
-from ..tempering._basins import Basins
+from ..search._basins import Basins
+from ..search._walkers import Walking
+from ..smc._stage import advance
+from ..smc._step import Particles
 from ..tempering._options import TemperingOptions
 from ..tempering._references import ReferenceSet, Rungs
 from ..tempering._tempering import Tempering, tempering_for
-from ..tempering._walkers import Walking
 from ._pcn import PCN
 from ._polymer import Classical, RingPolymer, System
 
@@ -68,7 +68,11 @@ def from_classical(
     before, after = classical.report, found.report
     warnings = tuple(dict.fromkeys(before.warnings + after.warnings))
     return replace(
-        found, report=replace(after, searched=before.searched, warnings=warnings), evaluated=None
+        found,
+        report=replace(
+            after, searched=before.searched, screened=before.screened, warnings=warnings
+        ),
+        evaluated=None,
     )
 
 
@@ -81,13 +85,11 @@ def from_generator(generator: Distilled, system: System, run: Run) -> ReferenceS
 
 def _output(generator: Distilled, system: System, random: Random) -> tuple[Rungs, Tuning]:
     path = generator.path
-    particles = Particles.from_base(path, BATCHES, BATCH_SIZE, random)
-    outputs, tunings = [particles], []
+    particles = Particles.of(path.base.sample(random, BATCHES, BATCH_SIZE))
+    outputs, tunings, start = [particles], [], 0.0
     for stage in generator.stages:
-        particles = advance(particles, replace(stage, moves=0, resample_below=0), path, random)[0]
-        particles = resample(particles, torch.inf, random)[0]
-        mixing = replace(stage, moves=max(stage.moves, LEAST_MOVES))
-        particles = rejuvenate(particles, mixing, path, random)[0]
+        mixing = replace(stage, moves=max(stage.moves, LEAST_MOVES), resample_below=math.inf)
+        particles, start = advance(particles, mixing, path, start, random)[0], stage.t
         path.target.check()
         outputs.append(particles)
 
@@ -106,8 +108,7 @@ def _output(generator: Distilled, system: System, random: Random) -> tuple[Rungs
         (output.energies - path.base.value(output.points)) / t if t else path.state(points[0]).gap
         for t, output in zip(ladder, outputs, strict=True)
     ]
-    totals = [output.log_weights[:, 0] for output in outputs]
-    log_z = [Estimate(float(log_mean_exp(x)), float(x.std()) / BATCHES**0.5) for x in totals]
+    log_z = [output.log_z for output in outputs]
     return Rungs(ladder, list(points), gaps, log_z), Tuning(
         *map(torch.cat, zip(*tunings, strict=True))
     )

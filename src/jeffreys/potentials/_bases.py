@@ -8,9 +8,9 @@ from torch.distributions import Distribution
 
 from .._run.arguments import CPU, Numbers, Points, as_float64, as_points, as_vector, whole_number
 from .._run.random import Random
+from ..models._model import Model, Normal
 from ..spaces._box import Box
 from ..spaces._space import LOG_SQRT_TAU
-from ._base_energy import BaseEnergy
 
 
 class Base(ABC):
@@ -103,12 +103,12 @@ def check_base(base: object) -> None:
         )
 
 
-def product_base_on(base: Base, declared: Box) -> tuple[Box, BaseEnergy]:
+def product_base_on(base: Base, declared: Box) -> tuple[Box, Model]:
     if isinstance(base, Gaussian):
         return declared, _gaussian_on(declared, *_for_each(declared, base.mean, base.scale))
     assert isinstance(base, Uniform)
     box = _cut(declared, *_for_each(declared, base.low, base.high))
-    return box, BaseEnergy(torch.zeros_like(box.low), torch.ones_like(box.low), box.periodic)
+    return box, Normal(torch.zeros_like(box.low), torch.ones_like(box.low), box.periodic)
 
 
 def _for_each(space: Box, *parameters: Tensor) -> list[Tensor]:
@@ -117,13 +117,13 @@ def _for_each(space: Box, *parameters: Tensor) -> list[Tensor]:
     return [each.expand(space.dim) for each in parameters]
 
 
-def _gaussian_on(space: Box, mean: Tensor, scale: Tensor) -> BaseEnergy:
+def _gaussian_on(space: Box, mean: Tensor, scale: Tensor) -> Model:
     from scipy import stats  # here, since it takes a second to import
 
     walls = [((wall - mean) / scale).numpy() for wall in (space.low, space.high)]
     standard = stats.truncnorm.ppf(stats.norm.cdf([[-1], [1]]), *walls)
     below, above = space.inverse(mean + scale * torch.from_numpy(standard))[0]
-    return BaseEnergy((above + below) / 2, (above - below).abs() / 2, space.periodic)
+    return Normal((above + below) / 2, (above - below).abs() / 2, space.periodic)
 
 
 def _cut(space: Box, low: Tensor, high: Tensor) -> Box:

@@ -6,7 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -117,6 +117,12 @@ class _Task:
         return self.on(part.rows)
 
     def on(self, rows: np.ndarray) -> _Result | Failure:
+        """A fit visits absurd places and judges an overflow itself, so NumPy need not warn."""
+        quiet = {kind: "ignore" for kind, how in np.geterr().items() if how == "warn"}
+        with np.errstate(**cast(Any, quiet) if self._tolerant else {}):
+            return self._evaluated(rows)
+
+    def _evaluated(self, rows: np.ndarray) -> _Result | Failure:
         started, reader = time.perf_counter(), Reader("the function", (), self._wall)
         table = self._table(self._function, reader, rows)
         if isinstance(table, Failure):

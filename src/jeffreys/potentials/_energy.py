@@ -8,11 +8,12 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from .._run.processes import joined
 from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import chunk_size
+from ..models._model import Model
 from ..spaces._space import Space
-from ._base_energy import BaseEnergy
 from ._evaluator import Evaluator
 from ._faults import Faults, Mass
 
@@ -79,17 +80,20 @@ class TargetEnergy:
         """
         if not self.differentiable:
             return self.value(points), torch.zeros_like(points)
+        chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(self.device))
+        values, gradients = map(joined, zip(*map(self._value_and_gradient, chunks), strict=True))
+        return values.view(points.shape[:-1]), gradients.view(points.shape)
+
+    def _value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            flat = points.detach().reshape(-1, points.shape[-1]).requires_grad_()
-            values = self._value(flat)
+            values = self._value(points := points.detach().requires_grad_())
             if values.requires_grad:
-                (gradient,) = torch.autograd.grad(values.sum(), flat, materialize_grads=True)
+                (gradient,) = torch.autograd.grad(values.sum(), points, materialize_grads=True)
             else:
-                gradient = torch.zeros_like(flat)
+                gradient = torch.zeros_like(points)
         values = values.detach()
         self.faults.record_gradients(gradient, values)
-        gradient = torch.where(values[:, None] < torch.inf, gradient, 0)
-        return values.view(points.shape[:-1]), gradient.nan_to_num(0, 0, 0).view(points.shape)
+        return values, gradient.where(values[:, None] < torch.inf, 0).nan_to_num(0, 0, 0)
 
     def check(self) -> None:
         """Far from its mass a sound energy may overflow, so a fault there is only a wall."""
@@ -186,7 +190,7 @@ def probed(
     space: Space,
     dtype: torch.dtype | None,
     device: torch.device,
-    base: BaseEnergy | None = None,
+    base: Model | None = None,
 ) -> TargetEnergy:
     """Find by trial whether the energy takes float64, and whether autograd can pass it."""
     if dtype not in (None, torch.float32, torch.float64):
@@ -209,7 +213,7 @@ def probed(
     raise failures[0]
 
 
-def first_probes(space: Space, base: BaseEnergy | None, device: torch.device) -> Tensor:
+def first_probes(space: Space, base: Model | None, device: torch.device) -> Tensor:
     """More points than coordinates, so that a sum along the wrong axis shows in the shape."""
     dim, random = space.dim, Random(0, "probe", device)
     return base.draw(random, dim + 2) if base else random.normal(dim + 2, dim)

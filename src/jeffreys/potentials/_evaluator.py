@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._run.run import Run
+from ..models._model import Model
 from ..spaces._space import Space
-from ._base_energy import BaseEnergy
 from ._black_box import BlackBox
 from ._blame import note_the_point
 from ._breakdowns import in_parts, is_breakdown, pointwise_breakdowns
@@ -36,7 +36,7 @@ class Evaluator:
     """
 
     formula: Callable[[Tensor, Any], Tensor] | None = None
-    prior: BaseEnergy | None = None
+    prior: Model | None = None
     is_posterior = tolerant = False
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None

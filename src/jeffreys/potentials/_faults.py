@@ -31,9 +31,13 @@ class Mass(NamedTuple):
         return Mass(*(part.to(device) for part in self))
 
     def distances(self, points: Tensor) -> Tensor:
-        """From each of the points to each of ours. An overflow is far, but finite."""
-        ours, theirs = ((x - self.points[0]) / self.scale for x in (self.points, points))
-        return torch.cdist(theirs, ours).nan_to_num(1e300, 1e300)
+        """Squared, from each of the points to each of ours. An overflow is far, but finite.
+
+        A GPU finds these at every call, so they are one product in float32.
+        """
+        ours, theirs = (((x - self.points[0]) / self.scale).float() for x in (self.points, points))
+        squares = theirs.square().sum(1, keepdim=True) - 2 * theirs @ ours.T + ours.square().sum(1)
+        return squares.nan_to_num(1e38, 1e38, 1e38).double()
 
     def is_far(self, fault: Tensor, energy: Callable[[Tensor], Tensor]) -> bool:
         """Whether the energy rises out of reach on the way to the fault, before it first fails."""

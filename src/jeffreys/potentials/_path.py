@@ -1,17 +1,20 @@
 """The path U_t = (1 - t) U_0 + t U from a base to a target."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._run.processes import joined
 from .._run.random import Random
 from .._run.run import Run
 from .._storage.codec import record
-from ._base_energy import BaseEnergy
+from ..models._model import Model
+from ..models._sample import Sample
 from ._energy import Energy, TargetEnergy
+from ._transformed import Transformed
 
 
 @record("state")
@@ -43,7 +46,7 @@ class State(NamedTuple):
 class Path:
     """Tempering, stages and moves reach U_t only through this, so any two ends will serve."""
 
-    base: BaseEnergy
+    base: Model
     target: TargetEnergy
 
     def within(self, run: Run, random: Random | None = None) -> "Path":
@@ -52,12 +55,12 @@ class Path:
         return Path(base, self.target.within(run, random))
 
     def state(self, points: Tensor, gradient: bool = True) -> State:
-        """Without `gradient`, the target's is left at 0."""
+        """Without `gradient`, both gradients are left at 0."""
+        if not gradient:
+            none = torch.zeros_like(points)
+            return State(points, self.base.value(points), self.target.value(points), none, none)
         base_energy, base_gradient = self.base.value_and_gradient(points)
-        if gradient:
-            target_energy, target_gradient = self.target.value_and_gradient(points)
-        else:
-            target_energy, target_gradient = self.target.value(points), torch.zeros_like(points)
+        target_energy, target_gradient = self.target.value_and_gradient(points)
         return State(points, base_energy, target_energy, base_gradient, target_gradient)
 
     def blend(self, t: Tensor, base: Tensor, target: Tensor) -> Tensor:
@@ -73,6 +76,10 @@ class Path:
         if t == 0:
             return self.base
         return self.target if t == 1 else Tempered(self, self.base.mean.new_full((), t))
+
+    def partway(self, t: float) -> TargetEnergy:
+        """U_t as a target of its own, for another path to end at."""
+        return self.target if t == 1 else Partway(self, t)
 
 
 @dataclass(frozen=True)
@@ -108,3 +115,24 @@ class Tempered:
 
     def check(self) -> None:
         self.path.target.check()
+
+
+class Partway(Transformed):
+    """U_t for one value of t between the ends."""
+
+    def __init__(self, path: Path, t: float) -> None:
+        super().__init__(path.target, path.target.space)
+        self._base, self.power = path.base, t
+
+    def outer(self, points: Tensor) -> Sample:
+        return Sample(points, (1 - self.power) * self._base.value(points))
+
+
+def side_by_side(states: Sequence[State]) -> State:
+    """The chains of all the states."""
+    return State(*(joined(field, 1) for field in zip(*states, strict=True)))
+
+
+def chain_by_chain(states: Sequence[State]) -> State:
+    """Successive states as one, with each chain's in a row."""
+    return State(*(torch.stack(each, 2).flatten(1, 2) for each in zip(*states, strict=True)))

@@ -29,8 +29,8 @@ class Potential:
         periodic: the periods `(low, high)`, in any of those forms.
         names: a name for each coordinate.
         nan_is_wall: treat a NaN energy as +inf and count it, rather than raise an error.
-        space: a `jf.spaces.Particles` or a `Lattice`, in place of `dim`, `bounds`, `periodic` and
-            `names`. The energy gets, and ensembles hold, arrays in its shape.
+        space: a `Particles`, `Lattice` or `Custom` of `jf.spaces`, in place of `dim`, `bounds`,
+            `periodic` and `names`. The energy gets, and ensembles hold, arrays in its shape.
         symmetries: maps that leave the energy unchanged and generate a finite group, such as
             `[lambda x: -x]`. Each takes points as the energy does, and may permute, reflect,
             rotate and shift their coordinates. `fit` checks them, and then learns one copy.

@@ -10,7 +10,7 @@ from .._run.arguments import Device, as_device, check_memory
 from .._run.budget import Budget
 from .._run.random import Random
 from .._run.run import Run
-from ._base_energy import BaseEnergy
+from ..models._model import Model
 from ._bases import Base, check_base
 from ._energy import TargetEnergy, first_probes, probed
 from ._evaluator import Evaluator
@@ -52,7 +52,7 @@ class Setting:
         base = fingerprint_of(self.base) if isinstance(self.base, Distribution) else self.base
         return self.evaluator.facts() | {"base": base, "dtype": self.dtype}
 
-    def ends(self, run: Run, random: Random) -> tuple[TargetEnergy, BaseEnergy | None]:
+    def ends(self, run: Run, random: Random) -> tuple[TargetEnergy, Model | None]:
         """The energy as the samplers see it, and the base if there is one yet."""
         space, base = self.evaluator.space, self.evaluator.prior
         if self.base is not None:

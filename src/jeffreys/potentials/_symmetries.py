@@ -14,6 +14,7 @@ from .._run.arguments import as_float64
 from .._run.random import Random
 from .._run.runtime import plain_autograd
 from ..spaces._box import Box
+from ..spaces._custom import CustomSpace
 from ..spaces._group import DeclaredGroup
 from ..spaces._space import Space
 from ..spaces._symmetry import scrambled
@@ -122,7 +123,8 @@ def check_not_adrift(target: TargetEnergy, points: Tensor) -> None:
     """Refuse an energy that lets everything drift together, as free particles do in any order."""
     space, x = target.space, points[:1]
     if space.layout.is_array:
-        could_be, advice = space.dim == len(space.names), "Give it a mass term or a trap"
+        could_be = space.dim == len(space.names) and not isinstance(space, CustomSpace)
+        advice = "Give it a mass term or a trap"
     else:
         could_be = isinstance(space, Box) and space.dim >= 4 and math.gcd(space.dim, 6) > 1
         advice = (

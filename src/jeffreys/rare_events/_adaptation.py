@@ -10,9 +10,9 @@ from torch import Tensor
 from ..ensemble._weights import systematic_indices, tempered, truncated
 from ..potentials._path import State
 from ._biased import distinct_rows
-from ._charts import Model
-from ._climb import Climb
+from ._charts import ChartModel
 from ._proposal import Drawn, Models, Proposal
+from ._subset import SubsetSimulation
 
 ROUNDS, LEAST_GAIN = 12, 1.2  # the noise of a round's worth is about 10%
 FEWEST_POINTS, MOST_POINTS = 6, 2**14  # to be worth a model; more only cost time
@@ -34,7 +34,7 @@ class Adaptation:
     cap: on the score's calls.
     """
 
-    climb: Climb
+    climb: SubsetSimulation
     level: float
     size: int
     cap: float
@@ -61,11 +61,11 @@ class Adaptation:
         for _ in range(ROUNDS):
             event = self._refitted(drawn, first) if drawn else first
             drawn = self.draw(event, n)
-            self.climb.tick(1, f"{drawn.worth / n:.1%} of the draws count")
-            idle = (idle + 1) * (drawn.worth < LEAST_GAIN * best.efficiency * n)
-            if drawn.worth > best.efficiency * n:
+            self.climb.tick(1, f"{drawn.effective_size / n:.1%} of the draws count")
+            idle = (idle + 1) * (drawn.effective_size < LEAST_GAIN * best.efficiency * n)
+            if drawn.effective_size > best.efficiency * n:
                 total = float(drawn.log_weights[drawn.rows].logsumexp(0))
-                best = Adapted(event, drawn.worth / n, total - math.log(n))
+                best = Adapted(event, drawn.effective_size / n, total - math.log(n))
             # With few effective points, a round's worth is mostly chance and shows no trend.
             settled = idle * best.efficiency * n >= 2 * enough(drawn.points.shape[1])
             spent = self.cap - self.climb.density.score.calls < 4 * n
@@ -89,7 +89,7 @@ class Adaptation:
             )
         ]
 
-    def _models(self, points: Tensor, energies: Tensor, weights: Tensor) -> list[Model]:
+    def _models(self, points: Tensor, energies: Tensor, weights: Tensor) -> list[ChartModel]:
         random = self.climb.random
         return [chart.model(points, energies, random, weights) for chart in self.climb.charts]
 
@@ -103,7 +103,7 @@ def scaled(models: Models, total: float) -> Models:
     return [(total * share / sum(x for x, _ in models), model) for share, model in models]
 
 
-def _weighed(models: list[Model], points: Tensor, weights: Tensor) -> Models:
+def _weighed(models: list[ChartModel], points: Tensor, weights: Tensor) -> Models:
     """With the shares that explain the points best."""
     fits = torch.stack([model.log_prob(points).clamp(min=-1e100) for model in models])
     shares = torch.ones_like(fits[:, 0])

@@ -1,18 +1,18 @@
-"""The target under a bias that depends on a score, and weighted points that follow such biases."""
+"""The path from the target into a tail or over a barrier: biases that depend on a score."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._run.random import Random
 from .._run.runtime import differentiated
-from ..ensemble._weights import resample_batches
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import State
+from ..smc._step import Particles
 from ._score import Score
 
 Bias = Callable[[Tensor], Tensor]  # from scores `(..., columns)` to energies `(...)`
@@ -52,6 +52,10 @@ class Biased:
     def under(self, bias: Bias) -> "Biased":
         return replace(self, bias=bias)
 
+    def particles(self, draws: Particles) -> Particles:
+        """Draws of the target, with their scores."""
+        return Particles.at(self.evaluate(draws.points), self, draws.log_weights)
+
     def has_mass_at(self, state: State) -> None:
         """A NaN among such points as these is an error from now on."""
         self.score.ceiling = float(state.target_energy.max())
@@ -81,60 +85,16 @@ class Biased:
         return state.target_gradient + (rates[..., None] * slopes).sum(-2)
 
 
-class Rung(NamedTuple):
-    """A bias, and the moves that follow it, in order."""
+class Level(NamedTuple):
+    """One of SMC's frozen steps: the target under a bias, and the moves that keep that."""
 
-    bias: Bias
+    density: Biased
     moves: Sequence[TunedMove]
+    resample_below: float = RESAMPLE_BELOW
 
 
-class Weighted(NamedTuple):
-    """Independent batches of chains. Each batch's mean weight is unbiased for the biased Z."""
-
-    state: State
-    log_weights: Tensor
-
-    def resampled(self, random: Random, below: float = RESAMPLE_BELOW) -> "Weighted":
-        rows, even, _ = resample_batches(self.log_weights, below, random)
-        batches = torch.arange(len(rows), device=rows.device)[:, None]
-        return Weighted(self.state.map(lambda x: x[batches, rows]), even)
-
-
-def follow(
-    rungs: Sequence[Rung], chains: Weighted, density: Biased, random: Random
-) -> Iterator[Weighted]:
-    """Sequential Monte Carlo from the target through frozen rungs. Yield the chains after each."""
-    for bias, moves in rungs:
-        scores = scores_of(chains.state)
-        log_weights = chains.log_weights + density.bias(scores) - bias(scores)
-        density = density.under(bias)
-        alive = log_weights.nan_to_num(-torch.inf, neginf=-torch.inf)
-        state, log_weights = Weighted(chains.state, alive).resampled(random)
-        for move in moves:
-            state = move(state, density, random)[0]
-        density.target.check()
-        yield (chains := Weighted(state, log_weights))
-
-
-def in_turn(moves: Sequence[TunedMove], turns: int) -> list[TunedMove]:
-    return [moves[turn % len(moves)] for turn in range(turns)]
-
-
-def tuned_turns(
-    moves: Sequence[TunedMove], turns: int, state: State, density: Biased, random: Random
-) -> tuple[list[TunedMove], list[State]]:
-    """Make `turns` moves, each kind in turn, and adapt their steps. Return every state too."""
-    moves, visited = list(moves), []
-    for turn in range(turns):
-        state, info = moves[kind := turn % len(moves)](state, density, random)
-        moves[kind] = moves[kind].adapted(info, rate=2.0)
-        visited.append(state)
-    density.target.check()
-    return moves, visited
-
-
-def chain_by_chain(states: Sequence[State]) -> State:
-    return State(*(torch.stack(each, 2).flatten(1, 2) for each in zip(*states, strict=True)))
+def taking_turns(moves: Sequence[TunedMove], turns: int) -> list[TunedMove]:
+    return list(islice(cycle(moves), turns))
 
 
 def distinct_rows(state: State) -> tuple[Tensor, Tensor]:

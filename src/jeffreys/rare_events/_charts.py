@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from ..flows._transport import in_chunks
-from ..potentials._mixture import Mixture
+from .._run.runtime import in_chunks
+from ..models._mixture import Mixture
 from ..spaces._space import LOG_SQRT_TAU, wrap
 from ._normals import covariance_root, fit_normals, widened
 from ._start import Start
@@ -47,15 +47,15 @@ class Chart:
 
     def model(
         self, points: Tensor, energies: Tensor, random: Random, weights: Tensor | None = None
-    ) -> "Model":
+    ) -> "ChartModel":
         """Of the density that these points were drawn from, and whose energies they have."""
         z, log_det = self.inverse(points)
         weights = torch.ones_like(energies) if weights is None else weights
-        return Model(self, widened(fit_normals(z, energies + log_det, weights, random)))
+        return ChartModel(self, widened(fit_normals(z, energies + log_det, weights, random)))
 
-    def standard(self) -> "Model":
+    def standard(self) -> "ChartModel":
         one = torch.eye(len(self.mean)).to(self.mean)[None]
-        return Model(self, Mixture(self.mean.new_zeros(1), 0 * self.mean[None], one))
+        return ChartModel(self, Mixture(self.mean.new_zeros(1), 0 * self.mean[None], one))
 
     def _log_det(self, lines: Tensor) -> Tensor:
         slopes = (LOG_SQRT_TAU - lines.square() / 2).where(self.periodic, 0)
@@ -100,7 +100,7 @@ class Shape(Protocol):
     def value(self, z: Tensor, /) -> Tensor: ...
 
 
-class Model(NamedTuple):
+class ChartModel(NamedTuple):
     """A density of free points."""
 
     chart: Chart

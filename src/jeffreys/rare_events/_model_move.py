@@ -8,11 +8,12 @@ from torch import Tensor
 
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
+from ..models._mixture import Mixture
+from ..models._model import Model
 from ..moves._move import Density, Info, Move, Tuning, metropolis
 from ..moves._tuned import TunedMove
-from ..potentials._mixture import Mixture
 from ..potentials._path import State
-from ._charts import Model
+from ._charts import ChartModel
 
 FIRST_STEP, LONGEST_STEP = 0.5, 4.0  # at the longest, three proposals in four are fresh draws
 
@@ -24,7 +25,7 @@ class ModelMove(Move):
     It leaves the model invariant, so only the model's error can refuse it.
     """
 
-    model: Model
+    model: ChartModel
     target_acceptance: ClassVar[float] = 0.35
 
     def tuned(self, like: TunedMove | None = None) -> TunedMove:
@@ -50,6 +51,19 @@ class ModelMove(Move):
         points, moved_log_det = chart.forward(moved)
         after = mixture.log_parts(moved, tails=False).logsumexp(0) - moved_log_det
         return offer(state, points, parts.logsumexp(0) + log_det - after, density, random)
+
+
+@dataclass(frozen=True)
+class Jump(Move):
+    """Independence Metropolis. It takes chains to a faint basin, where a bias makes that matter."""
+
+    model: Model
+
+    def step(
+        self, state: State, density: Density, tuning: Tuning, random: Random
+    ) -> tuple[State, Info]:
+        points, energies = self.model.sample(random, *state.target_energy.shape)
+        return offer(state, points, energies - self.model.value(state.points), density, random)
 
 
 def offer(

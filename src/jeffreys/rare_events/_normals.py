@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from ..potentials._mixture import Mixture
+from ..models._em import em_step
+from ..models._mixture import Mixture, root_of
 
 BLOCKS = 32  # of rows, dealt out in turn, so that each share has some of every part of an event
 MOST_COMPONENTS, FEWEST_EACH = 32, 24  # effective points for a component, with a quarter held out
@@ -31,10 +32,10 @@ def fit_normals(z: Tensor, energies: Tensor, weights: Tensor, random: Random) ->
         spread = tested @ (log_weights - tested @ log_weights).square()
         return _Judged(mixture, float(-tested @ values), float(spread))
 
-    best, count, failures = judged(_from_shares(z, fitted[None])), 2, 0
+    best, count, failures = judged(_refitted(_around(z[:1]), z, fitted)), 2, 0
     while count <= min(MOST_COMPONENTS, worth / FEWEST_EACH) and failures < 2:
-        mixture = _from_shares(z, fitted * _clusters(z, fitted, count, random))
-        for _ in range(EM_STEPS):
+        mixture = _around(_centres(z, fitted, count, random))
+        for _ in range(1 + EM_STEPS):
             mixture = _refitted(mixture, z, fitted)
         if (trial := judged(mixture)).beats(best):
             best, failures = trial, 0
@@ -65,9 +66,7 @@ def widened(mixture: Mixture) -> Mixture:
     for across in (narrowest, mixture.means[..., None]):
         shifts = covariances @ across
         wide = wide + STRETCH * (shifts @ shifts.mT / (across.mT @ shifts)).nan_to_num(0)
-    log_shares = [mixture.log_shares + math.log(x) for x in (1 - WIDE_SHARE, WIDE_SHARE)]
-    parts = log_shares, [mixture.means] * 2, [mixture.roots, torch.linalg.cholesky(wide)]
-    return Mixture(*map(torch.cat, parts))
+    return mixture.joined(mixture.changed(roots=root_of(wide)), WIDE_SHARE)
 
 
 def covariance_root(offsets: Tensor, weights: Tensor) -> Tensor:
@@ -89,15 +88,15 @@ def covariance_root(offsets: Tensor, weights: Tensor) -> Tensor:
         variances = variances.clamp(min=NARROWEST * float(variances.max()) + 1e-24)
         usual = (variances / variances.median()).log().abs() < 4 * noise
         covariance += axes * variances.where(~usual, variances[usual].mean()) @ axes.T / 2
-    return torch.linalg.cholesky(covariance)
+    return root_of(covariance)
 
 
 def _blocks(rows: Tensor) -> Tensor:
     return torch.arange(len(rows), device=rows.device) * min(BLOCKS, len(rows)) // len(rows)
 
 
-def _clusters(z: Tensor, weights: Tensor, count: int, random: Random) -> Tensor:
-    """Which points belong to each cluster, by k-means from far-apart starts."""
+def _centres(z: Tensor, weights: Tensor, count: int, random: Random) -> Tensor:
+    """By k-means from far-apart starts."""
     centres, gaps = z[:0], torch.ones_like(weights)
     for _ in range(count):
         chosen = ((weights * gaps**2).log() - (-random.uniform(len(z)).log()).log()).argmax()
@@ -106,20 +105,24 @@ def _clusters(z: Tensor, weights: Tensor, count: int, random: Random) -> Tensor:
     for _ in range(4 * EM_STEPS):
         members = torch.nn.functional.one_hot(torch.cdist(centres, z).argmin(0), count).T * 1.0
         centres = ((members * weights) @ z / (members * weights).sum(1, True)).nan_to_num(1e100)
-    return members
+    return centres
+
+
+def _around(centres: Tensor) -> Mixture:
+    """So narrow that each point belongs to the nearest."""
+    roots = 1e-3 * torch.eye(centres.shape[1]).to(centres).expand(len(centres), -1, -1)
+    return Mixture(torch.zeros_like(centres[:, 0]), centres, roots)
 
 
 def _refitted(mixture: Mixture, z: Tensor, weights: Tensor) -> Mixture:
-    return _from_shares(z, weights * mixture.log_parts(z).softmax(0))
+    """A component with too few points to show a width is dropped."""
 
+    def estimator(offsets: Tensor, own: Tensor) -> Tensor:
+        rows = own >= 1e-4 * own.max()
+        root = covariance_root(offsets[rows], own[rows])
+        return root @ root.T
 
-def _from_shares(z: Tensor, shares: Tensor) -> Mixture:
-    """`shares` is `(components, n)`. One with too few points to show a width is dropped."""
-    worth = (shares.sum(1).square() / shares.square().sum(1)).nan_to_num(0)
-    shares = shares[worth >= worth.max().clamp(max=4)]
-    means = shares @ z / shares.sum(1, keepdim=True)
-    roots = []
-    for mean, own in zip(means, shares, strict=True):
-        rows = own > 1e-4 * own.max()
-        roots.append(covariance_root(z[rows] - mean, own[rows]))
-    return Mixture(shares.sum(1).log(), means, torch.stack(roots))
+    shares = weights * mixture.log_parts(z, tails=False).softmax(0)
+    sizes = (shares.sum(1).square() / shares.square().sum(1)).nan_to_num(0)
+    kept = mixture.components(sizes >= sizes.max().clamp(max=4))
+    return em_step(kept, z, weights.log(), estimator=estimator)

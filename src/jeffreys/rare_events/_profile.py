@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -12,11 +14,12 @@ from ..ensemble._estimate import Estimate, estimate_from
 from ..ensemble._weights import effective_fraction
 from ..moves._hmc import HMC
 from ..moves._random_walk import RandomWalk
-from ..moves._tuned import TunedMove
-from ..potentials._path import State
-from ._biased import Biased, Rung, Weighted, chain_by_chain, follow, in_turn, scores_of, tuned_turns
+from ..moves._tuned import TunedMove, warm_up
+from ..potentials._path import State, chain_by_chain
+from ..smc._step import Particles, follow
+from ._biased import Biased, Level, scores_of, taking_turns
 from ._charts import charts_for
-from ._model_move import ModelMove
+from ._model_move import Jump, ModelMove
 from ._start import Start
 
 NODES = {1: 64, 2: 28}  # on each axis within the limits: a few to each bend of a profile
@@ -26,6 +29,7 @@ MODELLED = 4096  # of their states, to fit moves to; more only cost time
 FLOOD = 2.0  # kT in a step. More would leave the weight to the few chains at the water's edge
 DEEPEST, PATIENCE = 300.0, 10  # kT of flooding in all; steps that reach no new node
 REPEATS, GRADIENT_FREE_REPEATS, LEAPFROGS = 2, 6, 5  # of each move in a step; about equal in calls
+WIDER = 3.0  # than each basin, for half of the jumps, so that they reach its far ends
 BATCHES, SIZE = 32, 128  # of the final chains; errors from 32 are themselves good to 13%
 WANTED_ERROR, MOST_CALLS = 0.025, 2e7  # kT, in all but the worst twentieth of the bins in 2D
 FIRST_SWEEPS = 4  # steps' worth of moves, before the errors are first looked at
@@ -76,9 +80,13 @@ class Flooding:
         self.start, self.density, self.cap, self.tick = start, density, cap, tick
         self.random, self.score = start.random, density.score
         self.charts = charts_for(start, points)
-        # Each kind of move takes its turn: a local one, and one around a model in each chart.
+        # Each kind of move takes its turn: a local one, one around a model in each chart, and a
+        # jump between the basins, since a faint one may be the only way over a part of the range.
         repeats, local = (REPEATS, LEAPFROGS) if density.slopes else (GRADIENT_FREE_REPEATS, 1)
-        self.turns, self.step_calls = (repeats * (x + len(self.charts)) for x in (1, local))
+        basins = start.basins
+        self.jump = basins and Jump(basins.joined(basins.changed(roots=WIDER * basins.roots), 0.5))
+        kinds = len(self.charts) + bool(self.jump)
+        self.turns, self.step_calls = (repeats * (x + kinds) for x in (1, local))
         self.points = points
 
     def profile(self, edges: Sequence[Tensor]) -> tuple[Estimate, list[str]]:
@@ -86,13 +94,14 @@ class Flooding:
         rungs, shape = self._flooded(edges), [len(each) - 1 for each in edges]
         affordable = (self.cap - self.score.calls) / (1 + self.step_calls * 2 * len(rungs))
         size = int(min(SIZE, max(1, affordable / BATCHES)))
-        points, log_weights = self.start.draw(BATCHES, size)
-        chains = Weighted(self.density.evaluate(points), log_weights)
-        for chains in follow(rungs, chains, self.density, self.random):  # noqa: B007, B020
+        chains = self.density.particles(self.start.draw(BATCHES, size))
+        for chains in follow(chains, rungs, self.random):  # noqa: B007, B020
+            self.density.target.check()
             self.tick(1, "following the bias")
 
-        (bias, moves), (state, log_weights) = rungs[-1], chains
-        density, log_weights = self.density.under(bias), log_weights - log_weights.max()
+        (density, moves, _), state = rungs[-1], chains.state
+        bias, log_weights = density.bias, chains.log_weights - chains.log_weights.max()
+        assert state
         sums, sweeps, look = log_weights.new_zeros(BATCHES, math.prod(shape)), 0, FIRST_SWEEPS
         assert isinstance(bias, GridBias)
         while True:
@@ -113,7 +122,7 @@ class Flooding:
                 if spent or worst < WANTED_ERROR:
                     return found, list(_doubts(found, log_weights))
 
-    def _flooded(self, edges: Sequence[Tensor]) -> list[Rung]:
+    def _flooded(self, edges: Sequence[Tensor]) -> list[Level]:
         random, count = self.random, len(edges)
         size = int(min(PILOT[count], max(32, self.cap / 4 / self.step_calls / 40)))
         state = self.density.evaluate(
@@ -127,16 +136,16 @@ class Flooding:
         )
         inside = inside.view(len(inside), -1).all(1)
         bias = GridBias(axes, torch.zeros_like(inside).double())
-        rungs, moves, seen = list[Rung](), list[TunedMove](), state
+        rungs, moves, seen = list[Level](), list[TunedMove](), state
         reached, idle, even = torch.zeros_like(inside), 0, 0
         while True:
             self.density.has_mass_at(state)
             density = self.density.under(bias)
             moves = self._moves_for(seen, density, moves)
-            moves, visited = tuned_turns(
-                moves, self.turns * (1 if rungs else 3), state, density, random
-            )
-            rungs.append(Rung(bias, in_turn(moves, self.turns)))
+            turns = self.turns * (1 if rungs else 3)
+            visited = list(islice(warm_up(moves, state, density, random), turns))
+            density.target.check()
+            rungs.append(Level(density, taking_turns(moves, self.turns)))
             state, seen = visited[-1], chain_by_chain(visited[-1 :: -max(1, len(visited) // 4)])
 
             visits = bias.visits(scores_of(chain_by_chain(visited)))
@@ -148,10 +157,10 @@ class Flooding:
             spent = self.score.calls > min(self.cap, MOST_CALLS) / 4
             if even > 1 or idle > PATIENCE or spent or FLOOD * len(rungs) > DEEPEST:
                 return rungs
-            later = replace(bias, values=bias.values + visits.log().clamp(min=-FLOOD))
-            scores = scores_of(state)
-            state = Weighted(state, bias(scores) - later(scores)).resampled(random, 1.0).state
-            bias = later
+            bias = replace(bias, values=bias.values + visits.log().clamp(min=-FLOOD))
+            chains = Particles.at(state, density, torch.zeros_like(state.target_energy))
+            (chains,) = follow(chains, [Level(density.under(bias), [], 1.0)], random)
+            state = cast(State, chains.state)
 
     def _moves_for(self, seen: State, density: Biased, before: list[TunedMove]) -> list[TunedMove]:
         seen = seen.map(lambda x: x[:, :: math.ceil(x.shape[1] / MODELLED)])
@@ -161,6 +170,8 @@ class Flooding:
         for index, chart in enumerate(self.charts, start=1):
             model = chart.model(seen.points[0], density.energy(seen)[0], self.random)
             moves.append(ModelMove(model).tuned(before[index] if before else None))
+        if self.jump:
+            moves.append(TunedMove(self.jump, local.tuning))
         return moves
 
 

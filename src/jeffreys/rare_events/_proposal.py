@@ -11,12 +11,12 @@ from torch import Tensor
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
 from ._biased import Biased, scores_of
-from ._charts import Model
+from ._charts import ChartModel
 
 LOWER_SHARE, LOWER_MODELS = 0.25, 12  # of the draws, for the curve; each model spans a decade or so
 AT_ONCE = 2**14  # draws, to bound the memory; that is still many for each worker of a pool
 
-Models = list[tuple[float, Model]]  # each with its share
+Models = list[tuple[float, ChartModel]]  # each with its share
 
 
 class Drawn(NamedTuple):
@@ -40,7 +40,7 @@ class Drawn(NamedTuple):
         return self.batches and len((self.rows * self.batches // len(self.scores)).unique())
 
     @property
-    def worth(self) -> float:
+    def effective_size(self) -> float:
         """The effective number of the event's points."""
         inside = self.log_weights[self.rows]
         return float(1 / inside.softmax(0).square().sum()) if len(inside) else 0.0
@@ -49,10 +49,10 @@ class Drawn(NamedTuple):
 @dataclass(frozen=True)
 class Proposal:
     shares: Sequence[float]
-    models: Sequence[Model]
+    models: Sequence[ChartModel]
 
     @classmethod
-    def of(cls, event: Models, lower: Sequence[Model]) -> "Proposal":
+    def of(cls, event: Models, lower: Sequence[ChartModel]) -> "Proposal":
         lower = lower[:: math.ceil(len(lower) / LOWER_MODELS)]
         total = sum(share for share, _ in event) / (1 - LOWER_SHARE)
         shares = [share / total for share, _ in event] + [LOWER_SHARE / len(lower)] * len(lower)

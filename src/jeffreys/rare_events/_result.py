@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate, estimate_from
+from ..ensemble._tails import HEAVY
 from ..ensemble._weights import pareto_k, running_total
 from ..potentials._energy import TargetEnergy
 from ._proposal import Drawn
@@ -18,7 +19,6 @@ from ._score import Score
 BATCHES = 512  # of independent draws, so that the errors are themselves good to 3%
 CURVE_POINTS, CURVE_START = 100, 0.1  # enough for a smooth plot; a quantile, so it starts near 1
 MEASURED = 100  # draws above a level, for its probability to mean something
-HEAVY = 0.7  # Pareto's k, above which an error is not to be trusted (Vehtari and others)
 AMPLE = 2000  # effective points. With more, a heavy tail of weights carries too little to matter
 UNRELIABLE = 0.3  # a relative error that rests on about ten effective points
 FAR_APART = 30.0  # the levels' own rough estimate is seldom too high by a factor of 5
@@ -94,7 +94,9 @@ def summarised(
 def _doubts(drawn: Drawn, found: Estimate, rough: float) -> Iterator[str]:
     if found.error > UNRELIABLE * found.value:
         yield "The probability's error is so large that it is itself unreliable. Allow more calls."
-    elif drawn.worth < AMPLE and (shape := pareto_k(drawn.log_weights[drawn.rows])) > HEAVY:
+    elif (
+        drawn.effective_size < AMPLE and (shape := pareto_k(drawn.log_weights[drawn.rows])) > HEAVY
+    ):
         yield (
             f"The event's weights have a heavy tail (Pareto k = {shape:.2f}), so its probability "
             "may be off by more than its error."

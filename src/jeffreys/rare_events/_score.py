@@ -37,6 +37,10 @@ class Score:
     def calls(self) -> int:
         return max(each.run.meter.calls for each in self._evaluators)
 
+    @property
+    def slow(self) -> bool:
+        return any(each.slow for each in self._evaluators)
+
     @contextmanager
     def forgiving(self) -> Iterator[None]:
         """For points that may lie at absurd distances, where a NaN is only a wall."""

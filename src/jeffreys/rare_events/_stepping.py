@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import torch
 
 from .._run.progress import Tick
-from ._biased import Biased, Rung, Weighted, follow, scores_of
+from ..smc._step import follow, resample
+from ._biased import Biased, Level, scores_of
 from ._proposal import Drawn
 from ._start import Start
 
@@ -14,24 +15,26 @@ BATCHES = 32  # errors from so many are themselves good to 13%
 SIZE, SMALLEST = 256, 32  # of a batch. A smaller one too often has no point that passes a level
 
 
-def affordable_size(rungs: Sequence[Rung], calls: float) -> int:
+def affordable_size(rungs: Sequence[Level], calls: float) -> int:
     """Of each batch, or 0 if these calls are too few."""
     size = int(min(SIZE, calls / BATCHES / (1 + sum(len(rung.moves) for rung in rungs))))
     return size * (size >= SMALLEST)
 
 
 def step_through(
-    rungs: Sequence[Rung], size: int, start: Start, density: Biased, tick: Tick
+    rungs: Sequence[Level], size: int, start: Start, density: Biased, tick: Tick
 ) -> Drawn:
     """The points that fail a level stand for the slice of scores below it."""
-    points, log_weights = start.draw(BATCHES, size)
-    chains, scores, weights = Weighted(density.evaluate(points), log_weights), [], []
-    for rung, later in zip(rungs, follow(rungs, chains, density, start.random), strict=True):
+    chains, scores, weights = density.particles(start.draw(BATCHES, size)), [], []
+    for rung, later in zip(rungs, follow(chains, rungs, start.random), strict=True):
+        assert chains.state
         scores.append(own := scores_of(chains.state))
-        weights.append(chains.log_weights.where(rung.bias(own) > 0, -torch.inf))
+        weights.append(chains.log_weights.where(rung.density.bias(own) > 0, -torch.inf))
         chains = later
+        density.target.check()
         tick(1, "stepping through the levels")
-    state, log_weights = chains.resampled(start.random, math.inf)
+    points, _, log_weights, state = resample(chains, math.inf, start.random)[0]
+    assert state
     all_scores = torch.cat([*scores, scores_of(state)], 1).flatten()
     all_weights = torch.cat([*weights, log_weights], 1).flatten() + math.log(len(rungs) + 1)
     rows = torch.arange(len(all_scores), device=points.device).view(BATCHES, -1, size)[:, -1]

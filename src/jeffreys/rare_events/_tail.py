@@ -3,20 +3,23 @@
 import math
 from dataclasses import replace
 
+import torch
+from torch import Tensor
+
 from .._run.progress import Tick
 from ..ensemble._weights import log_mean_exp
 from ..potentials._path import State
 from ._adaptation import FEWEST_POINTS, Adaptation, Adapted, enough, scaled
 from ._biased import Biased
-from ._charts import Model, charts_for
-from ._climb import TURNS, USUAL_LEVELS, Above, Climb
-from ._faces import find_faces
+from ._charts import ChartModel, charts_for
+from ._design_points import find_faces
 from ._proposal import Drawn, Models
 from ._result import TailProbability, summarised
 from ._score import Score
-from ._scouts import SCOUT_TURNS, scout, wide_hits
 from ._start import Start
 from ._stepping import affordable_size, step_through
+from ._subset import TURNS, USUAL_LEVELS, Above, SubsetSimulation
+from ._wide_draws import SCOUT_TURNS, hidden_hits, scout, wide_hits
 
 CHAINS, FEWEST_CHAINS = 320, 12  # at a level: 580 points pass it, enough for a few normals
 CLIMB_SHARE, CLIMB_ENDS_AT = 0.3, 0.6  # of a cap; it may take twice its share, not to fall short
@@ -24,14 +27,18 @@ WIDE_SHARE, SCOUT_SHARE = 0.03, 0.04  # of a cap: small, since a search may be m
 FACE_SHARE = 0.25  # of a cap at most; an event of one or two parts stops far below it
 ROUND_SHARE = 0.05  # of a cap, so that a few rounds leave most of the rest to the final draws
 WIDE_DRAWS, SCOUTS, SCOUTINGS = 4096, 64, 4  # a part with a twentieth of the hits gets 3 scouts
+# Plain draws meet a part of probability 1e-5, if the score is cheap; of a cap.
+PLAIN_DRAWS, SLOW_PLAIN_DRAWS, PLAIN_SHARE = 2**20, 4096, 0.08
+LOW_LEVEL = 1  # the second, which one draw in 25 passes
 NEGLECTED = 20.0  # times the usual weight, above which a scout has found something new
-NEEDED = 0.2  # a share of the draws. Faces get less where normals do better, as on a sphere
+NEEDED = 0.2  # a share of the draws. HalfSpaces get less where normals do better, as on a sphere
 SCOUTED_SHARE = 0.3  # of the draws, until such a part has been weighed
 ROUND, ROUND_EACH = 4096, 12  # draws; for each effective point that a refit needs
 WANTED_ERROR, FEWEST_DRAWS, MOST_DRAWS = 0.01, 20_000, 400_000  # the fewest are for the curve
 POOR = 0.003  # effective points for each draw; stepping through the levels is then the cheaper
 OVERLOOKED = 0.01  # of the references, so that one stray chain does not condemn a proposal
-SURPRISE = 4.0  # final draws that are worth so much less than their round have found new ground
+TRIAL = 4  # times fewer draws than the final ones try a proposal out
+SURPRISE = 4.0  # a trial that is worth so much less than its round has found new ground
 
 MORE_PARTS = (
     "Each search for other parts of the event found more. Some may still be missing, so its "
@@ -53,14 +60,16 @@ class Tail:
     def __init__(self, start: Start, score: Score, level: float, cap: float, tick: Tick) -> None:
         self.start, self.score, self.level, self.cap, self.tick = start, score, level, cap, tick
         self.random, self.doubts = start.random, list[str]()
-        self.faces_cut_short: Model | None = None
+        self.faces_cut_short: ChartModel | None = None
         self.points, self.log_z = start.first_draws()
         # A generator that anneals has a target that normals do not fit, so local moves must help.
         forces = start.target.differentiable and start.calls > 1
         self.density = Biased(start.target, score, self.points.std(0), forces)
         chains = self._count(CHAINS, CLIMB_SHARE / USUAL_LEVELS / TURNS, FEWEST_CHAINS)
         self.doubts += [FEW_CHAINS] * (chains == FEWEST_CHAINS)
-        self.climb = Climb(self.density, charts_for(start, self.points), chains, self.random, tick)
+        self.climb = SubsetSimulation(
+            self.density, charts_for(start, self.points), chains, self.random, tick
+        )
         size = self._count(max(ROUND, ROUND_EACH * enough(self.points.shape[1])), ROUND_SHARE)
         self.adaptation = Adaptation(self.climb, level, size, cap)
 
@@ -86,6 +95,7 @@ class Tail:
         event = (self.adaptation.fitted(references) if references else []) + faces
         usual = self.adaptation.log_weights(event, references).median() if references else -math.inf
         new = self._neglected(event, scouts, float(usual))
+        new += self._neglected(event + new, self._hidden(), float(usual))
         if not event + new:
             return None
         for _ in range(SCOUTINGS):
@@ -112,6 +122,33 @@ class Tail:
         self.faces_cut_short = self.faces_cut_short or (faces if cut_short else None)
         return [(1.0, faces)] if faces else [], scouts
 
+    def _hidden(self) -> State | None:
+        """Chains in any parts that plain draws show, and that the levels do not lead to."""
+        climb, chart, basins = self.climb, self.climb.charts[0], self.start.basins
+        if len(climb.rungs) <= LOW_LEVEL:
+            return None
+        wanted = SLOW_PLAIN_DRAWS if self.score.slow else PLAIN_DRAWS
+        count = self._count(self.start.target.evaluator.run.budget.count(wanted, 0.05), PLAIN_SHARE)
+        event = self.density.under(Above(self.level))
+
+        def draw(n: int) -> Tensor:
+            plain = chart.standard().draw(n, self.random)
+            return (
+                torch.cat([basins.draw(self.random, n // 8), plain[n // 8 :]])
+                if basins and n > 8
+                else plain
+            )
+
+        lower = climb.rungs[LOW_LEVEL], climb.models[LOW_LEVEL + 1]
+        with self.score.forgiving():
+            hits = hidden_hits(
+                replace(event, forces=False), self.level, *lower, draw, count, self.random
+            )
+            chains = self._count(SCOUTS, SCOUT_SHARE / SCOUT_TURNS, 0)
+            return hits and scout(
+                event.evaluate(hits.points), event, self.climb.charts[-1], chains, self.random
+            )
+
     def _neglected(self, event: Models, scouts: State | None, usual: float) -> Models:
         """Of those scouts whose log-weights are far above the `usual` one."""
         if scouts and event:
@@ -122,22 +159,27 @@ class Tail:
         together = scouts.map(lambda x: x.flatten(0, 1)[None])
         return scaled(self.adaptation.fitted(together), SCOUTED_SHARE)
 
-    def _final_draws(self, adapted: Adapted, references: State | None, again: bool = True) -> Drawn:
+    def _final_draws(self, adapted: Adapted, references: State | None) -> Drawn:
+        """A trial settles how they are made. To choose by what they show would bias them."""
         efficiency = min(adapted.efficiency, self._seen_from(references, adapted))
-        if efficiency < POOR and (stepped := self._stepped(references)):
-            return stepped
+        if efficiency >= POOR:
+            trial = self.adaptation.draw(adapted.event, n := self._draws(efficiency) // TRIAL)
+            surprised = SURPRISE * trial.effective_size < efficiency * n
+            if surprised and len(trial.rows) >= FEWEST_POINTS:
+                if self._left() > TRIAL * n + self.adaptation.size:
+                    adapted = self.adaptation.rounds(adapted.event, trial)
+                    efficiency = min(adapted.efficiency, self._seen_from(references, adapted))
+                else:
+                    efficiency = trial.effective_size / n
+        if efficiency < POOR:
+            if stepped := self._stepped(references):
+                return stepped
+            self.doubts += [NO_MODEL] * (not self.doubts)
+        return self.adaptation.draw(adapted.event, self._draws(efficiency))
+
+    def _draws(self, efficiency: float) -> int:
         wanted = max(1 / max(efficiency, POOR) / WANTED_ERROR**2, FEWEST_DRAWS)
-        drawn = self.adaptation.draw(adapted.event, n := int(min(wanted, MOST_DRAWS, self._left())))
-        surprised = SURPRISE * drawn.worth < efficiency * n and len(drawn.rows) >= FEWEST_POINTS
-        if surprised and again and self._left() > 2 * n + self.adaptation.size:
-            return self._final_draws(
-                self.adaptation.rounds(adapted.event, drawn), references, False
-            )
-        if drawn.worth < POOR * n and (stepped := self._stepped(references)):
-            return stepped
-        if efficiency < POOR and not self.doubts:
-            self.doubts.append(NO_MODEL)
-        return drawn
+        return int(min(wanted, MOST_DRAWS, self._left()))
 
     def _seen_from(self, references: State | None, adapted: Adapted) -> float:
         """What a draw is worth, judged by the references, which can show a part that it misses."""

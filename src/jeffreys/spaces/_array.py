@@ -49,8 +49,8 @@ def space_of(description: object) -> Space:
     """The library's one way into a description."""
     if not isinstance(description, SpaceDescription):
         raise TypeError(
-            "space must be jf.spaces.Particles(count, dim) or jf.spaces.Lattice(shape), got "
-            f"{description!r}"
+            "space must be jf.spaces.Particles(count, dim), jf.spaces.Lattice(shape) or "
+            f"jf.spaces.Custom(dim, to_points, to_free), got {description!r}"
         )
     space = description._build()  # noqa: SLF001
     space.description = repr(description)

@@ -9,11 +9,14 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to, constraints, transform_to
 from torch.distributions.constraints import Constraint
 
+from ._custom import CustomSpace
 from ._images import Embedded
 from ._space import LOG_SQRT_TAU, Space
 
 
 def support_of(space: Space) -> Constraint:
+    if isinstance(space, CustomSpace):
+        return _Within(space)
     if space.layout.is_array:
         entry = constraints.interval(-math.pi, math.pi) if space.has_angles else constraints.real
         return constraints.independent(entry, len(space.layout.shape))
@@ -58,15 +61,13 @@ def _run(low: Tensor, high: Tensor) -> Constraint:
 
 
 class _Within(Constraint):
-    """The points of a space with constrained variables."""
-
-    event_dim = 1
+    """The points of a space with constrained variables, or with a user's own coordinates."""
 
     def __init__(self, space: Space) -> None:
-        self.space = space
+        self.space, self.event_dim = space, len(space.layout.shape)
 
     def check(self, value: Tensor) -> Tensor:
-        return self.space.on(value.device).contains(value)
+        return self.space.on(value.device).contains(self.space.layout.flat(value))
 
 
 class _Onto(Transform):
@@ -83,7 +84,7 @@ class _Onto(Transform):
 
     def _inverse(self, y: Tensor) -> Tensor:
         space = self.space.on(y.device)
-        z = space.inverse(y.double())[0]
+        z = space.inverse(space.layout.flat(y).double())[0]
         opened = math.sqrt(2) * torch.erfinv(z * space.periodic / math.pi)
         return opened.where(space.periodic, z).to(y.dtype)
 
@@ -91,16 +92,16 @@ class _Onto(Transform):
         return self._mapped(x)[1]
 
     def forward_shape(self, shape: Sequence[int]) -> torch.Size:
-        return torch.Size([*shape[:-1], len(self.space.names)])
+        return torch.Size([*shape[:-1], *self.space.layout.shape])
 
     def inverse_shape(self, shape: Sequence[int]) -> torch.Size:
-        return torch.Size([*shape[:-1], self.space.dim])
+        return torch.Size([*shape[: -self.codomain.event_dim], self.space.dim])
 
     def _mapped(self, x: Tensor) -> tuple[Tensor, Tensor]:
         space, z = self.space.on(x.device), x.double()
         points, log_det = space((math.pi * torch.erf(z / math.sqrt(2))).where(space.periodic, z))
         log_det = log_det + (space.periodic * (LOG_SQRT_TAU - z.square() / 2)).sum(-1)
-        return space.round_inside(points, x.dtype), log_det.to(x.dtype)
+        return space.layout.in_shape(space.round_inside(points, x.dtype)), log_det.to(x.dtype)
 
 
 biject_to.register(_Within, _Onto)

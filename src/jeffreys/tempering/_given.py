@@ -13,15 +13,16 @@ from .._run.run import Run
 from ..diagnostics._references import energy_warnings, repeatability_warnings
 from ..diagnostics._report import TemperingReport
 from ..ensemble._estimate import Estimate
+from ..models._model import Model, Normal
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove, choose_move
-from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State
 from ..potentials._symmetries import check_symmetries
 from ._references import ReferenceSet, Rungs
 
 LEAST_USED, MOST_USED = 8192, 65_536  # enough to train on; more add calls and no accuracy
+ROUGH_CHAINS = 32  # enough to tune a step
 GROUPS, BLOCKS = 8, 16  # of consecutive rows: the blocks are dealt out to the groups in turn
 MOVES, TUNED_POINTS = 16, 2048  # enough to settle a step, and to fit a preconditioner
 POINTS_SHARE, MOVES_SHARE = 0.1, 0.3  # of a budget
@@ -40,11 +41,15 @@ def fingerprint(samples: dict[float, Tensor]) -> dict[float, str]:
 def adopt(
     samples: dict[float, Tensor],
     target: TargetEnergy,
-    base: BaseEnergy | None,
+    base: Model | None,
     run: Run,
     random: Random,
+    rough: bool,
 ) -> ReferenceSet:
-    """A few moves at each rung mend the samples' local faults. Weights mend the rest."""
+    """A few moves at each rung mend the samples' local faults. Weights mend the rest.
+
+    If `rough` ones will do, since chains go on from them, only a few move, to tune the step.
+    """
     target.evaluator.check_supports("references")
     longest = min(max(LEAST_USED, *map(len, samples.values())), MOST_USED)
     size = run.budget.count(longest, POINTS_SHARE, len(samples), GROUPS * BLOCKS)
@@ -54,7 +59,7 @@ def adopt(
     given, ladder = torch.stack(points), (0.0, *samples)
     run.recognise("references", target, points[-1])
     t, move = given.new_tensor(ladder[1:])[:, None], choose_move(None, target)
-    work = partial(_relax, given, torch.stack(rows), move, moves, base, target, t, random)
+    work = partial(_relax, given, torch.stack(rows), move, moves, base, target, t, rough, random)
     # The step's result has a third part only if some rows were left out.
     tuning, state, *absurd = run.step("references", work, random)
     path = Path(base or _cover(_without(given, *absurd) if absurd else given, target), target)
@@ -102,12 +107,12 @@ def _dealt(points: Tensor, size: int, target: TargetEnergy) -> tuple[Tensor, Ten
     return target.space.inverse(points[rows])[0], rows
 
 
-def _cover(points: Tensor, target: TargetEnergy) -> BaseEnergy:
+def _cover(points: Tensor, target: TargetEnergy) -> Model:
     points = points.flatten(0, 1)
     if not (spread := points.std(0)).all():
         name = target.space.box.names[int(spread.argmin())]
         raise ValueError(f"the references do not vary along {name!r}")
-    return BaseEnergy(points.mean(0), spread, target.space.periodic)
+    return Normal(points.mean(0), spread, target.space.periodic)
 
 
 def _relax(
@@ -115,14 +120,16 @@ def _relax(
     rows: Tensor,
     move: Move,
     moves: int,
-    base: BaseEnergy | None,
+    base: Model | None,
     target: TargetEnergy,
     t: Tensor,
+    rough: bool,
     random: Random,
 ) -> tuple[Tuning, State] | tuple[Tuning, State, Tensor]:
     # The target comes first, since a base that covered the absurd rows would be far too wide.
     points = target.space.wrap_angles(given)
-    energies, gradients = target.value_and_gradient(points)
+    distinct, places = points.flatten(0, 1).unique(dim=0, return_inverse=True)
+    energies, gradients = (x[places.view(rows.shape)] for x in target.value_and_gradient(distinct))
     target.check()
     base_energies = base.value(points) if base else torch.zeros_like(energies)
     if len(walled := rows[energies.isinf() | base_energies.isinf()]):
@@ -137,7 +144,12 @@ def _relax(
     density = Path(base, target).rungs(t)
     few = random.permutation(points.shape[1])[:TUNED_POINTS]
     tuned = TunedMove.fitted(move, state.map(lambda x: x[:, few]), density, random)
-    tuned, state = tuned.warmed_up(state, density, random, moves)
+    if rough:
+        tuned = tuned.warmed_up(
+            state.map(lambda x: x[:, few[:ROUGH_CHAINS]]), density, random, moves
+        )[0]
+    else:
+        tuned, state = tuned.warmed_up(state, density, random, moves)
     density.check()
     return (tuned.tuning, state, absurd) if absurd.any() else (tuned.tuning, state)
 

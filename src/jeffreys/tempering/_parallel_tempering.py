@@ -10,16 +10,16 @@ from .._run.arguments import Device, check_instance, check_memory
 from .._run.printing import announce
 from .._run.run import Run
 from .._run.runtime import plain_autograd
-from ..potentials._base_energy import BaseEnergy
+from ..models._model import Model
 from ..potentials._bases import Base
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
+from ..search._search import OPEN_WALKERS
 from ._ladder import MIN_RUNGS
 from ._options import TemperingOptions
 from ._references import References, ReferenceSet
 from ._scans import BLOCK
-from ._search import OPEN_WALKERS
 from ._tempering import Tempering, tempering_for
 
 
@@ -71,12 +71,10 @@ def temper(setting: Setting, options: TemperingOptions, run: Run) -> ReferenceSe
     tempering, base = set_up(setting, options, run)
     with run.recording(run.budget.limited):
         basins = tempering.search(base)
-        return tempering.references(base or cast(BaseEnergy, basins.cover), basins)
+        return tempering.references(base or cast(Model, basins.cover), basins)
 
 
-def set_up(
-    setting: Setting, options: TemperingOptions, run: Run
-) -> tuple[Tempering, BaseEnergy | None]:
+def set_up(setting: Setting, options: TemperingOptions, run: Run) -> tuple[Tempering, Model | None]:
     """Refuse before the search what cannot fit. Each size is the least that the run could need."""
     dim, random = setting.evaluator.space.dim, run.random("tempering")
     rungs = MIN_RUNGS if options.ladder is None else len(cast(Sized, options.ladder))

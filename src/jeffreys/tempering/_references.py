@@ -15,8 +15,9 @@ from ..diagnostics._report import TemperingReport
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, systematic_indices
+from ..models._model import Model
+from ..models._sample import MAX_SCORED, Sample
 from ..moves._tuned import TunedMove
-from ..potentials._base_energy import BaseEnergy
 from ..potentials._path import Path
 
 
@@ -27,7 +28,7 @@ class Rungs(NamedTuple):
     gaps: list[Tensor]  # (chains, records) each: U - U_0
     log_z: list[Estimate]
 
-    def coldest(self, base: BaseEnergy) -> tuple[Tensor, Tensor]:
+    def coldest(self, base: Model) -> tuple[Tensor, Tensor]:
         """The target's points in chain order, and their energies."""
         points = self.points[-1].flatten(0, 1)
         return points, base.value(points) + self.gaps[-1].flatten()
@@ -35,12 +36,14 @@ class Rungs(NamedTuple):
 
 @dataclass(frozen=True)
 class ReferenceSet:
-    """The references as the distiller uses them.
+    """The references as Algorithm 1 uses them.
 
     Attributes:
         move: tuned for each rung but the base's.
         seeds: walkers from every basin that may have much of the mass.
         evaluated: every point whose energy is known, if the run kept them.
+        seen: other points that a model must explain, with the target's energies.
+        cut_short: whether a budget ended the search while it may have had more to find.
     """
 
     path: Path
@@ -49,6 +52,8 @@ class ReferenceSet:
     report: TemperingReport
     seeds: Tensor | None = None
     evaluated: tuple[Tensor, Tensor] | None = None
+    seen: Sample | None = None
+    cut_short: bool = False
 
     def at(self, t: float, random: Random) -> tuple[Tensor, Tensor]:
         """Points of U_t in chain order, and their energies.
@@ -71,6 +76,14 @@ class ReferenceSet:
         return points, self.path.blend(
             energies.new_full((), t), self.path.base.value(points), energies
         )
+
+    def visited(self) -> Sample:
+        """Some points of every rung but the base's, and all else that was seen."""
+        parts, each = [self.seen] if self.seen else [], MAX_SCORED // (len(self.rungs.ladder) - 1)
+        for points, gaps in zip(self.rungs.points[1:], self.rungs.gaps[1:], strict=True):
+            few = Sample(points.flatten(0, 1), gaps.flatten()).thinned(each)
+            parts.append(Sample(few.points, few.energies + self.path.base.value(few.points)))
+        return Sample.joined(*parts)
 
     def move_near(self, t: float) -> TunedMove:
         return self.move.select([bisect_left(self.rungs.ladder, t) - 1])

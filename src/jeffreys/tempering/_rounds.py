@@ -11,12 +11,8 @@ from .._run.processes import joined
 from .._storage.codec import record
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import log_mean_exp, running_total
-from ..potentials._path import State
+from ..potentials._path import State, side_by_side
 from ._references import Rungs
-
-
-def side_by_side(states: Sequence[State]) -> State:
-    return State(*(joined(field, 1) for field in zip(*states, strict=True)))
 
 
 def mean_of(parts: Sequence[Tensor]) -> Tensor:

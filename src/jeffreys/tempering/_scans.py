@@ -15,9 +15,9 @@ from .._run.runtime import compiled
 from ..moves._move import Info
 from ..moves._preconditioner import DENSE_DIM_LIMIT
 from ..moves._tuned import TunedMove
-from ..potentials._path import Path
+from ..potentials._path import Path, side_by_side
 from ._replica_exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
-from ._rounds import Round, mean_of, side_by_side
+from ._rounds import Round, mean_of
 
 BLOCK = 16  # scans whose base draws are evaluated in one call
 SNAPSHOTS, FEW_SNAPSHOTS = 16, 4  # full states kept for a dense preconditioner, or a diagonal one

@@ -22,29 +22,28 @@ from ..diagnostics._references import (
 )
 from ..diagnostics._report import TemperingReport
 from ..ensemble._estimate import Estimate, as_evidence
+from ..models._model import Model
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove, choose_move
-from ..potentials._base_energy import BaseEnergy
 from ..potentials._energy import TargetEnergy
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
 from ..potentials._symmetries import check_symmetries
-from ._basins import Basins
+from ..search._basins import Basins
+from ..search._search import Search
+from ..search._walkers import Walking
 from ._ladder import MAX_RUNGS, MIN_RUNGS, first_ladder, is_even, respace
 from ._options import TemperingOptions
 from ._references import ReferenceSet
 from ._replica_exchange import Replicas
 from ._rounds import Round
 from ._scans import BLOCK, Chains, Plan
-from ._search import Search
-from ._walkers import Walking
 
 FIRST_ROUND = 32  # scans: enough to measure the swap rates to a few percent
 EFFECTIVE_SHARE = 1 / 16  # of the references, which must count as independent
 PATIENCE, PASSABLE = 2048, 1 / 4  # past this length, reweighted draws mend the rest more cheaply
-CPU_CHAINS, DEVICE_CHAINS = 128, 2048  # where a scan's time stops being overhead
+CHAINS, DEVICE_FACTOR = 128, 16  # where a scan's time stops being overhead: on a CPU, and on a GPU
 FEWEST_CHAINS = 8  # the spread between them gives every error
-ENDS_AT = 0.68  # of a budget; the search has up to a third, and training needs the rest
 SHARE, ROUGH_SHARE = 0.3, 0.3  # of a budget: what its sizes are planned for; what a rough run gets
 CALLS_PER_CHAIN, LEAST_SCANS = 2000, 128  # so that a ladder of 15 rungs can be crossed a few times
 SEEDS = 512  # walkers that are handed on, so that no basin is lost if the cold rung lacks it
@@ -55,9 +54,10 @@ class Effort(NamedTuple):
     """How long to temper. A rough run only has to show the modes, since flows weigh them."""
 
     rough: bool = False
-    chains: int = CPU_CHAINS
+    chains: int = CHAINS
     longest: float = math.inf  # scans in a round
     short_rounds: int = 8  # rounds stay short while the ladder is still far from even
+    ends_at: float = 0.68  # of a budget; the search has up to a third, and training needs the rest
 
 
 FULL = Effort()
@@ -91,18 +91,18 @@ class Tempering:
         self.target, self.options, self.run, self.random = target, options, run, random
         self.move = self.chosen_move()
 
-    def search(self, base: BaseEnergy | None, thorough: bool = False) -> Basins:
+    def search(self, base: Model | None, effort: float = 1, hints: Tensor | None = None) -> Basins:
         with self.run.bar("search", "moves") as tick:
-            basins = Search(
-                self.target, self.walking, thorough, self.run, self.random, tick
-            ).basins(base)
+            basins = Search(self.target, self.walking, effort, self.run, self.random, tick).basins(
+                base, hints
+            )
         self.run.recognise("basins", self.target, basins.points)
         check_symmetries(self.target, (heavy := basins.heavy()).points)
         if heavy.energies is not None:
             self.target.has_mass_at(heavy.points, heavy.energies)
         return basins
 
-    def references(self, base: BaseEnergy, basins: Basins, effort: Effort = FULL) -> ReferenceSet:
+    def references(self, base: Model, basins: Basins, effort: Effort = FULL) -> ReferenceSet:
         """Only the last round is kept. Nothing adapts during it, and the rest is its burn-in."""
         self.path = Path(base, self.target)
         self._choose_sizes(effort)
@@ -162,6 +162,7 @@ class Tempering:
             searched=self.target.space.ranges(basins.region),
             warnings=(),
             jump_rate=last.jump_rate,
+            screened=basins.screened,
             nan_energies=basins.nan_energies + int(done.nan_counts[0]),
             **self.run.meter.read()._asdict(),
         )
@@ -174,7 +175,10 @@ class Tempering:
             TunedMove(self.move, done.tuning),
         )
         seeds = basins.heavy().seeds(self.random, SEEDS)
-        return ReferenceSet(path, rungs, move, report, seeds, self.run.evaluations.evaluated())
+        evaluated = self.run.evaluations.evaluated()
+        return ReferenceSet(
+            path, rungs, move, report, seeds, evaluated, basins.seen, basins.cut_short
+        )
 
     @checkpointed("tempering")
     def _start(self, basins: Basins) -> Progress:
@@ -200,7 +204,9 @@ class Tempering:
 
     def _choose_sizes(self, effort: Effort) -> None:
         options, budget, each = self.options, self.run.budget, self.move.calls
-        usual = (effort.chains if self.run.device.type == "cpu" else DEVICE_CHAINS) // self.economy
+        usual = (
+            effort.chains * (1 if self.run.device.type == "cpu" else DEVICE_FACTOR) // self.economy
+        )
         self._chains = options.chains or budget.count(
             usual, SHARE, CALLS_PER_CHAIN * each, FEWEST_CHAINS
         )
@@ -223,9 +229,9 @@ class Tempering:
             EFFECTIVE_SHARE * self._references / self.economy,
             self._chains * min(FEW_PER_CHAIN, self._records / 8),
         )
-        worth = size / needed * (length >= self._records)
-        good = even and last.renewal(periodic) >= 1 and worth >= 1
-        return good or (length >= PATIENCE and worth >= PASSABLE) or length >= self._longest
+        ample = size / needed * (length >= self._records)
+        good = even and last.renewal(periodic) >= 1 and ample >= 1
+        return good or (length >= PATIENCE and ample >= PASSABLE) or length >= self._longest
 
     def _after(
         self, before: Progress, chains: Chains, extra: Any, plan: Plan, even: bool
@@ -247,7 +253,7 @@ class Tempering:
         """The next round, and whether the budget makes it the last."""
         rungs, length = len(before.ladder), min(before.length, self._longest)
         warm_up, each = max(min(2 * BLOCK, length), length // 8), 1 + (rungs - 1) * self.move.calls
-        affordable = self.run.budget.left(ENDS_AT) / (each * self._chains)
+        affordable = self.run.budget.left(self._effort.ends_at) / (each * self._chains)
         if self._effort.rough:
             affordable = min(
                 affordable,

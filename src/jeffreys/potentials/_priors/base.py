@@ -4,6 +4,7 @@ import copy
 import itertools
 import math
 from itertools import pairwise
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -11,17 +12,16 @@ from torch.distributions import Distribution
 
 from ..._run.arguments import CPU
 from ..._run.random import Random
-from ..._run.runtime import differentiated
+from ...models._model import Model
 from ...spaces._box import Box
 from ...spaces._space import Space
-from .._base_energy import BaseEnergy
 from .._bases import Base, Gaussian, product_base_on
 from .guard import JOINT_DRAWS, guard
 from .prior import Prior
 from .tails import Tails
 
 
-class PriorBase(BaseEnergy):
+class PriorBase(Model):
     """The distribution on the free coordinates of `box`. Making one runs every check of it."""
 
     def __init__(self, prior: Prior, box: Box) -> None:
@@ -43,7 +43,7 @@ class PriorBase(BaseEnergy):
         self.typical = torch.cat(draws, 1)[:1]  # a point that is in the support
         super().__init__(middle, (high - low) / 2, box.periodic)
 
-    def to(self, device: torch.device) -> BaseEnergy:
+    def to(self, device: torch.device) -> Self:
         other = copy.copy(self)
         other.mean, other.scale, other.periodic = (
             x.to(device) for x in (self.mean, self.scale, self.periodic)
@@ -64,11 +64,8 @@ class PriorBase(BaseEnergy):
             .view(points.shape[:-1])
         )
 
-    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return differentiated(self.value, points)
 
-
-def base_on(base: Base | Distribution, declared: Space) -> tuple[Space, BaseEnergy]:
+def base_on(base: Base | Distribution, declared: Space) -> tuple[Space, Model]:
     """The space that a base reaches, and its energy on that space's free coordinates."""
     if declared.layout.is_array:
         if not (isinstance(base, Gaussian) and len(base.mean) == 1):

@@ -1,0 +1,91 @@
+"""What the learners of one stage are given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.run import Run
+from ..flows._triangular import TriangularMap
+from ..learning._mixture_fit import MixtureFit
+from ..learning._options import TrainingOptions
+from ..learning._problem import Problem
+from ..learning._start import Trained
+from ..models._composed import Pushed, patched
+from ..models._model import Model, Normal
+from ..models._sample import Sample
+from ..potentials._energy import TargetEnergy
+from ..potentials._path import Path
+from ..smc._options import StageOptions
+from ._stage_flows import BASE_DRAWS, StageFlows
+
+
+@dataclass(frozen=True)
+class Task:
+    """Find a model of U_end, starting from U_start.
+
+    Attributes:
+        path: in the task's coordinates, which are the input side of `coordinates` if it has any.
+        problem: the references, and all else that a flow is trained on.
+        before: the density at the start.
+        seen: points that a model must explain, with their energies under U_end.
+        seeds: walkers from every basin that may have much of the mass.
+        earlier: a model that the user brought.
+        best: what the learners have found so far.
+    """
+
+    path: Path
+    start: float
+    end: float
+    problem: Problem
+    before: Model
+    seen: Sample
+    flows: StageFlows
+    training: TrainingOptions
+    options: StageOptions
+    seeds: Tensor | None = None
+    mixture: MixtureFit | None = None
+    earlier: Trained | None = None
+    coordinates: TriangularMap | None = None
+    best: Trained | None = None
+
+    @property
+    def run(self) -> Run:
+        return self.flows.run
+
+    @property
+    def random(self) -> Random:
+        return self.flows.random
+
+    @property
+    def target(self) -> TargetEnergy:
+        return self.path.partway(self.end)
+
+    @property
+    def has_wishes(self) -> bool:
+        """Whether the user has said what kind of flow to train, or how."""
+        options = self.training
+        wishes = options.flow, options.theta, options.layers, options.bins, options.hidden
+        return any(each is not None for each in wishes)
+
+    def model(self, trained: Trained) -> Model:
+        return patched(Pushed(trained.source or self.before, trained.flow), trained.patch)
+
+    def judges(self, trained: Trained) -> Sample:
+        return trained.judges or self.problem.held_out.references
+
+    def moved_to(self, target: TargetEnergy, references: Sample, seen: Sample) -> "Task":
+        """The same task, from a normal, for the target in other coordinates."""
+        path = Path(Normal.over(references.points, target.space.periodic), target)
+        sources = path.base.sample(self.random, BASE_DRAWS)
+        known = seen if self.run.budget.limited else None
+        samples = sources, references, True, self.problem.scored, None, known
+        problem = Problem(target.space, path.base, target, *samples)
+        fresh: dict[str, Any] = dict.fromkeys(["seeds", "mixture", "earlier", "best"])
+        return replace(self, path=path, problem=problem, before=path.base, seen=seen, **fresh)
+
+
+# It may change the task for the learners that follow, and may offer a model.
+Learner = Callable[[Task], tuple[Task, Trained | None]]

@@ -1,0 +1,1 @@
+"""The generator that a fit returns, and all that it does."""

@@ -1,0 +1,55 @@
+"""The second of `fit`'s steps, on its own."""
+
+from .._run.arguments import check_instance
+from .._run.budget import Cost
+from .._run.printing import announce
+from .._run.runtime import plain_autograd
+from ..fitting._algorithm import Distillation
+from ..fitting._rules import rules_for
+from ..learning._options import TrainingOptions
+from ..potentials._setting import start_run
+from ..smc._options import StageOptions
+from ..tempering._references import References, unwrapped
+from ._generator import BoltzmannGenerator
+
+
+class Distiller:
+    """Train, push, reweight, resample and rejuvenate, stage by stage.
+
+    Chained flows multiply their errors, so unless you give a ladder there is one flow for the
+    whole way. If that is poor, draws are annealed from it to the target.
+
+    Args:
+        references: the result of `ParallelTempering.run`.
+        training: a `TrainingOptions`.
+        stages: a `StageOptions`.
+    """
+
+    def __init__(
+        self,
+        references: References,
+        *,
+        training: TrainingOptions | None = None,
+        stages: StageOptions | None = None,
+    ) -> None:
+        self._training, self._options = training or TrainingOptions(), stages or StageOptions()
+        check_instance("references", references, References)
+        check_instance("training", self._training, TrainingOptions)
+        check_instance("stages", self._options, StageOptions)
+        self._references = unwrapped(references)
+        self._evaluator = self._references.path.target.evaluator
+        rules_for(self._evaluator).check(self._evaluator, self._options)
+
+    @plain_autograd()
+    def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
+        """Train the stages, and return their generator."""
+        references, training, options = self._references, self._training, self._options
+        before = references.report
+        run = start_run(self._evaluator, references.path.target.device, seed, progress)
+        run.meter.set(Cost(before.calls, before.terms, before.seconds))
+        call = {"references": before.log_z.value, "training": training, "stages": options}
+        move, space = options.move or references.move.move, references.path.target.space
+        with run.running(call, None, {"flow": training.flow, "move": move, "space": space}):
+            distilled = Distillation(references, training, options, run).distilled()
+        announce(distilled.report.warnings[len(before.warnings) :])
+        return BoltzmannGenerator(*distilled)

@@ -1,0 +1,50 @@
+"""A generator as the start of a rare-event calculation."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+from .._run.budget import Budget
+from .._run.run import Run
+from ..models._mixture import Mixture
+from ..models._model import Normal
+from ..potentials._path import Path
+from ..rare_events._start import Start
+from ..smc._replay import draw_batches
+from ..smc._stage import Stage, calls_per_draw
+from ..smc._step import Particles
+
+
+def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: bool) -> Start:
+    """Its free coordinates are those that the stage works in, where any funnel is undone."""
+    evaluator = path.target.evaluator
+    for feature in ("pooling", "rare events"):
+        evaluator.check_supports(feature)
+    if stages[0].weight_rule:
+        raise ValueError('rare events need exact energies; refit with weights="exact"')
+    run = Run(evaluator.potential, path.target.device, seed, progress)
+    run.budget = Budget.plan(run.meter, evaluator.space.dim, None, evaluator.slow)
+    random, first = run.random("rare event"), stages[0]
+    path = path.within(run, random)
+    path = Path(first.source or path.base, first.destination(path)) if first.coordinates else path
+    stages = [replace(first, coordinates=None), *stages[1:]]
+
+    def draw(batches: int, size: int) -> Particles:
+        particles = draw_batches(path, stages, batches, size, False, random)[0]
+        points = particles.points
+        if (space := path.target.space).symmetries:
+            points = particles.sample.scrambled(space, random).points.view_as(points)
+        return particles._replace(points=points, state=None)
+
+    whole_way = len(stages) == 1 and not first.annealing and first.flow.kind != "identity"
+    source = first.source or path.base
+    flow = (source, first.flow) if whole_way and isinstance(source, Normal) else None
+    calls = calls_per_draw(stages)
+    return Start(path.target, random, draw, calls, flow, first.coordinates, _basins(stages))
+
+
+def _basins(stages: Sequence[Stage]) -> Mixture | None:
+    last = stages[-1]
+    models = last.source, last.patch and last.patch.normals, last.restart
+    parts = [x.changed(log_shares=0 * x.log_shares) for x in models if isinstance(x, Mixture)]
+    return reduce(lambda a, b: a.joined(b, len(b) / (len(a) + len(b))), parts) if parts else None

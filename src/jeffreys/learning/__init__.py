@@ -1,0 +1,1 @@
+"""Learners: each improves one kind of model from points whose energies are known."""

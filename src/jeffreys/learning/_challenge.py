@@ -1,0 +1,140 @@
+"""Weigh before you discard: every point that a fit has seen may challenge a model.
+
+A point's energy is known, so the weight p / q that it would have as a draw is free. Where that is
+far above Z, the model neglects something. A normal is fitted there and its mass is weighed. It then
+joins the model with that share, however small, so nothing that was seen is ever dropped.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.budget import Budget
+from .._run.random import Random
+from ..diagnostics._score import MISSED_WEIGHT, NOTABLE_MISS
+from ..diagnostics._weights import NOTABLE_LOG_Z
+from ..ensemble._weights import log_mean_exp
+from ..models._composed import Patch, patched
+from ..models._mixture import Mixture
+from ..models._model import Model
+from ..models._sample import Sample
+from ..potentials._energy import TargetEnergy
+from ..search._bfgs import slope_calls
+from ..search._screening import spread_out
+from ._local_normals import CHAIN_CALLS, CHAINS, WIDTH_STEPS, chain_sizes, local_normals, widths_at
+
+UNEXPLAINED = 20.0  # times the mean weight. Below it, ordinary draws weigh a region well enough
+COVERED = 2.0  # times the model's density. Only mass above that is counted as neglected
+BROAD_SHARE = 0.005  # of the draws, for wide normals whose heavy tails explain remote points
+LEAST_SHARE = 1e-6  # of a new normal, so that a point of negligible mass is explained too
+ROUNDS, PATIENCE = 5, 2  # rounds in all; those that may find nothing while challengers remain
+AT_ONCE, KEPT = 6, 512  # new normals in a round; of the heaviest challengers, and of the rest
+TWINS = 0.5  # in mean log-density. A normal that gains less on another adds nothing to it
+LAST_CALLS = 0.95  # of a cap; the final checks need the rest
+DRAWS_EACH, ROUND_SHARE = 256, 0.02  # weigh a normal to a few percent; of a budget, for each part
+
+
+class Challenged(NamedTuple):
+    """Attributes:
+    patch: for all that was unexplained, if anything was.
+    settled: false if there was mass that could not be weighed, or more was still being found.
+    """
+
+    patch: Patch | None
+    settled: bool = True
+
+
+def challenge(
+    model: Model,
+    log_z: float,
+    seen: Sample,
+    target: TargetEnergy,
+    broad: Mixture | None,
+    budget: Budget,
+    random: Random,
+    rounds: int = ROUNDS,
+) -> Challenged:
+    """`log_z` is what the model's own draws give. `broad` is tried first, at no call."""
+    patch, idle, settled = None, 0, True
+    seen = challengers(seen, model, log_z)
+    if broad and len(seen.points):
+        patch = Patch(broad, BROAD_SHARE)
+    for turn in range(rounds):
+        present = patched(model, patch)
+        seen = challengers(seen, present, log_z) if patch else seen
+        if not len(seen.points) or idle == PATIENCE:
+            return Challenged(patch, settled)
+        # After one round, only points that ordinary draws would all but never reach call for more.
+        missed = len(challengers(seen.rows(slice(1)), present, log_z, MISSED_WEIGHT).points)
+        if not (count := _affordable(target, budget)) or (turn and not missed):
+            return Challenged(patch, settled and not missed)
+        rows = spread_out(seen.points, model, count, random)
+        with target.forgiving():
+            normals, chains = _normals_at(seen.rows(rows), model.scale, target, budget, random)
+            log_masses, drawn = _neglected(normals, present, log_z, target, budget, random)
+        log_total = torch.logaddexp(log_masses.logsumexp(0), log_masses.new_zeros(()))
+        shares = (log_masses - log_total).clamp(min=math.log(LEAST_SHARE))
+        share = min(float(shares.exp().sum()), 1 - LEAST_SHARE)
+        new = Patch(normals.changed(log_shares=shares), share)
+        patch, log_z = patch.joined(new) if patch else new, log_z + float(log_total)
+        idle += share < NOTABLE_MISS
+        # A normal that cannot explain its own chains has not weighed their basin.
+        left = patched(model, patch).value(chains.points) - chains.energies - log_z
+        settled = bool(left.median(1).values.max() < math.log(MISSED_WEIGHT))
+        tried = torch.zeros_like(seen.energies, dtype=torch.bool).index_fill(0, rows, True)
+        seen = seen.rows(~tried).joined(drawn, Sample(*(x[:, -1] for x in chains)))
+    return Challenged(patch, settled and share < NOTABLE_LOG_Z)
+
+
+def challengers(seen: Sample, model: Model, log_z: float, above: float = UNEXPLAINED) -> Sample:
+    """The points that the model does not explain, the heaviest first."""
+    seen = seen.rows(seen.energies.isfinite())
+    if not len(seen.points):
+        return seen
+    excess = (model.value(seen.points) - seen.energies - log_z).nan_to_num(-torch.inf)
+    order = excess.argsort(descending=True, stable=True)[: int((excess > math.log(above)).sum())]
+    return seen.rows(order[:KEPT]).joined(seen.rows(order[KEPT:]).thinned(KEPT))
+
+
+def _affordable(target: TargetEnergy, budget: Budget) -> int:
+    """The new normals of a round, or 0 if a cap cannot afford one."""
+    dim = target.space.dim
+    each = 2 * dim * WIDTH_STEPS + (dim + 1) * slope_calls(target) + CHAIN_CALLS
+    count = budget.count(AT_ONCE, 2 * ROUND_SHARE, each)
+    return 0 if budget.left(LAST_CALLS - 2 * ROUND_SHARE) < count * each else count
+
+
+def _normals_at(
+    starts: Sample, units: Tensor, target: TargetEnergy, budget: Budget, random: Random
+) -> tuple[Mixture, Sample]:
+    chains, calls = chain_sizes(target, len(starts.points), budget, ROUND_SHARE)
+    widths, points = widths_at(target, starts, units), starts.points[:, None].expand(-1, chains, -1)
+    normals, seen = local_normals(target, points, widths, calls, random)
+    stride = math.ceil(seen.energies.shape[1] / CHAINS)
+    seen = Sample(*(x[:, stride - 1 :: stride] for x in seen))
+    # Starts in one basin give twins, each of which fits the other's chains about as well.
+    even = normals.changed(log_shares=torch.zeros_like(normals.log_shares))
+    fits = even.log_parts(seen.points.flatten(0, 1)).unflatten(1, (len(even), -1)).mean(2)
+    new = ~(fits > fits.diagonal() - TWINS).triu(1).any(0)
+    return normals.components(new), seen.rows(new)
+
+
+def _neglected(
+    normals: Mixture,
+    model: Model,
+    log_z: float,
+    target: TargetEnergy,
+    budget: Budget,
+    random: Random,
+) -> tuple[Tensor, Sample]:
+    """The log of the mass that each finds beyond the model's, over Z. Return its draws too."""
+    even = normals.changed(log_shares=torch.zeros_like(normals.log_shares))
+    count = budget.count(DRAWS_EACH * len(even), ROUND_SHARE)
+    points, own = (x[0] for x in even.stratified(random, 1, count))
+    energies = target.value(points)
+    log_p = -energies - log_z
+    covered = (math.log(COVERED) - model.value(points) - log_p).clamp(max=0)
+    log_weights = (log_p + (-covered.exp()).log1p() + own).nan_to_num(-torch.inf, neginf=-torch.inf)
+    return log_mean_exp(even.log_parts(points) + own + log_weights), Sample(points, energies)

@@ -1,0 +1,134 @@
+"""One round of a flow's training: its batches, and the gradient of the loss on them."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.processes import Processes
+from .._run.progress import Tick
+from .._run.random import Random
+from .._run.runtime import compiled, with_gradient
+from ..flows._transport import Transport
+from ..losses._terms import JeffreysLoss
+from ..models._sample import Sample
+from ._optimiser import gradient_of, minimise
+from ._options import TrainingOptions
+from ._problem import Problem
+from ._replay_buffer import ReplayBuffer
+
+BLOCK = 32  # steps between renewals of the buffer
+CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in as many steps
+# With more coordinates, matrices learn more slowly, or the gradient's noise couples them all.
+FULL_PACE_DIM = 12
+MOST_LOG_RATIO = 1.0  # so that no old draw counts for more than about three new ones
+STRAY_ENERGY, NO_DENSITY = 50.0, -1e6  # above any true draw; finite, so sums stay numbers
+
+
+class Renewal(NamedTuple):
+    """What a round spends on new points."""
+
+    draws: int
+    moves: int  # of each chain
+    every: int = BLOCK  # steps
+
+
+@dataclass(frozen=True)
+class Objective:
+    flow: Transport
+    problem: Problem
+    loss: JeffreysLoss
+    compile: bool = False
+
+    def gradient(self, batch: Sample, drawn_log_q: Tensor, parameters: list[Tensor]) -> Tensor:
+        """The batch ends with draws, of these log-densities. One inverse pass serves all."""
+        references = len(batch.points) - len(drawn_log_q)
+        plain = type(self.flow).inverse
+        inverse = compiled(plain) if self.compile else plain
+        with torch.enable_grad():
+            points, log_det = inverse(self.flow, batch.points)
+        energies, source_energy, force = self.problem.energies(batch, points.detach())
+        log_q = (log_det.detach() - source_energy).nan_to_num(torch.nan, neginf=NO_DENSITY)
+        weights = _damping(source_energy, points.shape[1])
+        # An old draw stays in the buffer however rare it has become, so it must stop pushing.
+        log_ratios = (
+            (log_q[references:] - drawn_log_q).nan_to_num(NO_DENSITY).clamp(max=MOST_LOG_RATIO)
+        )
+        with torch.enable_grad():
+            linearised = (log_det - (force * points).sum(1))[:, None]
+            log_w = with_gradient(-energies - log_q, linearised, -weights[:, None])
+            loss = self.loss(log_w, references, log_ratios)
+            return gradient_of(loss, parameters)
+
+
+def _damping(source_energy: Tensor, dim: int) -> Tensor:
+    """A point pulled far up the source's slopes must not drown the rest of the batch."""
+    typical = source_energy.nan_to_num(posinf=-NO_DENSITY).median(0).values
+    return 1 / ((source_energy - typical) / (STRAY_ENERGY + dim)).clamp(min=1)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What all the rounds of one flow's training share."""
+
+    options: TrainingOptions
+    processes: Processes
+    random: Random
+    tick: Tick
+
+    def run(
+        self,
+        flow: Transport,
+        problem: Problem,
+        loss: JeffreysLoss,
+        steps: int,
+        rate: float,
+        buffer: ReplayBuffer,
+        renewal: Renewal,
+    ) -> tuple[ReplayBuffer, int]:
+        """Warm up, train and cool to a rate of 0. Also return the number of steps skipped."""
+        processes, random, automatic = self.processes, self.random, self.options.theta is None
+        usual = CPU_BATCH if random.device.type == "cpu" else DEVICE_BATCH
+        size = max(LEAST_BATCH, (self.options.batch_size or usual) // processes.size)
+        drawn, fresh = loss.draws_in(size), max(1, renewal.draws // processes.size)
+        pace = (
+            min(1.0, FULL_PACE_DIM / problem.space.dim)
+            if problem.from_base and flow.layers
+            else 1.0
+        )
+        reweight = automatic and problem.reweighable
+        objective = Objective(flow, problem, loss, self.options.compile)
+
+        def batches() -> Iterator[tuple[Sample, Tensor]]:
+            nonlocal buffer
+            for first in range(0, steps, BLOCK):
+                if first % renewal.every == 0 and (drawn or reweight):
+                    buffer = buffer.renewed(flow, problem, fresh, renewal.moves, random)
+                block, log_q = _block(buffer, problem, size - drawn, drawn, reweight, random)
+                yield from ((block.rows(turn), log_q[turn]) for turn in range(BLOCK))
+
+        def work(_: slice) -> tuple[ReplayBuffer, int]:
+            stream = batches()
+
+            def gradient(_: int, parameters: list[Tensor]) -> Tensor:
+                return processes.average(objective.gradient(*next(stream), parameters))
+
+            skipped = minimise(flow.parameters(), gradient, steps, rate, self.tick, pace)
+            return buffer, skipped
+
+        return processes.share(processes.size, work, random)[0]
+
+
+def _block(
+    buffer: ReplayBuffer, problem: Problem, seen: int, drawn: int, reweight: bool, random: Random
+) -> tuple[Sample, Tensor]:
+    """The batches of `BLOCK` steps, references first, and the draws' log-densities."""
+    references = problem.varied(buffer.for_forward_term(BLOCK * seen, reweight, random), random)
+    draws, log_q = buffer.for_reverse_term(BLOCK * drawn, problem.known, random)
+    parts = (
+        torch.cat([a.unflatten(0, (BLOCK, seen)), b.unflatten(0, (BLOCK, drawn))], 1)
+        for a, b in zip(references, draws, strict=True)
+    )
+    return Sample(*parts), log_q.view(BLOCK, drawn)

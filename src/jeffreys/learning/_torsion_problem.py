@@ -1,0 +1,145 @@
+"""What a molecule asks of training: its stiff coordinates learnt from forces, before the rest.
+
+At fixed torsions they have one mode, so the reverse KL cannot drop any. It needs no references,
+only torsions, and those of warm rungs make it as good in a rare basin as in a common one.
+"""
+
+import copy
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.progress import Tick, no_tick
+from .._run.random import Random
+from .._run.run import Run, checkpointed
+from .._storage.codec import record
+from ..ensemble._weights import log_mean_exp
+from ..flows._torsion_flow import BINS, HIDDEN, TorsionTransport
+from ..flows._transport import Transport
+from ..models._sample import Sample
+from ..potentials._energy import Energy
+from ._loop import CPU_BATCH
+from ._optimiser import flattened, gradient_of, minimise
+from ._options import TrainingOptions
+from ._problem import Problem
+from ._start import BOLD_RATE
+from ._trainer import FIRST_ROUND
+
+BATCH, LEAST_BATCH = 256, 16  # at 128, alanine dipeptide keeps twice the variance in equal time
+SHARE, PLANNED_STEPS = 0.4, 750  # of what a budget has left; the two rounds that it is spread over
+JITTER = 0.08  # radians, so that the references' torsions cannot be learnt by heart
+CLASH = 2.0  # times the median misfit of the forces. A clash pulls no harder
+REPEATS, MOST_VARIANCE = 4, 1.0  # draws at each torsion, to measure the fit; that of a clash
+DEEPEST = 8.0  # kT. A basin with 1% of the warm points is then kept down to a mass of 3e-6
+WORTH_GOING_ON = 0.8  # of the last round's variance, after twice its steps
+
+
+@dataclass(frozen=True)
+class TorsionProblem(Problem):
+    start: Transport | None = None
+
+    neglected: ClassVar[float] = 8.0  # at 30 a rare basin's error doubles, and 2.5 costs ESS
+
+    def own_flow(self, options: TrainingOptions, random: Random) -> Transport | None:
+        return self.start
+
+    def rare_draws(self, flow: Transport, count: int) -> Sample:
+        """Points to remind a flow of basins so rare that no reference lies there. No clashes."""
+        drawn, log_w = self.push(flow, self.sources.rows(slice(count)))
+        return drawn.rows(log_w >= log_mean_exp(log_w) - DEEPEST)
+
+
+@record("stiff fit")
+class StiffFit(NamedTuple):
+    flow: TorsionTransport
+    variance: float  # of log w at fixed torsions, which is about the share of the ESS that it costs
+    steps: int  # of the next round, or 0
+
+
+@dataclass
+class FirstFlow:
+    """Fits a flow whose stiff part is finished, and whose torsions are those of `warm` points."""
+
+    target: Energy
+    warm: Tensor  # (n, torsions)
+    options: TrainingOptions
+    run: Run
+    random: Random
+    tick: Tick
+
+    def __post_init__(self) -> None:
+        budget = self.run.budget
+        calls = SHARE * min(budget.planned, budget.left())
+        self._batch = int(max(LEAST_BATCH, min(BATCH, calls / PLANNED_STEPS)))
+        self._most = int(max(1, min(self.options.max_steps, calls / self._batch)))
+        self._measured = self._batch * (1 if budget.limited else 4)  # torsions, after each round
+
+    def fitted(self, lines: int) -> TorsionTransport:
+        fit, left = self._start(lines), self._most
+        while fit.steps and left:
+            # A short last round would undo the long one before it, so the two are joined.
+            steps = fit.steps if left >= 3 * fit.steps else left
+            fit, left = self._round(fit, steps), left - steps
+        fit.flow.requires_grad_().stiff.requires_grad_(False)
+        return fit.flow
+
+    @checkpointed("stiff coordinates")
+    def _start(self, lines: int) -> StiffFit:
+        """The torsions' splines are too broad on purpose: training finds it easy to narrow them."""
+        sizes = self.options.bins or BINS, self.options.hidden or HIDDEN
+        flow = TorsionTransport(self.warm.shape[1], lines, *sizes).randomise(self.random)
+        if splines := flow.splines:
+
+            @torch.enable_grad()
+            def gradient(_: int, parameters: list[Tensor]) -> Tensor:
+                return gradient_of(
+                    -splines.inverse(self._torsions(CPU_BATCH))[1].mean(), parameters
+                )
+
+            minimise(splines.parameters(), gradient, FIRST_ROUND, BOLD_RATE, no_tick)
+        return StiffFit(flow, MOST_VARIANCE / WORTH_GOING_ON**2, FIRST_ROUND)
+
+    @checkpointed("stiff coordinates", again=True)
+    def _round(self, before: StiffFit, steps: int) -> StiffFit:
+        flow, rate = copy.deepcopy(before.flow), self.options.learning_rate or BOLD_RATE
+        parameters = flow.stiff.requires_grad_().parameters()
+        minimise(parameters, lambda *_: self._gradient(flow), steps, rate, self.tick)
+        variance = self._variance(flow)
+        self.target.check()
+        self.tick(0, f"variance {variance:.3f}")
+        goes_on = 1 - self.options.enough_cess < variance < WORTH_GOING_ON * before.variance
+        better = StiffFit(flow, variance, 2 * steps * goes_on)
+        return better if variance < before.variance else before._replace(steps=0)
+
+    def _gradient(self, flow: TorsionTransport) -> Tensor:
+        """The path gradient of the reverse KL (Roeder et al., 2017). It vanishes at the optimum."""
+        stiff, torsions = flow.stiff, self._torsions(self._batch)
+        with torch.enable_grad():
+            given = stiff.given(torsions)
+            lines = stiff.forward(self._normals(flow, len(torsions)), given)[0]
+            held = lines.detach().requires_grad_()
+            origins, log_det = stiff.inverse(held, tuple(each.detach() for each in given))
+            (score,) = torch.autograd.grad(log_det.sum() - origins.square().sum() / 2, held)
+        gradient = self.target.value_and_gradient(torch.cat([torsions, lines], 1).double())[1]
+        misfit = (gradient[:, flow.torsions :].float() + score).nan_to_num(0, 0, 0)
+        norms = misfit.norm(dim=1, keepdim=True).clamp(min=1e-12)
+        misfit *= (CLASH * norms.median(0).values / norms).clamp(max=1) / len(lines)
+        parameters = list(stiff.parameters())
+        return flattened(torch.autograd.grad(lines, parameters, misfit, materialize_grads=True))
+
+    def _variance(self, flow: TorsionTransport) -> float:
+        torsions = self._torsions(self._measured).repeat_interleave(REPEATS, 0)
+        origins = self._normals(flow, len(torsions))
+        lines, log_det = flow.stiff.forward(origins, flow.stiff.given(torsions))
+        energies = self.target.value(torch.cat([torsions, lines], 1).double())
+        log_w = (origins.square().sum(1) / 2 + log_det - energies).view(-1, REPEATS)
+        return float(log_w.var(1).nan_to_num(torch.inf).clamp(max=MOST_VARIANCE).mean())
+
+    def _torsions(self, count: int) -> Tensor:
+        chosen = self.warm[self.random.integers(len(self.warm), count)]
+        return (chosen + JITTER * self.random.normal(*chosen.shape)).float()
+
+    def _normals(self, flow: TorsionTransport, count: int) -> Tensor:
+        return self.random.normal(count, len(flow.periodic) - flow.torsions).float()

@@ -1,0 +1,139 @@
+"""Models that are made of other models."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.runtime import in_chunks, with_gradient
+from .._storage.codec import record
+from ._mixture import Mixture
+from ._model import Model
+from ._sample import Sample
+
+
+class Bijection(Protocol):
+    """Each way takes `(n, dim)` points, and returns points and log-determinants."""
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def inverse(self, inputs: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+def carried(direction: Callable[[Tensor], tuple[Tensor, Tensor]], sample: Sample) -> Sample:
+    """Points of a density through one way of a bijection, with their energies on its far side."""
+    points, log_det = in_chunks(direction, sample.points)
+    return Sample(points, sample.energies + log_det)
+
+
+@record("pushed")
+class Pushed(Model):
+    """The draws of a model, carried through a flow or a change of coordinates."""
+
+    def __init__(self, source: Model, bijection: Bijection) -> None:
+        super().__init__(source.mean, source.scale, source.periodic)
+        self.source, self.bijection = source, bijection
+        own = getattr(bijection, "kind", Model.kind)
+        self.kind = source.kind if own == Model.kind else own
+
+    def to_fields(self) -> dict[str, Any]:
+        return {"source": self.source, "bijection": self.bijection}
+
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        return in_chunks(self.bijection.forward, self.source.draw(random, *shape))[0]
+
+    def sample(self, random: Random, *shape: int) -> Sample:
+        return carried(self.bijection.forward, self.source.sample(random, *shape))
+
+    def value(self, points: Tensor) -> Tensor:
+        origins, log_det = in_chunks(self.bijection.inverse, points)
+        # A NaN is a float32 overflow, at a point so remote that the density is 0.
+        return (self.source.value(origins) - log_det).nan_to_num(torch.inf, torch.inf)
+
+
+@record("patch")
+class Patch(NamedTuple):
+    """Normals for the mass that a model neglects, and their share of the draws."""
+
+    normals: Mixture
+    share: float
+
+    def to(self, device: torch.device) -> "Patch":
+        return Patch(self.normals.to(device), self.share)
+
+    def joined(self, other: "Patch") -> "Patch":
+        """This one, and then the other on top of it."""
+        share = self.share * (1 - other.share) + other.share
+        return Patch(self.normals.joined(other.normals, other.share / share), share)
+
+
+@record("patched")
+class Patched(Model):
+    """A defensive mixture (Hesterberg, 1995) of any model and a patch."""
+
+    def __init__(self, main: Model, patch: Patch) -> None:
+        super().__init__(main.mean, main.scale, main.periodic)
+        self.main, self.patch, self.kind = main, patch, main.kind
+
+    def to_fields(self) -> dict[str, Any]:
+        return {"main": self.main, "patch": self.patch}
+
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        return self.sample(random, *shape).points
+
+    def sample(self, random: Random, *shape: int) -> Sample:
+        return self.mixed_into(self.main.sample(random, *shape), random)[0]
+
+    def mixed_into(self, sample: Sample, random: Random) -> tuple[Sample, Tensor]:
+        """A sample of the main model as one of this, and which of its points were replaced."""
+        points, energies = (x.clone() for x in sample)
+        replaced = random.uniform(*energies.shape) < self.patch.share
+        if count := int(replaced.sum()):
+            points[replaced] = self.patch.normals.draw(random, count)
+            energies[replaced] = self.main.value(points[replaced])
+        return Sample(points, self._blended(points, energies)), replaced
+
+    def value(self, points: Tensor) -> Tensor:
+        return self._blended(points, self.main.value(points))
+
+    def _blended(self, points: Tensor, main_energies: Tensor) -> Tensor:
+        normals, share = self.patch
+        own = math.log(share) - normals.value(points)
+        return -own.logaddexp(math.log1p(-share) - main_energies)
+
+
+def patched(model: Model, patch: Patch | None) -> Model:
+    return Patched(model, patch) if patch else model
+
+
+class Empirical(Model):
+    """An energy whose log Z has been estimated, with any points that stand for its draws."""
+
+    def __init__(
+        self, energy: Any, log_z: float, like: Model, points: Sample | None = None
+    ) -> None:
+        super().__init__(like.mean, like.scale, like.periodic)
+        self._energy, self._log_z, self._points = energy, log_z, points
+
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        return self.sample(random, *shape).points
+
+    def sample(self, random: Random, *shape: int) -> Sample:
+        assert self._points
+        points, energies = self._points.rows(random.integers(len(self._points.points), *shape))
+        return Sample(points, energies + self._log_z)
+
+    def value(self, points: Tensor) -> Tensor:
+        flat = points.reshape(-1, points.shape[-1])
+        inside = flat.detach().nan_to_num(0, 0, 0)  # the user's energy never sees an overflow
+        if points.requires_grad:
+            values, gradient = self._energy.value_and_gradient(inside)
+            values = with_gradient(values, flat, gradient)
+        else:
+            values = self._energy.value(inside)
+        return (
+            (values + self._log_z).where(flat.isfinite().all(1), torch.inf).view(points.shape[:-1])
+        )

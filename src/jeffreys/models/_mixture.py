@@ -1,0 +1,146 @@
+"""A mixture of normals with a thin share of heavy tails: the cheapest model of a target."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.runtime import chunk_size
+from .._storage.codec import record
+from ..ensemble._weights import running_total, systematic_indices
+from ..spaces._space import LOG_SQRT_TAU, wrap
+from ._model import Model
+from ._sample import Sample
+
+TAIL_SHARE = 0.015  # of each component. It costs about as much ESS, and bounds the weights
+TAIL_DEGREES, TAIL_WIDTH = 3, 1.3  # of that Student t: wider than the normal at every distance
+UNIFORM_WIDTH = math.sqrt(math.tau)  # of the normal that `rolled` spreads evenly round a circle
+
+
+def unrolled(offsets: Tensor, periodic: Tensor) -> Tensor:
+    """An angle's offset as a point of a line. Small ones are unchanged, and pi is at infinity."""
+    shares = (wrap(offsets) / math.pi).clamp(-1 + 1e-16, 1 - 1e-16)
+    return (UNIFORM_WIDTH * 2**0.5 * shares.erfinv()).where(periodic, offsets)
+
+
+def rolled(centres: Tensor, offsets: Tensor, periodic: Tensor) -> Tensor:
+    """The points that have these unrolled offsets."""
+    angles = wrap(centres + math.pi * (offsets / (UNIFORM_WIDTH * 2**0.5)).erf())
+    return angles.where(periodic, centres + offsets)
+
+
+@record("mixture")
+class Mixture(Model):
+    """Component k has `means[k]`, and the covariance `roots[k] @ roots[k].T`.
+
+    `circles` marks any angles. Each component is normal in their `unrolled` offsets from its mean.
+    """
+
+    kind = "mixture"
+
+    def __init__(
+        self, log_shares: Tensor, means: Tensor, roots: Tensor, circles: Tensor | None = None
+    ) -> None:
+        roots = roots.contiguous()  # as from a file, since another order rounds differently
+        self.log_shares, self.means, self.roots = log_shares.log_softmax(0), means, roots
+        shares, self.circles = self.log_shares.exp(), circles
+        mean = shares @ means
+        variance = shares @ ((means - mean).square() + roots.square().sum(2))
+        periodic = torch.zeros_like(mean, dtype=torch.bool) if circles is None else circles
+        super().__init__(mean, variance.sqrt(), periodic)
+        identity = torch.eye(len(mean), dtype=roots.dtype, device=roots.device)
+        self._whitening = torch.linalg.solve_triangular(roots, identity, upper=False).mT
+        self._levels = self.log_shares - roots.diagonal(dim1=1, dim2=2).log().sum(1)
+
+    @classmethod
+    def over(cls, points: Tensor, periodic: Tensor) -> "Mixture":
+        """One normal with the moments of these points."""
+        means, offsets = centred(points[None], periodic)
+        roots = root_of(offsets.mT @ offsets / len(points))
+        return cls(points.new_zeros(1), means, roots, periodic if periodic.any() else None)
+
+    def __len__(self) -> int:
+        return len(self.means)
+
+    def to_fields(self) -> dict[str, Any]:
+        parts = {"log_shares": self.log_shares, "means": self.means, "roots": self.roots}
+        return parts | {"circles": self.circles}
+
+    def changed(self, **fields: Tensor) -> "Mixture":
+        return Mixture(**self.to_fields() | fields)
+
+    def components(self, rows: Tensor | slice) -> "Mixture":
+        return Mixture(self.log_shares[rows], self.means[rows], self.roots[rows], self.circles)
+
+    def joined(self, other: "Mixture", share: float) -> "Mixture":
+        """With the other's components too, which get this share."""
+        log_shares = self.log_shares + math.log1p(-share), other.log_shares + math.log(share)
+        pairs = log_shares, (self.means, other.means), (self.roots, other.roots)
+        shares, means, roots = map(torch.cat, pairs)
+        return Mixture(shares, means, roots, self.circles)
+
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        ends = running_total(self.log_shares.exp(), 0)[:-1].contiguous()
+        which = torch.searchsorted(ends, random.uniform(math.prod(shape)))
+        return self._draw_from(which, random).view(*shape, -1)
+
+    def stratified(self, random: Random, batches: int, size: int) -> Sample:
+        """Each component gets its due count."""
+        which = systematic_indices(self.log_shares.expand(batches, -1), size, random)
+        points = self._draw_from(which.flatten(), random).view(batches, size, -1)
+        return Sample(points, self.value(points))
+
+    def offsets(self, points: Tensor) -> Iterator[Tensor]:
+        """Of `(n, dim)` points from each component's mean in turn."""
+        for mean in self.means:
+            yield points - mean if self.circles is None else unrolled(points - mean, self.circles)
+
+    def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
+        """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""
+        dim, degrees, radii, slopes = points.shape[1], TAIL_DEGREES, [], []
+        for offsets, whitening in zip(self.offsets(points), self._whitening, strict=True):
+            radii.append((offsets @ whitening).square().sum(1))
+            if self.circles is not None:
+                slopes.append((offsets * self.circles / UNIFORM_WIDTH).square().sum(1) / 2)
+        squares, levels = torch.stack(radii), self._levels[:, None]
+        levels = levels + torch.stack(slopes) if slopes else levels
+        normal = math.log1p(-TAIL_SHARE) - dim * LOG_SQRT_TAU - squares / 2
+        if not tails:
+            return levels + normal
+        level = math.lgamma((degrees + dim) / 2) - math.lgamma(degrees / 2) + math.log(TAIL_SHARE)
+        level -= dim / 2 * math.log(degrees * math.pi * TAIL_WIDTH**2)
+        tail = level - (degrees + dim) / 2 * (squares / (degrees * TAIL_WIDTH**2)).log1p()
+        return levels + normal.logaddexp(tail)
+
+    def value(self, points: Tensor) -> Tensor:
+        chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(points.device, len(self)))
+        return torch.cat([-self.log_parts(x).logsumexp(0) for x in chunks]).view(points.shape[:-1])
+
+    def _draw_from(self, which: Tensor, random: Random) -> Tensor:
+        """One point from each of these components."""
+        n = len(which)
+        noise = random.normal(n, self.means.shape[1])
+        stretch = TAIL_WIDTH * random.normal(n, TAIL_DEGREES).square().mean(1).rsqrt()
+        noise = noise * stretch.where(random.uniform(n) < TAIL_SHARE, 1)[:, None]
+        offsets = torch.zeros_like(noise)
+        for index, root in enumerate(self.roots):
+            offsets = (noise @ root.T).where((which == index)[:, None], offsets)
+        return rolled(self.means[which], offsets, self.periodic)
+
+
+def centred(points: Tensor, periodic: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean of each group of `(groups, n, dim)` points, and their unrolled offsets from it."""
+    means = points.sin().mean(1).atan2(points.cos().mean(1)).where(periodic, points.mean(1))
+    return means, unrolled(points - means[:, None], periodic)
+
+
+def root_of(covariances: Tensor) -> Tensor:
+    """Cholesky factors. A singular covariance keeps only its diagonal, and none of that is 0."""
+    variances = covariances.diagonal(dim1=-2, dim2=-1).nan_to_num(1, 1)
+    diagonal = variances.where(variances > 0, 1).diag_embed()
+    roots, failed = torch.linalg.cholesky_ex(covariances + 1e-12 * diagonal)
+    sound = (failed == 0) & roots.isfinite().flatten(-2).all(-1)
+    return roots.where(sound[..., None, None], diagonal.sqrt())

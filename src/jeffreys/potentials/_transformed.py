@@ -1,0 +1,79 @@
+"""A target that is made from another: in new coordinates, or under a tilt."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.run import Run
+from .._run.runtime import in_chunks
+from ..models._composed import Bijection
+from ..models._sample import Sample
+from ..spaces._space import Space
+from ._energy import TargetEnergy
+from ._faults import ANCHORS
+
+
+class Transformed(TargetEnergy, ABC):
+    """`power` times the energy of `target` at `outer(points)`, plus a term of its own."""
+
+    power = 1.0
+
+    def __init__(self, target: TargetEnergy, space: Space) -> None:
+        self.target, self.space = target, space
+        self.evaluator, self.faults = target.evaluator, target.faults
+        self.device, self.dtype = target.device, target.dtype
+        self.differentiable = target.differentiable
+
+    @abstractmethod
+    def outer(self, points: Tensor) -> Sample:
+        """For `(n, dim)` points: the target's own free points, and what is added to its energy."""
+
+    def within(self, run: Run, random: Random | None = None) -> Self:
+        other = copy.copy(self)
+        Transformed.__init__(other, self.target.within(run, random), self.space)
+        return other
+
+    def user_points(self, points: Tensor) -> Tensor:
+        outer = self.outer(points.reshape(-1, points.shape[-1])).points
+        return self.target.user_points(outer.view(*points.shape[:-1], -1))
+
+    def value(self, points: Tensor) -> Tensor:
+        with torch.no_grad():
+            outer, more = self.outer(points.reshape(-1, points.shape[-1]))
+        return (self.power * self.target.value(outer) + more).view(points.shape[:-1])
+
+    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.differentiable:
+            return self.value(points), torch.zeros_like(points)
+        with torch.enable_grad():
+            inputs = points.detach().reshape(-1, points.shape[-1]).requires_grad_()
+            outer, more = self.outer(inputs)
+        energies, forces = self.target.value_and_gradient(outer.detach())
+        pulls = self.power * forces, energies.isfinite().double()
+        (gradient,) = torch.autograd.grad((outer, more), inputs, pulls)
+        values = (self.power * energies + more.detach()).view(points.shape[:-1])
+        return values, gradient.nan_to_num(0, 0, 0).view(points.shape)
+
+    def check(self) -> None:
+        self.target.check()
+
+    def has_mass_at(self, points: Tensor, energies: Tensor) -> None:
+        points, energies = Sample(points, energies).thinned(ANCHORS)
+        outer, more = self.outer(points)
+        self.target.has_mass_at(outer, (energies - more) / self.power)
+
+
+class Reparametrised(Transformed):
+    """A target as a function of a bijection's inputs."""
+
+    def __init__(self, target: TargetEnergy, coordinates: Bijection) -> None:
+        super().__init__(target, target.space)
+        self.coordinates = coordinates
+
+    def outer(self, points: Tensor) -> Sample:
+        outer, log_det = in_chunks(self.coordinates.forward, points)
+        return Sample(outer, -log_det)

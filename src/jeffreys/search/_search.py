@@ -1,0 +1,278 @@
+"""Find the basins of an energy, and a base that covers them.
+
+Walkers start at many distances and settle at t = 1. More follow while new basins appear.
+Heating the whole energy would not do: a heavy tail or a funnel cannot be normalised when hot.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._run.budget import POOL
+from .._run.progress import Tick
+from .._run.random import Random
+from .._run.run import Run, checkpointed
+from .._run.runtime import chunk_size
+from .._storage.codec import record
+from ..models._model import Model, Normal
+from ..models._sample import Sample
+from ..potentials._energy import TargetEnergy
+from ..potentials._path import Path
+from ._basins import Basins, label_basins, near_floor, typical
+from ._bfgs import HORIZON, bfgs, slope_calls
+from ._screening import Cloud, representatives, spread_out, steepness
+from ._units import find_units
+from ._walkers import Walkers, Walking, moves_to_settle, ran_away, settle
+
+# A prior or a base says where to look. Without one, most of the region searched is empty. A
+# model of data with flat priors counts as the former, since its calls are dear.
+WALKERS, OPEN_WALKERS = 32, 128  # in a pass
+# Points screened in a deep pass. A basin's share of the region shrinks as the dimension grows, and
+# past eight coordinates only a wide one can be hit at all.
+SCREENED, SCREENED_PER_DIM, MOST_SCREENED = 16_000, 2**15, 2**18
+QUICK = 16  # times fewer are screened while new basins still appear
+OPTIMISED, OPTIMISER_CALLS = 12, 2000  # walkers, spread over the basins; the most calls for each
+FEWEST_WALKERS = 4  # one for each way of screening, and one at random
+PASS_SHARE, ENDS_AT = 0.06, 0.2  # of a budget: for one pass; no other starts after this
+TRIES = 2**14  # for finite starts, where walls rule most of them out
+MAX_PASSES = 8  # more basins than these find are too many to list, and tempering takes over
+NEW_BASIN_CHANCE = 0.08  # above it, a search that a cap has ended was not enough
+FIRST_REACH = (0.3, 100.0)  # around the origin
+LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
+INNER_REACH, NEAR_REACH = (0.35, 1.0), (1.0, 8.0)  # among them, and just beyond them
+LAST_RESORT_REACH = (1e-60, 1e60)  # if the energy is infinite at every ordinary distance
+SETTLED_GROWTH = 1.75  # of the extent in a pass; one more walker at its edge can cause less
+
+
+@record("found")
+class Found(NamedTuple):
+    walkers: Walkers
+    labels: Tensor
+    region: Tensor
+    new: bool  # whether the last pass found a basin
+    screened: int = 0
+    started: int = 0  # walkers, the dropped ones included
+
+
+class Search:
+    """`effort` multiplies the usual numbers of walkers and of screened points."""
+
+    def __init__(
+        self,
+        target: TargetEnergy,
+        walking: Walking,
+        effort: float,
+        run: Run,
+        random: Random,
+        tick: Tick,
+    ) -> None:
+        self.target, self.walking, self.effort = target, walking, effort
+        self.run, self.random, self.tick = run, random, tick
+
+    @checkpointed("search")
+    def basins(self, base: Model | None, hints: Tensor | None = None) -> Basins:
+        """Quick passes go on while they find something. A deep one that does not is the last.
+
+        The first also starts walkers from any `hints`.
+        """
+        self.base, self.origin = base, base or find_units(self.target)
+        self.informed = base is not None or self.target.evaluator.is_posterior
+        found, share, settled = self._first_pass(hints), 1.0, True
+        deep = not found.labels.any()
+        for left in range(MAX_PASSES - 1, -1, -1):
+            if self.run.budget.left(ENDS_AT) < 0:
+                # A few walkers, cut short, say little about the target's extent.
+                return self._summary(found, True)._replace(cut_short=_may_find_more(found))
+            before, deep = self._extent(found), deep or not left
+            found = self._next_pass(found, self._cover(found.walkers), share if deep else 1 / QUICK)
+            if deep:
+                share = max(share / 4, 1 / QUICK)  # the first has looked at most of the region
+            settled = _holds(before, self._extent(found))
+            if deep and settled and not found.new:
+                break
+            deep = settled and not found.new
+        return self._summary(found, settled)
+
+    def basins_of(self, points: Tensor, base: Model) -> Basins:
+        """Those that some given points lie in. Nothing else is searched."""
+        self.base = self.origin = base
+        self.informed = True
+        starts = points[spread_out(points, base, self._sizes()[0], self.random)]
+        return self._summary(self._settled(None, starts, base), True)
+
+    def _summary(self, found: Found, settled: bool) -> Basins:
+        walkers, labels = found.walkers, found.labels.unique(return_inverse=True)[1]
+        return Basins(
+            cover=None if self.base else self._cover(walkers),
+            points=walkers.points,
+            region=found.region,
+            settled=settled or not self._lies_behind_a_hill(walkers),
+            labels=labels,
+            scales=walkers.scales,
+            typical=typical(walkers, labels),
+            energies=walkers.energies,
+            floors=self._floors(walkers.rows(representatives(labels))),
+            nan_energies=int(self.target.faults.forgiven),
+            screened=found.screened,
+        )
+
+    def _lies_behind_a_hill(self, walkers: Walkers) -> bool:
+        """Whether the outermost walker is in a remote mode, and not just out in a heavy tail."""
+        centre = walkers.energies.argmin()
+        distances = ((walkers.points - walkers.points[centre]) / self.origin.scale).norm(dim=1)
+        pair = walkers.rows(torch.stack([centre, distances.argmax()]))
+        return bool(label_basins(pair, centre.new_zeros(1), self.target).any())
+
+    def _floors(self, walkers: Walkers) -> Sample | None:
+        """A narrow phase may lie in the middle of a wide one, where no chain would enter it."""
+        if not self.walking.exact:
+            return None
+        budget, each = self.run.budget, slope_calls(self.target)
+        count = budget.count(OPTIMISED, PASS_SHARE, HORIZON * each)
+        starts = walkers.rows(spread_out(walkers.points, self.origin, count, self.random))
+        with self.target.forgiving():
+            calls = budget.count(OPTIMISER_CALLS * count, PASS_SHARE)
+            return bfgs(self.target, starts.points, starts.energies, starts.scales, calls)[0]
+
+    @checkpointed("first pass")
+    def _first_pass(self, hints: Tensor | None) -> Found:
+        """Start from the first cloud in which the energy is finite."""
+        clouds = (
+            [Cloud(self.origin)]
+            if self.base
+            else [Cloud(self.origin, x) for x in (FIRST_REACH, LAST_RESORT_REACH)]
+        )
+        for cloud in clouds:
+            starts = self._finite_starts(cloud, size := self._sizes()[0])
+            if hints is not None:
+                starts = torch.cat(
+                    [starts, hints[spread_out(hints, self.origin, size, self.random)]]
+                )
+            if len(starts):
+                return self._settled(None, starts, self.origin)
+        self.target.value(clouds[0].draw(WALKERS, self.target.space, self.random))
+        self.target.check()  # a NaN is the likelier cause, and has its own message
+        raise ValueError(
+            f"the energy is +inf at all of the {self.run.meter.calls:,} points tried. "
+            "Declare bounds around its support, or pass a base that lies on it."
+        )
+
+    @checkpointed("pass")
+    def _next_pass(self, found: Found, cover: Model, share: float) -> Found:
+        """Start at random, and from the screened points that the known basins explain worst."""
+        clouds, size = self._clouds(found.walkers, cover), self._sizes()[0]
+        usual = (
+            SCREENED
+            if self.informed
+            else min(SCREENED_PER_DIM * (self.target.space.dim + 2), MOST_SCREENED)
+        )
+        wanted = round(share * self.effort * usual)
+        count = self.run.budget.count(
+            wanted, PASS_SHARE / 4, 1 if self.target.differentiable else 2
+        )
+        batch = min(
+            math.ceil(count / len(clouds)), chunk_size(self.run.device, cover.mean.numel()) // 2
+        )
+        points, scores, known = [], [], found.walkers.rows(representatives(found.labels))
+        for cloud in itertools.islice(itertools.cycle(clouds), math.ceil(count / batch)):
+            drawn = cloud.draw(batch, self.target.space, self.random)
+            score = steepness(drawn, known, cover.scale, self.target)
+            rows = score.topk(min(size, batch), largest=False).indices.unique()
+            points.append(drawn[rows])
+            scores.append(score[:, rows])
+        worst = torch.cat(scores, 1).topk(
+            min(max(1, size // 4), sum(map(len, points))), largest=False
+        )
+        starts = torch.cat(points)[worst.indices[worst.values < torch.inf].unique()]
+        starts = torch.cat([starts, self._finite_starts(clouds[0], max(1, size - len(starts)))])
+        after = self._settled(found, starts, cover) if len(starts) else found._replace(new=False)
+        return after._replace(screened=found.screened + count)
+
+    def _clouds(self, walkers: Walkers, cover: Model) -> list[Cloud]:
+        """Without a base: around the known basins, and around the origin.
+
+        Half of the points lie as far from the origin as the known basins do, where most others are.
+        """
+        if self.base:
+            return [Cloud(self.base)]
+        origin, lines = self.origin, ~self.target.space.closed
+        offsets = ((walkers.points - origin.mean) / origin.scale)[:, lines]
+        radius = float(offsets.square().mean().sqrt().nan_to_num(1).clamp(min=FIRST_REACH[0]))
+        around, wide = Cloud(cover, LATER_REACH), Cloud(origin, FIRST_REACH)
+        spread = float((cover.scale / origin.scale)[lines].square().mean().sqrt())
+        if radius > 2 * spread:
+            alike = Cloud(origin, (0.7 * radius, 1.5 * radius))
+            return [around, alike, wide, alike]
+        # The known basins surround the origin, so others lie among them, or just beyond.
+        return [around, Cloud(cover, NEAR_REACH), wide, Cloud(cover, INNER_REACH)]
+
+    def _sizes(self) -> tuple[int, int]:
+        """The walkers of a pass, and the moves of each. A budget shortens it to fill a pool."""
+        budget, moves = self.run.budget, moves_to_settle(self.target)
+        wanted = round(self.effort * (WALKERS if self.informed else OPEN_WALKERS))
+        size = budget.count(wanted, PASS_SHARE, moves, FEWEST_WALKERS)
+        size = max(size, budget.count(POOL * budget.limited, PASS_SHARE, moves / 3, 0))
+        return size, budget.count(moves, PASS_SHARE, size)
+
+    def _finite_starts(self, cloud: Cloud, size: int) -> Tensor:
+        found: list[Tensor] = []
+        tries, batch = self.run.budget.count(TRIES, PASS_SHARE / 2), size
+        while tries > 0 and sum(map(len, found)) < size:
+            points = cloud.draw(batch := min(batch, tries), self.target.space, self.random)
+            with self.target.forgiving():
+                found.append(points[self.target.value(points).isfinite()])
+            tries, batch = tries - batch, 2 * batch
+        return torch.cat(found)[:size]
+
+    def _settled(self, found: Found | None, starts: Tensor, around: Model) -> Found:
+        """Settle walkers from the starts, and keep those, old or new, that matter."""
+        # Walkers stay at t = 1, where only the base's scale matters, and a prior is slow to call.
+        path = Path(Normal(around.mean, around.scale, around.periodic), self.target)
+        walkers = settle(path, starts, self._sizes()[1], self.walking, self.random, self.tick)
+        old = found.labels if found else torch.zeros_like(starts[:0, 0]).long()
+        walkers = found.walkers.joined(walkers) if found else walkers
+        matter = self.walking.matter(walkers)
+        walkers, old = walkers.rows(matter), old[matter[: len(old)]]
+        self._check_confined(walkers)
+        labels = label_basins(walkers, old, self.target) if len(old) < len(walkers.points) else old
+        region = torch.stack(torch.cat([starts, *([found.region] if found else [])]).aminmax(dim=0))
+        started = len(starts) + (found.started if found else 0)
+        return Found(walkers, labels, region, not torch.isin(labels, old).all(), started=started)
+
+    def _check_confined(self, walkers: Walkers) -> None:
+        if (lost := ran_away(walkers.points, Path(self.origin, self.target)).any(0)).any():
+            name = self.target.space.box.names[int(lost.nonzero()[0])]
+            raise ValueError(
+                f"exp(-energy) cannot be normalised: chains diverge along {name!r}. "
+                "Check the sign of the energy, confine it, or declare bounds or a period."
+            )
+
+    def _extent(self, found: Found) -> Model:
+        """A walker that is still on its way down says nothing of how far the mass reaches."""
+        return self._cover(found.walkers.rows(near_floor(found.walkers, found.labels)))
+
+    def _cover(self, walkers: Walkers) -> Model:
+        """The given base, or one with every walker within a standard deviation."""
+        if self.base:
+            return self.base
+        space, (low, high) = self.target.space, walkers.points.aminmax(dim=0)
+        scale = torch.maximum((high - low) / 2, walkers.scales.median(0).values)
+        if (tilted := (walkers.extents > walkers.scales).any(1)).any():
+            scale = scale.maximum(walkers.extents[tilted].median(0).values)
+        mean = torch.where(space.closed, 0, (low + high) / 2)
+        return Normal(mean, torch.where(space.closed, 1, scale), space.periodic)
+
+
+def _holds(old: Model, new: Model) -> bool:
+    return bool(((new.mean - old.mean).abs() + new.scale <= SETTLED_GROWTH * old.scale).all())
+
+
+def _may_find_more(found: Found) -> bool:
+    """By Good and Turing's estimate of the chance that one more walker would find a new basin."""
+    labels = found.labels.unique(return_inverse=True)[1]
+    heavy = labels[typical(found.walkers, labels)].unique()
+    lone = int((labels.bincount()[heavy] == 1).sum())
+    return (lone + 1) / max(found.started, len(labels)) > NEW_BASIN_CHANCE

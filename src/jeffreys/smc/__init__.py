@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: its one step, the stages made of it, and annealing."""

@@ -1,0 +1,160 @@
+"""A frozen stage of Algorithm 1: push, reweight, resample, rejuvenate."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from .._run.random import Random
+from .._run.runtime import in_chunks
+from .._storage.codec import record
+from ..flows._transport import Transport
+from ..flows._triangular import TriangularMap
+from ..models._composed import Empirical, Patch, Patched, Pushed, carried, patched
+from ..models._model import Model
+from ..models._sample import Sample
+from ..moves._tuned import TunedMove
+from ..potentials._energy import TargetEnergy
+from ..potentials._path import Path
+from ..potentials._transformed import Reparametrised
+from ._step import Particles, StepInfo, follow, in_turn, smc_step
+
+
+class WeightRule(Protocol):
+    """Weights a stage's points in place of the exact energies."""
+
+    def weigh(
+        self, sources: Tensor, points: Tensor, log_det: Tensor, path: Path, t: float
+    ) -> tuple[Tensor, Tensor]:
+        """The energies of the pushed points, and their log-weights."""
+
+    def caveat(self, moved: bool) -> str:
+        """The bias that errors leave out."""
+
+    def to(self, device: torch.device) -> Self: ...
+
+
+@record("rung")
+class Rung(NamedTuple):
+    """A step with no flow, to U_t."""
+
+    t: float
+    move: TunedMove
+    moves: int
+    resample_below: float
+
+
+def through(
+    rungs: Sequence[Rung], particles: Particles, path: Path, random: Random
+) -> Iterator[Particles]:
+    """The particles after each of these rungs of a path."""
+    steps = ((path.rungs(x.t), [x.move] * x.moves, x.resample_below) for x in rungs)
+    return follow(particles, steps, random)
+
+
+@record("stage")
+@dataclass(frozen=True)
+class Stage:
+    """A frozen flow that ends at `t`, and what follows it.
+
+    Attributes:
+        source: a first stage may draw from this, in place of the path's base.
+        patch: joins the flow's draws, for mass that the flow neglects.
+        log_z: an estimate at the stage's start. It only sets the patch's share, so it adds no bias.
+        annealing: if the flow is poor, rungs that lead on from its draws to U_t.
+        restart: a model that those rungs start from instead.
+        stratified: whether each batch is spread evenly over the source, as expensive calls deserve.
+        coordinates: if there is such a map, all of the above happens on its input side.
+    """
+
+    t: float
+    flow: Transport
+    move: TunedMove
+    moves: int
+    resample_below: float
+    weight_rule: WeightRule | None = None
+    source: Model | None = None
+    patch: Patch | None = None
+    log_z: float = 0.0
+    annealing: tuple[Rung, ...] = ()
+    restart: Model | None = None
+    stratified: bool = False
+    coordinates: TriangularMap | None = None
+
+    def arrival(self, before: Model) -> Model:
+        """What the flow and the patch make of the density before the stage."""
+        return patched(Pushed(self.source or before, self.flow), self.patch)
+
+    def destination(self, path: Path) -> TargetEnergy:
+        """U_t, in the stage's own coordinates."""
+        target = path.partway(self.t)
+        return Reparametrised(target, self.coordinates) if self.coordinates else target
+
+    def to(self, device: torch.device) -> "Stage":
+        parts = {x.name: getattr(self, x.name) for x in fields(self)}
+        moved = {name: x.to(device) for name, x in parts.items() if hasattr(x, "to")}
+        rungs = tuple(x._replace(move=x.move.to(device)) for x in self.annealing)
+        return replace(self, annealing=rungs, **moved)
+
+
+def flow_model(base: Model, stages: Sequence[Stage]) -> Model:
+    """That of the draws which go through the flows alone, with no resampling or moves."""
+    for stage in stages:
+        base = stage.arrival(base)
+        base = Pushed(base, stage.coordinates) if stage.coordinates else base
+    return base
+
+
+def calls_per_draw(stages: Sequence[Stage]) -> int:
+    total = 0
+    for index, stage in enumerate(stages):
+        annealing = sum(x.moves * x.move.move.calls for x in stage.annealing)
+        annealing += 2 * bool(stage.annealing)  # to weigh at the first rung, and to start its move
+        # Past the first stage, both ends of the annealing call the energy.
+        total += (1 + annealing) * (2 if index and annealing and not stage.restart else 1)
+        total += stage.moves * stage.move.move.calls + bool(stage.moves)
+    return total
+
+
+def advance(
+    particles: Particles, stage: Stage, path: Path, start: float, random: Random
+) -> tuple[Particles, StepInfo]:
+    """Take particles of U_start through a stage."""
+    before = Empirical(path.at(start), stage.log_z, path.base) if start else path.base
+    arrival, target = stage.arrival(before), stage.destination(path)
+    sources, (points, log_det) = particles.points, in_chunks(stage.flow.forward, particles.points)
+    particles = Particles(
+        points, particles.energies + log_det + stage.log_z, particles.log_weights - stage.log_z
+    )
+    if isinstance(arrival, Patched):
+        mixed, replaced = arrival.mixed_into(Sample(*particles[:2]), random)
+        particles = Particles(*mixed, particles.log_weights.where(~replaced, 0))
+
+    if stage.weight_rule:
+        energies, increments = stage.weight_rule.weigh(sources, points, log_det, path, stage.t)
+        particles = particles._replace(energies=energies + increments + stage.log_z)
+    else:
+        energies = target.value(particles.points)
+    if stage.annealing:
+        own = smc_step(particles, energies, 0, None, random)[1]
+        if stage.restart:
+            particles = Particles.of(stage.restart.sample(random, *energies.shape))
+        onward = Path(stage.restart or arrival, target)
+        (annealed,) = deque(through(stage.annealing, particles, onward, random), maxlen=1)
+        particles, energies = annealed._replace(state=None), annealed.energies
+
+    density = Path(path.base, target).rungs(1) if stage.coordinates else path.rungs(stage.t)
+    kernel = in_turn([stage.move] * stage.moves, density, random)
+    particles, info = smc_step(particles, energies, stage.resample_below, kernel, random)
+    if stage.coordinates:
+        outer = carried(stage.coordinates.forward, Sample(*particles[:2]))
+        particles = Particles(*outer, particles.log_weights)
+    return particles, info._replace(cess=own.cess) if stage.annealing else info
+
+
+def without_last_resampling(stage: Stage) -> Stage:
+    last = (rung._replace(resample_below=0.0) for rung in stage.annealing[-1:])
+    return replace(stage, resample_below=0.0, annealing=(*stage.annealing[:-1], *last))
