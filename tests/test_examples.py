@@ -1,6 +1,7 @@
 """The examples and the README run as a user would run them."""
 
 import json
+import math
 import os
 import re
 import subprocess
@@ -26,7 +27,7 @@ SCRIPTS = [
 
 
 WITHIN_ERRORS = ("in errors", 0, 6)
-STAGED = ("one flow: log Z off by", 0, 6)
+STAGED = ("(one flow|flows): log Z off by", 0, 6)
 # The figures of each example that even a quick run must get right, and their range. A bias may be
 # a few times the noise of a quick run's draws.
 HEADLINES = {
@@ -146,8 +147,11 @@ def test_the_page_on_extending_runs_and_is_right():
     log_z = names["target"].log_z
     assert sorted(names["history"][-20:])[10] < 0 < 5 < names["history"][0]
     assert_agrees(names["by_hand"].log_z, log_z, 0.01)
-    for name in ("walked", "mixed", "plugged"):
+    for name in ("walked", "mixed", "plugged", "wrapped"):
         assert_agrees(names[name].sample(50_000, seed=1).log_z, log_z, 0.005)
+    tilted = Grid(names["tilted"], [(-3, 3), (-3, 3)], 1000)
+    assert_agrees(names["continued"].sample(50_000, seed=1).log_z, tilted.log_z, 0.005)
+    assert_agrees(names["on_sphere"].log_z, math.log(4 * math.pi * math.sinh(20) / 20), 0.005)
 
 
 @pytest.mark.slow

@@ -93,7 +93,8 @@ def test_a_seed_fixes_the_result_whatever_the_ambient_state(one_stage):
     torch.set_default_dtype(torch.float64)
     try:
         with torch.inference_mode():
-            again = quick_fit(TWO_MODES).sample(1000, seed=5)
+            training = jf.TrainingOptions(max_steps=150, layers=1)
+            again = quick_fit(TWO_MODES, training=training).sample(1000, seed=5)
     finally:
         torch.set_default_dtype(torch.float32)
     assert global_states() == before

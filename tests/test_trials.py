@@ -51,3 +51,8 @@ def test_a_false_answer_is_caught():
     task = trial_problems.problem(0)
     task.log_z += 0.1
     assert trial_problems.attempt(task, 0)["verdict"] == "quietly wrong"
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 9])
+def test_a_handful_of_trials_are_right(seed):
+    assert trial_problems.attempt(trial_problems.problem(seed), seed)["verdict"] == "right"

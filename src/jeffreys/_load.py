@@ -45,10 +45,8 @@ def load(
             distribution as its base, or your own move between stages, pass it again.
         model: the one that was given to `BoltzmannGenerator.from_model`.
     """
-    where, absent = (
-        as_device(device),
-        _AbsentMove(f"{path} was fitted with your own move; pass it to load as move="),
-    )
+    where = as_device(device)
+    absent = _AbsentMove(f"{path} was fitted with your own move; pass it to load as move=")
     space = evaluator_of(potential).space if isinstance(potential, Potential) else None
     supplied: dict[str, Any] = {
         "flow": flow,

@@ -84,9 +84,14 @@ class Draws:
         """Pareto's k of one column of f: the lesser of its own, and that of its weighted terms."""
         parts = self.points.split(chunk_size(self.points.device, self.points[0].numel()))
         with torch.no_grad():
-            values = [torch.as_tensor(f(x.clone())).reshape(len(x), -1)[:, column] for x in parts]
+            values = [
+                torch.as_tensor(f(x.clone()), device=x.device).reshape(len(x), -1)[:, column]
+                for x in parts
+            ]
         offsets = torch.cat(values).to(mean) - mean
-        sizes = offsets.abs().log().where(self.weights > 0, -torch.inf)
+        offsets = offsets.where(self.weights > 0, 0)
+        # One side only: a bounded side, folded onto the other, would pass for a sharp peak.
+        sizes = (offsets * offsets[offsets.abs().argmax()].sign()).clamp(min=0).log()
         shapes = pareto_k(sizes), pareto_k(sizes + self.log_weights)
         return math.nan if any(map(math.isnan, shapes)) else min(shapes)
 

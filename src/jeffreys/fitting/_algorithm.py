@@ -60,25 +60,10 @@ class Distillation:
 
     Args:
         mixture: what the exploration fitted.
-        earlier: a model that the user brought. With `learners`, it is the only one.
+        earlier: a model that the user brought.
+        learners: in place of those that the space brings.
         refined: stages whose flows are trained on, rather than anew.
     """
-
-    def algorithm_1(self) -> tuple[list[Stage], list[tuple[Task, Trained]]]:
-        """Return the stages, and how each was learnt."""
-        size = 1 if self.one_stage else self.rules.size()
-        ensemble = Particles.of(self.path.base.sample(self.random, 1, size))  # nu_0
-        sources, stages, learnt, t = self.flows.base_draws, [], [], 0.0
-        while t < 1:
-            # Train F_k by the Jeffreys divergence, between the sources and the references mu_k.
-            task, trained = self._learn(sources, t, log_z := ensemble.log_z.value)
-            stages.append(stage := self._frozen(task, trained, log_z))
-            learnt.append((task, trained))
-            if stage.t < 1:
-                # nu_k = (F_k, w_k) # nu_(k-1): push, reweight, resample and rejuvenate.
-                ensemble, sources = self._propagate(ensemble, stage, t)
-            t = stage.t
-        return stages, learnt
 
     def __init__(
         self,
@@ -122,6 +107,22 @@ class Distillation:
             self.random,
             warm_starts,
         )
+
+    def algorithm_1(self) -> tuple[list[Stage], list[tuple[Task, Trained]]]:
+        """Return the stages, and how each was learnt."""
+        size = 1 if self.one_stage else self.rules.size()
+        ensemble = Particles.of(self.path.base.sample(self.random, 1, size))  # nu_0
+        sources, stages, learnt, t = self.flows.base_draws, [], [], 0.0
+        while t < 1:
+            # Train F_k by the Jeffreys divergence, between the sources and the references mu_k.
+            task, trained = self._learn(sources, t, log_z := ensemble.log_z.value)
+            stages.append(stage := self._frozen(task, trained, log_z))
+            learnt.append((task, trained))
+            if stage.t < 1:
+                # nu_k = (F_k, w_k) # nu_(k-1): push, reweight, resample and rejuvenate.
+                ensemble, sources = self._propagate(ensemble, stage, t)
+            t = stage.t
+        return stages, learnt
 
     def distilled(self) -> Distilled:
         stages, found = self._checked_stages()

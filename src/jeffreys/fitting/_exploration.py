@@ -39,9 +39,8 @@ LAST_CALLS = 0.8  # of a cap, where no flow needs any; the checks have the rest
 ONE_NORMAL = Effort(rough=True, chains=8, longest=16, short_rounds=0)
 SEVERAL_NORMALS = Effort(rough=True, chains=16, longest=64, short_rounds=1)
 ANY_SHAPE = Effort(rough=True, chains=32, longest=128, short_rounds=2)
-EVERY_RUNG = Effort(
-    rough=True, longest=256, short_rounds=2, ends_at=0.55
-)  # a flow is trained on each
+# For a ladder, where a flow is trained on each.
+EVERY_RUNG = Effort(rough=True, longest=256, short_rounds=2, ends_at=0.55)
 
 
 @dataclass(frozen=True)
@@ -85,10 +84,8 @@ class Exploration:
 
         def basins() -> Basins:
             rows = target.space.inverse(samples[1].to(run.device))[0]
-            points, search = (
-                torch.cat([seen.points, rows]),
-                Search(target, Walking(), 1, run, random, no_tick),
-            )
+            points = torch.cat([seen.points, rows])
+            search = Search(target, Walking(), 1, run, random, no_tick)
             return search.basins_of(points, Normal.over(seen.points, target.space.periodic))
 
         mixture = self._mixture(target, basins, seen, random)

@@ -40,13 +40,10 @@ def annealed(stage: Stage, task: Task, trained: Trained) -> Stage:
     valley too rarely for their errors to show it.
     """
     budget, given, walk = task.run.budget, task.options.move, task.problem.walk
-    move, size = (
-        local_move(given, task.target),
-        budget.count(PILOT, PILOT_SHARE, least=FEWEST_PILOT),
-    )
-    if (
-        calls := LEFT_SHARE * budget.left() * (task.end - task.start)
-    ) < FEWEST_MOVES * size * move.calls:
+    move = local_move(given, task.target)
+    size = budget.count(PILOT, PILOT_SHARE, least=FEWEST_PILOT)
+    calls = LEFT_SHARE * budget.left() * (task.end - task.start)
+    if calls < FEWEST_MOVES * size * move.calls:
         return stage
     plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, MOST_CALLS, size, calls, given is None)
     if walk and walk[0].move.calls > LEAPFROGS and task.options.moves is None:

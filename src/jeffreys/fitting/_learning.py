@@ -47,20 +47,14 @@ def will_do(score: Score, enough_cess: float) -> bool:
 
 def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:
     """The model with a patch for what it neglects, and a fresh score. Return its draws too."""
-    model, judges, target, random = (
-        task.model(trained),
-        task.judges(trained),
-        task.target,
-        task.random,
-    )
+    model, judges = task.model(trained), task.judges(trained)
+    target, random = task.target, task.random
     own = model.sample(random, int(min(task.problem.scored, max(2, task.run.budget.left() / 8))))
     energies = _energies(target, own.points)
     log_weights = truncated(_log_weights(own, energies))
     if effective_fraction(log_weights) > HOPELESS_CESS:
-        seen, log_z = (
-            task.seen.joined(judges, Sample(own.points, energies)),
-            log_mean_exp(log_weights),
-        )
+        seen = task.seen.joined(judges, Sample(own.points, energies))
+        log_z = log_mean_exp(log_weights)
         if task.start and task.run.budget.limited:  # the model's own density then costs a call
             seen = seen.thinned(task.problem.scored)
         broad = Mixture.over(task.problem.references.points, target.space.periodic)

@@ -76,10 +76,7 @@ def validate(
             warnings.append(UNWEIGHED)
     # A cap may leave batches so small that they are uneven by chance.
     judged = are_resampled(stages, False) and n >= FEWEST_BATCHES * LEAST_SIZE
-    warnings = [
-        *(warnings or weight_warnings(full, draws, False, judged)),
-        *audit_warnings,
-    ]
+    warnings = [*(warnings or weight_warnings(full, draws, False, judged)), *audit_warnings]
     outliers = _outliers(path, stages, *learnt[-1]) if rules.exact else None
     found = rows, full.log_z, flow_only.ess, full.pareto_k
     return Validation(*found, tuple(dict.fromkeys(warnings)), outliers)

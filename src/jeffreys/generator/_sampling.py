@@ -58,10 +58,8 @@ class Sampling:
 
     def warnings(self, ensemble: Ensemble, draws: Draws, fitted: Sequence[Stage]) -> Iterator[str]:
         stages = self._stages(fitted)
-        chained, resampled = (
-            self.flow_only and len(stages) > 1,
-            are_resampled(stages, self.flow_only),
-        )
+        chained = self.flow_only and len(stages) > 1
+        resampled = are_resampled(stages, self.flow_only)
         return weight_warnings(ensemble, draws, chained, resampled or self.pooled)
 
     def _stages(self, fitted: Sequence[Stage]) -> list[Stage]:

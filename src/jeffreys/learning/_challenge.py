@@ -37,13 +37,8 @@ DRAWS_EACH, ROUND_SHARE = 256, 0.02  # weigh a normal to a few percent; of a bud
 
 
 class Challenged(NamedTuple):
-    """Attributes:
-    patch: for all that was unexplained, if anything was.
-    settled: false if there was mass that could not be weighed, or more was still being found.
-    """
-
-    patch: Patch | None
-    settled: bool = True
+    patch: Patch | None  # for all that was unexplained, if anything was
+    settled: bool = True  # unless some mass could not be weighed, or more was still being found
 
 
 def challenge(

@@ -159,12 +159,10 @@ def refine_mixture(
 
 def _with_faint(mixture: Mixture, basins: Basins) -> Mixture:
     """With a rough normal for each basin of next to no mass, where a rare event may lie."""
-    labels, typical, energies, scales = (
-        basins.labels,
-        basins.typical,
-        basins.energies,
-        basins.scales,
-    )
+    labels = basins.labels
+    typical = basins.typical
+    energies = basins.energies
+    scales = basins.scales
     if labels is None or typical is None or energies is None or scales is None:
         return mixture
     rows = energies.argsort(stable=True)

@@ -107,11 +107,9 @@ class _Trainer:
     def round(self, before: TrainingProgress) -> TrainingProgress:
         """The first always runs: it is cheap, and it shapes the tails that a CESS hardly sees."""
         best, options, problem = before.best, self.options, self.problem
-        steps, flow, rate = (
-            min(before.length, options.max_steps - best.steps),
-            copy.deepcopy(best.flow),
-            before.rate,
-        )
+        steps = min(before.length, options.max_steps - best.steps)
+        flow = copy.deepcopy(best.flow)
+        rate = before.rate
         if restart := self._outgrown(before):
             flow = restart
         elif self._too_shallow(before):
@@ -119,10 +117,8 @@ class _Trainer:
         elif not self.run.budget.limited:
             rate *= min(1, steps / max(1, best.steps))  # a short round must not undo a long one
         loss, theta = self._loss(before)
-        loop, renewal = (
-            Loop(options, self.run.processes, self.random, self.tick),
-            self._renewal(before, steps),
-        )
+        loop = Loop(options, self.run.processes, self.random, self.tick)
+        renewal = self._renewal(before, steps)
         buffer, skipped = loop.run(flow, problem, loss, steps, rate, before.buffer, renewal)
         if skipped > steps / 2 and (before.stalls or skipped == steps):
             raise FloatingPointError(
@@ -250,14 +246,11 @@ class _Trainer:
         affordable = 0.9 * self._calls_left() * steps / planned
         slow = self.problem.walk and self.problem.walk[0].move.calls > LEAPFROGS
         moves = MOVES if slow or progress.best.score.two_way_cess > HARD else HARD_MOVES
-        walk, draws, blocks = (
-            self.problem.walk,
-            BLOCK
-            * min(
-                max(DRAWS_PER_DIM * self.problem.space.dim, LEAST_DRAWS), self.problem.most_draws
-            ),
-            math.ceil(steps / BLOCK),
+        walk = self.problem.walk
+        draws = BLOCK * min(
+            max(DRAWS_PER_DIM * self.problem.space.dim, LEAST_DRAWS), self.problem.most_draws
         )
+        blocks = math.ceil(steps / BLOCK)
         each = len(walk[2]) * (1 + moves * walk[0].move.calls) if walk else 0
         if affordable >= blocks * (draws + each):
             return Renewal(draws, moves)

@@ -27,10 +27,8 @@ def fit_triangular_map(
     """In the order that the points suggest, or that the user wrote, whichever explains more."""
     points = points if axes is None else along(axes, points)
     low, centre, high = points.quantile(points.new_tensor([0.16, 0.5, 0.84]), dim=0)
-    centre, scale = (
-        centre.where(~periodic, 0),
-        ((high - low) / 2).where(~periodic & (high > low), 1),
-    )
+    centre = centre.where(~periodic, 0)
+    scale = ((high - low) / 2).where(~periodic & (high > low), 1)
     values, lines = ((points - centre) / scale).T.contiguous(), ~periodic
     table, written = feature_table(values), torch.arange(len(values), device=points.device)
     trials = []
@@ -63,10 +61,8 @@ def _fit(
         flat = found[1].fitted.quantile(0.1, dim=1, keepdim=True) - 1
         start = torch.cat([mean, mean[:, :1], 0 * mean[:, 1:], level, flat, 0 * level[:, 1:]], 1)
         # The second starts as a constant, or it would only copy the first. Then all is set free.
-        part, free = (
-            _Model(*(x[rows] for x in model)),
-            torch.cat([mean, mean, level, level], 1) != 0,
-        )
+        part = _Model(*(x[rows] for x in model))
+        free = torch.cat([mean, mean, level, level], 1) != 0
         two, better = part.fitted(part.scored(start[rows])[0] + 1e-9 * free[rows])
         best[rows] = two.where((better > fit[rows] + 2 * LEAST_GAIN)[:, None], best[rows])
     best[~lines] = torch.cat([0 * mean, 0 * mean, 0 * level, absent], 1)[~lines]

@@ -120,10 +120,8 @@ def jeffreys(
         (0.5, True)
     """
     theta = real_number("theta", theta, 0, 1)
-    x, y = (
-        _as_input("source_points", source_points),
-        _as_input("references", references),
-    )
+    x = _as_input("source_points", source_points)
+    y = _as_input("references", references)
     variances = _total_variance(x, None), _total_variance(y, _as_log_weights(log_weights, y))
     on_reverse, on_forward = lambdas(theta, *variances)
     loss = x.new_zeros((), dtype=torch.float64)

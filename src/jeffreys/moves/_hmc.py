@@ -38,9 +38,8 @@ class HMC(Move):
 
     leapfrogs: int = 8
 
-    target_acceptance: ClassVar[float] = (
-        0.75  # the best is 0.65 for a normal; other tails want more
-    )
+    # The best is 0.65 for a normal, and other tails want more.
+    target_acceptance: ClassVar[float] = 0.75
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "leapfrogs", whole_number("leapfrogs", self.leapfrogs))

@@ -26,10 +26,8 @@ class NoisyProblem(Problem):
     def held_out(self) -> Problem:
         """Fewer rows, whose energies have little enough noise to judge a flow by."""
         plain = Problem(**{each.name: getattr(self, each.name) for each in fields(self)}).held_out
-        source, target = (
-            sharpened(self.source, plain.sources.points),
-            sharpened(self.target, plain.references.points),
-        )
+        source = sharpened(self.source, plain.sources.points)
+        target = sharpened(self.target, plain.references.points)
         samples = _remeasured(plain.sources, source), _remeasured(plain.references, target)
         return Problem(self.space, source, target, *samples, self.from_base)
 

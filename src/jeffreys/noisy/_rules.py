@@ -65,10 +65,8 @@ class NoisyRules(StageRules):
         """A leg, with a step that suits its own anchors."""
         svrg, random = self._summed and self.options.rejuvenation != "sgld", self.random
         leg = SGLDLeg(ANCHORS if svrg else 0, self._exact_weights)
-        noisy, single = (
-            leg.anchored(probes, density, random)[0],
-            TunedMove(SGLD(), tempering.tuning),
-        )
+        noisy = leg.anchored(probes, density, random)[0]
+        single = TunedMove(SGLD(), tempering.tuning)
         tuning = single.warmed_up(noisy.path.state(probes), noisy, random, TUNING_STEPS)[0].tuning
         move = TunedMove(leg, tuning)
         if not leg.tested:

@@ -107,10 +107,8 @@ class PathGenerator(BoltzmannGenerator):
     @plain_autograd()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but V to one safetensors file, atomically. `jeffreys.load` opens it."""
-        system, polymer = (
-            self._system,
-            SavedGenerator.of(self._path, self._stages, self.report, None),
-        )
+        system = self._system
+        polymer = SavedGenerator.of(self._path, self._stages, self.report, None)
         physics = system.beta, system.mass.tolist(), self.modes, self.potential.names
         write_generator(
             path, SavedPathGenerator(polymer, *physics, system.differentiable, self.first_report)

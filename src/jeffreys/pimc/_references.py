@@ -100,10 +100,8 @@ def _output(generator: Distilled, system: System, random: Random) -> tuple[Rungs
         move = TunedMove(PCN(), Tuning(torch.ones_like(density.t), widths[None, None]))
         tunings.append(move.warmed_up(few, density, random, TUNING_MOVES)[0].tuning)
 
-    ladder, points = (
-        (0.0, *(stage.t for stage in generator.stages)),
-        torch.stack([output.points for output in outputs]),
-    )
+    ladder = (0.0, *(stage.t for stage in generator.stages))
+    points = torch.stack([output.points for output in outputs])
     gaps = [
         (output.energies - path.base.value(output.points)) / t if t else path.state(points[0]).gap
         for t, output in zip(ladder, outputs, strict=True)

@@ -71,10 +71,8 @@ class Faults:
         self, dim: int, device: torch.device, is_fault: Callable[[Tensor], Tensor]
     ) -> None:
         self.mass: Mass | None = None
-        self._is_fault, self._none = (
-            is_fault,
-            torch.full((dim + 2,), torch.inf, dtype=torch.float64, device=device),
-        )
+        self._is_fault = is_fault
+        self._none = torch.full((dim + 2,), torch.inf, dtype=torch.float64, device=device)
         self.forgiven = self.nan_energies = torch.zeros((), dtype=torch.long, device=device)
         self.forgive()
 

@@ -54,10 +54,8 @@ class Score:
         flat, inside = points.flatten(0, -2), energies.flatten() < torch.inf
         values = flat.new_full((len(flat), self.columns), -torch.inf)
         if inside.any():
-            x, near = (
-                self._target.user_points(flat[inside]),
-                energies.flatten()[inside] < self.ceiling,
-            )
+            x = self._target.user_points(flat[inside])
+            near = energies.flatten()[inside] < self.ceiling
             values[inside] = torch.stack(
                 [self._column(each, x, near) for each in self._evaluators], 1
             )

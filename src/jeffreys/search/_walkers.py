@@ -143,10 +143,8 @@ def _coordinate_walk(
         moved_energies = target.value(moved)
         taken = random.uniform(n).log() < energies - moved_energies
         taken &= ~ran_away(points, path).any(1)
-        points, energies = (
-            moved.where(taken[:, None], points),
-            moved_energies.where(taken, energies),
-        )
+        points = moved.where(taken[:, None], points)
+        energies = moved_energies.where(taken, energies)
         earlier = points - (1 - 1 / (TREND_SWEEPS * dim)) * trend
         # Bold changes at first cross many decades, and gentle ones later measure the width.
         change = torch.where(taken, 1.0, -1.0) * (1.6 - 1.4 * index / moves)

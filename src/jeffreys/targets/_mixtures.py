@@ -28,10 +28,8 @@ class GaussianMixture(Target):
     def __init__(
         self, means: Points, covariances: np.ndarray | Tensor, weights: Numbers | None = None
     ) -> None:
-        self.means, self.covariances = (
-            as_float64("means", means),
-            as_float64("covariances", covariances),
-        )
+        self.means = as_float64("means", means)
+        self.covariances = as_float64("covariances", covariances)
         shape = tuple(self.means.shape)
         if len(shape) != 2 or self.covariances.shape != (*shape, shape[1]):
             given = f"{shape} and {tuple(self.covariances.shape)}"

@@ -170,10 +170,8 @@ class Tempering:
         mixing = list(search_warnings(basins.settled))
         if not done.rough:
             mixing += mixing_warnings(report, last.renewal(periodic), last.gaps.shape[2], limit)
-        report, move = (
-            replace(report, warnings=(*mixing, *warnings)),
-            TunedMove(self.move, done.tuning),
-        )
+        report = replace(report, warnings=(*mixing, *warnings))
+        move = TunedMove(self.move, done.tuning)
         seeds = basins.heavy().seeds(self.random, SEEDS)
         evaluated = self.run.evaluations.evaluated()
         return ReferenceSet(
@@ -213,10 +211,8 @@ class Tempering:
         self._most_rungs = budget.count(
             MAX_RUNGS, SHARE, LEAST_SCANS * self._chains * each, MIN_RUNGS
         )
-        self._effort, self._references = (
-            effort,
-            int(min(options.references, self._chains * effort.longest)),
-        )
+        self._effort = effort
+        self._references = int(min(options.references, self._chains * effort.longest))
         self._references = budget.count(self._references, SHARE, self._most_rungs * each)
         self._records = math.ceil(self._references / self._chains)
         self._longest = int(min(max(options.max_scans, self._records), effort.longest))
