@@ -141,6 +141,8 @@ class Run:
         """Refuse a checkpoint or a process whose potential has other energies at these points."""
         with self.recording(False):
             self.processes.check_agreement(points, energy.measure, energy.check_same)
+            # Only the first process has measured, and sizes are planned by the count of calls.
+            self.meter.set(self.processes.agree(self.meter.read()))
             if not self._checkpoint:
                 return
             points, spent = points[:: max(1, len(points) // PROBES)][:PROBES], self.meter.read()
