@@ -18,7 +18,7 @@ from ..ensemble._estimate import Estimate
 from ..learning._mixture_fit import MixtureFit
 from ..learning._options import TrainingOptions
 from ..learning._start import Trained
-from ..models._composed import Empirical
+from ..models._composed import Empirical, Patch, Pushed
 from ..models._external import External
 from ..models._model import Normal
 from ..models._sample import MAX_SCORED, Sample
@@ -31,7 +31,7 @@ from ..smc._stage import Stage, advance, calls_per_draw
 from ..smc._step import Particles, in_turn, smc_step
 from ..tempering._references import ReferenceSet
 from ._fallback import annealed, as_given
-from ._learners import spline_flow
+from ._learners import USUAL, longer_chains, new_coordinates, spline_flow
 from ._learning import learn
 from ._rules import MOVES_SHARE, PARTICLES, rules_for
 from ._second_opinion import second_opinion
@@ -45,6 +45,8 @@ SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has pr
 LENGTHEN_ABOVE = 0.7  # a stage half as long again then keeps a CESS near 0.45
 PROBE_SHARE = 16  # times fewer points than the ensemble's will do to tune a move
 MAX_MOVES = 96  # if these do not decorrelate, barriers are why
+DEFENCE_SHARE = 0.2  # of the last stage. No weight is then above 5 times that of the defence alone
+PROPAGATION_CALLS = 2e6  # a stage that is annealed takes fewer particles, down to MAX_SCORED
 SECOND_LOOK = 4  # times the effort, for a second opinion that disagrees
 
 
@@ -178,10 +180,10 @@ class Distillation:
         while True:
             self._stride = stride = 1 if self._ladder else min(self._stride, len(ladder) - 1 - rung)
             task = self._task(sources, start, ladder[rung + stride], log_z)
-            if self.one_stage:
-                return learn(task, self._learners)
             if not self.plain:
-                return learn(task, [spline_flow])
+                found = learn(task, self._learners if self.one_stage else [spline_flow])
+                assert found
+                return found
             trained = self.flows.best(task.problem, start, task.end, self._limits)
             cess = trained.score.two_way_cess
             poor = cess < self.options.min_cess or trained.score.missed > POOR_MISS
@@ -211,11 +213,23 @@ class Distillation:
             self.training,
             self.options,
         )
-        if not self.one_stage:
-            return replace(task, mixture=self._mixture) if end == 1 else task
-        return replace(
-            task, seeds=self.references.seeds, mixture=self._mixture, earlier=self._earlier
-        )
+        if end < 1 or self.plain:
+            return task
+        task = replace(task, mixture=self._mixture)
+        if self.one_stage:
+            return replace(task, seeds=self.references.seeds, earlier=self._earlier)
+        return replace(task, defence=self._defence(task))
+
+    def _defence(self, task: Task) -> Patch | None:
+        """Hot rungs have no neck, so no ladder leads into one. New coordinates reach it at once."""
+        if self._learners is not USUAL or task.has_wishes:
+            return None
+        problem = self.flows.problem(self.flows.base_draws, 0, 1)
+        whole = replace(task, start=0, problem=problem, before=task.path.base, mixture=None)
+        found = learn(replace(whole, seeds=self.references.seeds), [longer_chains, new_coordinates])
+        if not (found and (coordinates := found[0].coordinates)):
+            return None
+        return Patch(Pushed(found[0].model(found[1]), coordinates), DEFENCE_SHARE)
 
     @checkpointed("stage")
     def _frozen(self, task: Task, trained: Trained, log_z: float) -> Stage:
@@ -253,6 +267,8 @@ class Distillation:
         self, ensemble: Particles, stage: Stage, start: float
     ) -> tuple[Particles, Sample]:
         """A resampled, rejuvenated copy is the next flow's source."""
+        size = max(MAX_SCORED, int(PROPAGATION_CALLS / calls_per_draw([stage])))
+        ensemble = ensemble.thinned(size, self.random)
         ensemble = advance(ensemble, stage, self.path, start, self.random)[0]._replace(state=None)
         kernel = in_turn([stage.move] * stage.moves, self.path.rungs(stage.t), self.random)
         copies = smc_step(ensemble, ensemble.energies, math.inf, kernel, self.random)[0]

@@ -40,7 +40,7 @@ ONE_NORMAL = Effort(rough=True, chains=8, longest=16, short_rounds=0)
 SEVERAL_NORMALS = Effort(rough=True, chains=16, longest=64, short_rounds=1)
 ANY_SHAPE = Effort(rough=True, chains=32, longest=128, short_rounds=2)
 # For a ladder, where a flow is trained on each.
-EVERY_RUNG = Effort(rough=True, longest=256, short_rounds=2, ends_at=0.55)
+EVERY_RUNG = Effort(rough=True, longest=128, short_rounds=2, ends_at=0.55)
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,8 @@ def spline_flow(task: Task) -> tuple[Task, Trained | None]:
     if task.mixture:
         problem = problem.with_references(task.mixture.references)
     warm_start = task.earlier.flow if task.earlier and not task.has_wishes else None
-    return task, task.flows.best(problem, task.start, task.end, training, warm_start)
+    trained = task.flows.best(problem, task.start, task.end, training, warm_start)
+    return task, replace(trained, patch=task.defence)
 
 
 def with_mixture(task: Task, first: Mixture) -> Task:

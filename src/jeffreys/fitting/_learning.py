@@ -21,7 +21,7 @@ from ._task import Learner, Task
 HOPELESS_CESS = 0.02  # of a model's own draws. Below it they give no Z to challenge it by
 
 
-def learn(task: Task, learners: Sequence[Learner]) -> tuple[Task, Trained]:
+def learn(task: Task, learners: Sequence[Learner]) -> tuple[Task, Trained] | None:
     """Try ever richer learners until a model will do. Return the best, with the task it met."""
     best: tuple[Task, Trained] | None = None
     for learner in learners:
@@ -37,7 +37,6 @@ def learn(task: Task, learners: Sequence[Learner]) -> tuple[Task, Trained]:
             break
         # The next learner starts from all that this one has shown, each part by its weight.
         task = replace(task, problem=task.problem.with_references(draws), best=best[1])
-    assert best
     return best
 
 
@@ -60,11 +59,12 @@ def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:
         broad = Mixture.over(task.problem.references.points, target.space.periodic)
         broad = broad.joined(task.mixture.mixture, 0.5) if task.mixture and trained.steps else broad
         found = challenge(model, float(log_z), seen, target, broad, task.run.budget, random)
-        trained = replace(trained, patch=found.patch, settled=found.settled)
-    if isinstance(model := task.model(trained), Patched):
-        own, replaced = model.mixed_into(own, random)
-        if replaced.any():
-            energies[replaced] = _energies(target, own.points[replaced])
+        patch = trained.patch.joined(found.patch) if trained.patch else found.patch
+        trained = replace(trained, patch=patch, settled=found.settled)
+        if found.patch:
+            own, replaced = (model := Patched(model, found.patch)).mixed_into(own, random)
+            if replaced.any():
+                energies[replaced] = _energies(target, own.points[replaced])
     target.check()
     log_weights = _log_weights(own, energies)
     score = score_weights(log_weights, model.value(judges.points) - judges.energies)

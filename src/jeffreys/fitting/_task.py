@@ -13,7 +13,7 @@ from ..learning._mixture_fit import MixtureFit
 from ..learning._options import TrainingOptions
 from ..learning._problem import Problem
 from ..learning._start import Trained
-from ..models._composed import Pushed, patched
+from ..models._composed import Patch, Pushed, patched
 from ..models._model import Model, Normal
 from ..models._sample import Sample
 from ..potentials._energy import TargetEnergy
@@ -33,6 +33,7 @@ class Task:
         seen: points that a model must explain, with their energies under U_end.
         seeds: walkers from every basin that may have much of the mass.
         earlier: a model that the user brought.
+        defence: a share of the draws, from a model of another kind, that bounds a flow's weights.
         best: what the learners have found so far.
     """
 
@@ -49,6 +50,7 @@ class Task:
     mixture: MixtureFit | None = None
     earlier: Trained | None = None
     coordinates: TriangularMap | None = None
+    defence: Patch | None = None
     best: Trained | None = None
 
     @property

@@ -45,6 +45,6 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
 
 def _basins(stages: Sequence[Stage]) -> Mixture | None:
     last = stages[-1]
-    models = last.source, last.patch and last.patch.normals, last.restart
+    models = last.source, last.patch and last.patch.model, last.restart
     parts = [x.changed(log_shares=0 * x.log_shares) for x in models if isinstance(x, Mixture)]
     return reduce(lambda a, b: a.joined(b, len(b) / (len(a) + len(b))), parts) if parts else None

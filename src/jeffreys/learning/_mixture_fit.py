@@ -1,7 +1,7 @@
 """Fit one normal to each basin, by adaptive importance sampling. Often no flow is then needed."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from ..diagnostics._weights import NOTABLE_LOG_Z
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 from ..losses._terms import tamed
+from ..models._composed import Patch
 from ..models._em import em_step
 from ..models._mixture import Mixture, rolled
 from ..models._model import widening
@@ -98,12 +99,7 @@ def fit_mixture(
         if not turn:  # only whole modes are looked for yet
             everything = challengers(everything, mixture, log_z, MISSED_WEIGHT)
         patch = challenge(mixture, log_z, everything, target, None, budget, random, looks).patch
-        if patch and (heavy := patch.normals.log_shares > math.log(KEPT_SHARE / patch.share)).any():
-            # The others would only slow the refitting. What they explain challenges again later.
-            mixture = mixture.joined(patch.normals.components(heavy), patch.share)
-            mixture = mixture.components(
-                mixture.log_shares.argsort(descending=True)[:MOST_COMPONENTS]
-            )
+        mixture = _absorbed(mixture, patch) if patch else mixture
         spent = budget.left(GAINING_ENDS_AT if alone else ENDS_AT) < 0
         if turn and (spent or not patch or patch.share < NOTABLE_LOG_Z):
             break
@@ -155,6 +151,15 @@ def refine_mixture(
     log_z = Estimate(float(log_mean_exp(log_weights)), error)
     references = pool.sample.resampled(log_weights, random)
     return MixtureFit(best, best_cess, references, basins, log_z, pool.sample.thinned(MAX_SCORED))
+
+
+def _absorbed(mixture: Mixture, patch: Patch) -> Mixture:
+    """Light normals would only slow the refitting. What they explain challenges again later."""
+    normals = cast(Mixture, patch.model)
+    if not (heavy := normals.log_shares > math.log(KEPT_SHARE / patch.share)).any():
+        return mixture
+    mixture = mixture.joined(normals.components(heavy), patch.share)
+    return mixture.components(mixture.log_shares.argsort(descending=True)[:MOST_COMPONENTS])
 
 
 def _with_faint(mixture: Mixture, basins: Basins) -> Mixture:

@@ -56,18 +56,22 @@ class Pushed(Model):
 
 @record("patch")
 class Patch(NamedTuple):
-    """Normals for the mass that a model neglects, and their share of the draws."""
+    """A second model, for the mass that another neglects, and its share of the draws."""
 
-    normals: Mixture
+    model: Model
     share: float
 
     def to(self, device: torch.device) -> "Patch":
-        return Patch(self.normals.to(device), self.share)
+        return Patch(self.model.to(device), self.share)
 
-    def joined(self, other: "Patch") -> "Patch":
-        """This one, and then the other on top of it."""
+    def joined(self, other: "Patch | None") -> "Patch":
+        """This one, and then any other on top of it."""
+        if not other:
+            return self
         share = self.share * (1 - other.share) + other.share
-        return Patch(self.normals.joined(other.normals, other.share / share), share)
+        if isinstance(self.model, Mixture) and isinstance(other.model, Mixture):
+            return Patch(self.model.joined(other.model, other.share / share), share)
+        return Patch(Patched(self.model, Patch(other.model, other.share / share)), share)
 
 
 @record("patched")
@@ -92,7 +96,7 @@ class Patched(Model):
         points, energies = (x.clone() for x in sample)
         replaced = random.uniform(*energies.shape) < self.patch.share
         if count := int(replaced.sum()):
-            points[replaced] = self.patch.normals.draw(random, count)
+            points[replaced] = self.patch.model.draw(random, count)
             energies[replaced] = self.main.value(points[replaced])
         return Sample(points, self._blended(points, energies)), replaced
 
@@ -100,8 +104,8 @@ class Patched(Model):
         return self._blended(points, self.main.value(points))
 
     def _blended(self, points: Tensor, main_energies: Tensor) -> Tensor:
-        normals, share = self.patch
-        own = math.log(share) - normals.value(points)
+        model, share = self.patch
+        own = math.log(share) - model.value(points)
         return -own.logaddexp(math.log1p(-share) - main_energies)
 
 

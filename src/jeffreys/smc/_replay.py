@@ -4,7 +4,6 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from operator import itemgetter
 
 import torch
 from torch import Tensor
@@ -15,7 +14,6 @@ from .._run.random import Random
 from .._run.runtime import chunk_size
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import INDEPENDENT_BATCHES
-from ..ensemble._weights import log_mean_exp, systematic_indices
 from ..potentials._path import Path
 from ..potentials._symmetries import any_copy
 from ._stage import Stage, advance, flow_model
@@ -58,7 +56,7 @@ def replay(
             particles, infos = draw_batches(
                 path, stages, count, max(size, least), flow_only, random
             )
-            particles = _thinned(particles, size, random) if size < least else particles
+            particles = particles.thinned(size, random)
             measured += infos * (count * size / n)
             rows = slice(done, done := done + count * size)
             points[rows] = target.user_points(particles.points.flatten(0, 1))
@@ -97,14 +95,6 @@ def draw_batches(
 def are_resampled(stages: Sequence[Stage], flow_only: bool) -> bool:
     """Whether the draws of a batch descend from common ancestors."""
     return not flow_only and any(stage.resample_below or stage.annealing for stage in stages)
-
-
-def _thinned(particles: Particles, size: int, random: Random) -> Particles:
-    """So many of each batch, which keep its total weight."""
-    rows = systematic_indices(particles.log_weights.nan_to_num(neginf=-1e300), size, random)
-    take = itemgetter((torch.arange(len(rows), device=rows.device)[:, None], rows))
-    totals = log_mean_exp(particles.log_weights)[:, None].expand_as(rows)
-    return Particles(take(particles.points), take(particles.energies), totals)
 
 
 def caveat_of(stages: Sequence[Stage], flow_only: bool) -> str:

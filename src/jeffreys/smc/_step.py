@@ -56,6 +56,15 @@ class Particles(NamedTuple):
         """All the batches together, without their weights."""
         return Sample(self.points.flatten(0, 1), self.energies.flatten())
 
+    def thinned(self, size: int, random: Random) -> "Particles":
+        """At most so many of each batch, which keep its total weight."""
+        if size >= self.log_weights.shape[1]:
+            return self
+        rows = systematic_indices(self.log_weights.nan_to_num(neginf=-1e300), size, random)
+        take = itemgetter((torch.arange(len(rows), device=rows.device)[:, None], rows))
+        totals = log_mean_exp(self.log_weights)[:, None].expand_as(rows)
+        return Particles(take(self.points), take(self.energies), totals)
+
     @property
     def log_z(self) -> Estimate:
         totals = log_mean_exp(self.log_weights)
