@@ -21,7 +21,7 @@ from .random import Random
 from .runtime import with_gradient
 
 Result = TypeVar("Result")
-PROBES = 4
+PROBES = 4  # points; another potential differs at nearly every one
 _alone = ContextVar("alone", default=False)
 
 

@@ -28,7 +28,7 @@ from ._weights import (
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
 ROUNDING = 1e-12  # ample for two float64 sums of the same weights, added in different orders
-SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)
+SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)  # rows that fit a screen; the quantiles shown
 
 
 class Ensemble:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from .._run.random import Random
 
-SHORTEST_TAIL, PARETO_GRID = 20, 64
-AT_ONCE = 2**16
-TAIL, PADDING = 5e-4, 0.04
+SHORTEST_TAIL, PARETO_GRID = 20, 64  # fewer show no shape; nodes of the fit of k
+AT_ONCE = 2**16  # weights, so that millions need no second copy
+TAIL, PADDING = 5e-4, 0.04  # of the weight, beyond each end; of the range
 
 
 def log_weight(source_energy: Tensor, target_energy: Tensor, log_det: Tensor) -> Tensor:

@@ -16,9 +16,9 @@ from ._spline_gradient import quick_inverse
 
 Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
 
-DEFAULT_HALF_WIDTH = 4.0
+DEFAULT_HALF_WIDTH = 4.0  # standard deviations, until the knots are matched to points
 AFFINE_GAIN = 0.3  # a shift moves every point of a conditional at once, so it must learn gently
-MAX_LOG_SCALE = 8.0
+MAX_LOG_SCALE = 8.0  # deep enough for a neck, and far from overflow in float32
 OVERHANG, STRAYS = 0.1, 0.005  # of the knots' range, and of the points: what a tail can still fit
 
 

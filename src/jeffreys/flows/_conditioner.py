@@ -9,7 +9,7 @@ from torch.nn.functional import silu
 from .._run.random import Random
 
 LINE_FREQUENCY = 1.5  # the lowest, for a standardised coordinate
-LINE_AMPLITUDE = 0.5
+LINE_AMPLITUDE = 0.5  # of the waves, so that the coordinate's own trend is learnt first
 
 
 class Conditioners(nn.Module):

@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-LEVELS = 1001
+LEVELS = 1001  # quantiles, far more than there are knots to place among them
 MAX_SCORE = 3.7  # the knots span the quantiles from 1e-4 to 1 - 1e-4
-TIE_BREAK = 1e-3
+TIE_BREAK = 1e-3  # keeps the quantiles rising where points repeat
 
 
 def quantile_knots(inputs: Tensor, outputs: Tensor, circular: Tensor, bins: int) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 MIN_BIN = 1e-6  # of the interval; float32 cannot tell closer knots apart
-MAX_LOG_BEND = 5.0
+MAX_LOG_BEND = 5.0  # of a knot's slope over its bins'; float32 inverts a sharper bend badly
 
 
 class Bin(NamedTuple):

@@ -19,9 +19,9 @@ from ..spaces._space import Space
 from ._anchors import Anchors
 from ._evaluators import Estimated, NoisyEvaluator, SumEvaluator
 
-MAX_GROUPS, MIN_GROUP = 8, 32
-TRIALS, TRIED_POINTS = 8, 256
-MEASURED_CALLS = 64
+MAX_GROUPS, MIN_GROUP = 8, 32  # each has its own mini-batch, at the price of one more call
+TRIALS, TRIED_POINTS = 8, 256  # only the size of the noise is wanted
+MEASURED_CALLS = 64  # their mean has an eighth of the noise
 SHARP, MAX_REPEATS = 0.1, 256  # noise of this size takes 1% off a CESS
 
 

@@ -26,7 +26,7 @@ from ._sgld import SGLD, SGLDLeg
 from ._surrogate import Audit, Surrogate
 from ._surrogate_fit import audit, fit_surrogate
 
-FEWEST_PARTICLES = 2**12
+FEWEST_PARTICLES = 2**12  # the next flow would learn fewer by heart
 CHEAP_SAVING = 32  # an exact energy that costs more mini-batches than this gets fewer particles
 UNTESTED_CAUTION = 0.5  # of the step: nothing corrects such a leg's bias, which goes as its square
 TESTED_POINTS, TESTED_LEGS = 256, 8  # a tested leg has a real acceptance to tune on

@@ -15,10 +15,10 @@ from ._estimates import anchored, estimated
 
 UNADJUSTED = "unadjusted moves"  # the bias that errors leave out
 TOLERATED_HEAT = 0.05  # in one dimension; it falls as dim^(-1/4)
-UNSTABLE_KICK = 1.5
-FIRST_STEP = 0.3
-LEG = 8
-MAX_ANCHOR_SHARE = 1 / 8
+UNSTABLE_KICK = 1.5  # in units of the noise. A step with a larger one overshoots its basin
+FIRST_STEP = 0.3  # of MALA's, since no test rejects a step that is too long
+LEG = 8  # steps between swaps, since each is short
+MAX_ANCHOR_SHARE = 1 / 8  # of the chains, since an anchor rests
 
 
 @record("sgld")

@@ -14,7 +14,7 @@ from ..potentials._path import Path
 from ._estimates import estimated
 from ._sgld import UNADJUSTED
 
-HIDDEN, DEPTH, FREQUENCIES = 64, 3, (1.0, 2.0, 4.0)
+HIDDEN, DEPTH, FREQUENCIES = 64, 3, (1.0, 2.0, 4.0)  # small, since every draw calls it
 
 
 NOTABLE_ERROR, NOTABLE_SHIFT = 0.25, 0.02  # rms in log w, which costs 6% of the ESS; 2% of a weight

@@ -18,10 +18,10 @@ from ..potentials._energy import Energy
 from ._problem import same_noise
 from ._surrogate import Audit, Surrogate
 
-POINTS, BATCH, RATE = 2**15, 2048, 3e-3
-MIN_STEPS, MAX_STEPS, STEPS_PER_VARIANCE = 1000, 2000, 100
+POINTS, BATCH, RATE = 2**15, 2048, 3e-3  # large batches average the noise out
+MIN_STEPS, MAX_STEPS, STEPS_PER_VARIANCE = 1000, 2000, 100  # more noise takes more steps
 NEGLIGIBLE, NOISE_SPAN = 8.0, 5.0  # below the median log-weight; standard deviations
-MEDIAN_SQUARED_NORMAL = 0.455
+MEDIAN_SQUARED_NORMAL = 0.455  # that of a chi-squared with one degree of freedom
 
 
 def fit_surrogate(

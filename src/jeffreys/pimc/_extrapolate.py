@@ -10,7 +10,7 @@ from .._run.printing import announce
 from .._run.runtime import cpu_by_default
 from ..ensemble._estimate import Estimate, estimate_from
 
-MISFIT_CHANCE = 1e-4
+MISFIT_CHANCE = 1e-4  # of a false alarm
 
 
 @cpu_by_default()

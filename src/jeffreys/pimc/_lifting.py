@@ -18,7 +18,7 @@ from ..smc._replay import replay
 from ..smc._stage import Stage
 from ._polymer import RingPolymer, System
 
-VALIDATION_DRAWS = 2**14
+VALIDATION_DRAWS = 2**14  # measure an ESS to about a point
 
 Widths = tuple[Tensor, Tensor]  # of the trained polymer's modes, and of the lifted one's
 

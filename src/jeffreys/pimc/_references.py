@@ -23,10 +23,10 @@ from ..tempering._tempering import Tempering, tempering_for
 from ._pcn import PCN
 from ._polymer import Classical, RingPolymer, System
 
-BATCHES, BATCH_SIZE = 16, 4096
+BATCHES, BATCH_SIZE = 16, 4096  # errors good to 18%; enough to train a flow on
 SEEDS = 512  # classical references that the chains start from
 LEAST_MOVES = 8  # to part the copies that resampling makes
-TUNED_POINTS, TUNING_MOVES = 1024, 32
+TUNED_POINTS, TUNING_MOVES = 1024, 32  # there is only one step size to find
 DOUBT = 0.05  # of a variance; several standard errors
 
 

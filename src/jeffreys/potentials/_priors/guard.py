@@ -13,7 +13,7 @@ from ...spaces._box import Box
 from .factor import Factor
 from .tails import Tails
 
-DRAWS, JOINT_DRAWS = 8192, 2048
+DRAWS, JOINT_DRAWS = 8192, 2048  # more would see smaller faults, but slow every start
 FALSE_ALARM = 1e-9  # the chance that a sound prior is refused
 ERRORS = 6.5  # standard errors, for about that chance
 MASS_TOLERANCE = 1e-3  # it enters log Z directly
@@ -22,7 +22,7 @@ PANELS, TAIL_PANELS = 64, 48  # of the quadrature; each tail panel is twice the 
 # Nodes and weights of a rule that takes in a panel's ends, so that no jump can hide beside one.
 LOBATTO = (-1, -((3 / 7) ** 0.5), 0, (3 / 7) ** 0.5, 1), (0.1, 49 / 90, 32 / 45, 49 / 90, 0.1)
 REFINEMENTS, REFINED = 40, 32  # rounds, and panels halved in each: enough for jumps and poles
-WALK_STEPS = 8
+WALK_STEPS = 8  # enough for draws of the wrong density to drift
 LARGEST = 1e150  # of a free coordinate, so that its square is finite
 
 

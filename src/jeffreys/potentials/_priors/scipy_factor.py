@@ -17,7 +17,7 @@ from .constrained import PulledBack, dirichlet
 from .factor import NOT_CONTINUOUS, Factor
 
 DIFFERENCE = 1e-5  # about the cube root of float64's precision, which balances the two errors
-DRAWS_FOR_WIDTH = 64
+DRAWS_FOR_WIDTH = 64  # it only sets the units of a finite difference
 
 Sampler = Callable[[int, np.random.Generator], Any]
 
