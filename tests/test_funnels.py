@@ -74,6 +74,19 @@ def test_a_funnel_is_right_and_is_saved_with_its_map(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_ladder_reaches_the_neck_that_its_hot_rungs_lack(tmp_path):
+    potential, stages = jf.Potential(neal, 3), jf.StageOptions(ladder=[0.7, 1], moves=2)
+    training = jf.TrainingOptions(max_steps=100)
+    generator = jf.fit(potential, stages=stages, training=training, seed=0, progress=False)
+    ensemble = generator.sample(50_000, seed=1)
+    assert_agrees(ensemble.log_z, neal_log_z(3), 0.005)
+    assert_agrees(ensemble.expectation(lambda x: x[:, -1] < -9), stats.norm.sf(3), 0.0004)
+    generator.save(tmp_path / "saved")
+    again = jf.load(tmp_path / "saved", potential).sample(50_000, seed=1)
+    assert torch.equal(again.points, ensemble.points)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_tail_deep_in_the_neck(seed):
     generator = jf.fit(neal, 5, seed=0, progress=False)
