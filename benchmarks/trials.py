@@ -95,6 +95,18 @@ def results_of(revision, changes, seeds, arguments):
         return {seed: result for seed, result in read(file).items() if seed in seeds}
 
 
+def chosen(seeds, names):
+    """Those of any family that is named, by any route that is named."""
+    from trial_problems import FAMILIES, ROUTES
+
+    if unknown := set(names) - {*FAMILIES, *ROUTES}:
+        sys.exit(f"{unknown.pop()!r} is none of {[*FAMILIES, *dict.fromkeys(ROUTES)]}")
+    for kinds in (list(FAMILIES), ROUTES):
+        if set(names) & set(kinds):
+            seeds = [seed for seed in seeds if kinds[seed % len(kinds)] in names]
+    return seeds
+
+
 def report(revision, changes, seeds, arguments):
     results = results_of(revision, changes, seeds, arguments)
     if arguments.repeat:
@@ -112,6 +124,7 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=189, help="63 have every family and route")
     parser.add_argument("--repeat", nargs="+", type=int, help="run these seeds, and show all")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="of those, some families or routes")
     parser.add_argument("--at", metavar="REVISION", help="in place of the working tree")
     parser.add_argument("--beside", metavar="REVISION", help="compare with this one")
     parser.add_argument("--set", nargs="*", default=[], metavar="MODULE.CONSTANT=VALUE")
@@ -125,6 +138,7 @@ if __name__ == "__main__":
         sys.exit(work(arguments.repeat, arguments.work, arguments))
     count = 1 if arguments.quick else arguments.count
     seeds = arguments.repeat or range(arguments.first, arguments.first + count)
+    seeds = chosen(seeds, arguments.only) if arguments.only else seeds
     now = report(arguments.at, arguments.set, seeds, arguments)
     if arguments.beside:
         then = report(arguments.beside, [], seeds, arguments)

@@ -44,16 +44,18 @@ def longer_chains(task: Task) -> tuple[Task, Trained | None]:
     # The paper's loss goes with the paper's references.
     if task.training.theta is not None and not problem.space.symmetries:
         return task, None
-    # Chains that began far out in a tail are slow to return, while weighted draws are not.
+    # Walkers and tempering's chains stay in a neck or a far tail, however little mass that has. So
+    # weighted draws take their place if they can, and they are left to challenge the models.
     weighted = fit.references if fit and fit.cess > task.options.min_cess else None
-    starts = chains.starts((weighted or problem.references).points, task.seeds)
+    starts = chains.starts((weighted or problem.references).points, None if weighted else task.seeds)
     short = bool(fit and fit.basins == 1 and fit.cess > task.training.enough_cess)
     path = Path(Normal.like(task.before), task.target)
     references, move = task.run.step(
         "local chains", partial(chains.run, path, starts, short), task.random
     )
     walk = move, path.rungs(1), chains.ends(references, starts)
-    return replace(task, problem=replace(problem.with_references(references), walk=walk)), None
+    references = references if weighted else problem.with_references(references).references
+    return replace(task, problem=replace(problem, references=references, walk=walk)), None
 
 
 def any_mixture(task: Task) -> tuple[Task, Trained | None]:

@@ -266,7 +266,7 @@ def _split(mixture: Mixture, pool: _Pool, most: int) -> Mixture:
     for index, offsets in zip(
         worst.tolist(), mixture.components(worst).offsets(points), strict=True
     ):
-        standard = torch.linalg.solve_triangular(roots[index], offsets.T, upper=False)
+        standard = torch.linalg.solve_triangular(roots[index], offsets, upper=False)
         spread = (masses[index] * errors.clamp(min=0) * standard @ standard.T).nan_to_num(0, 0, 0)
         steps.append(0.7 * roots[index] @ torch.linalg.eigh(spread).eigenvectors[:, -1])
     shift = torch.stack(steps)

@@ -59,7 +59,9 @@ def _fit(
     best, fit = model.fitted(torch.cat([mean, 0 * mean, level, absent], 1) * lines[:, None])
     if (rows := found[1].parents.any(1)).any():
         flat = found[1].fitted.quantile(0.1, dim=1, keepdim=True) - 1
-        start = torch.cat([mean, mean[:, :1], 0 * mean[:, 1:], level, flat, 0 * level[:, 1:]], 1)
+        # A mean that follows a scale may only be shifting from one normal to the other.
+        own = mean * ~_set_scales(*found)
+        start = torch.cat([own, mean[:, :1], 0 * mean[:, 1:], level, flat, 0 * level[:, 1:]], 1)
         # The second starts as a constant, or it would only copy the first. Then all is set free.
         part = _Model(*(x[rows] for x in model))
         free = torch.cat([mean, mean, level, level], 1) != 0
@@ -72,6 +74,13 @@ def _fit(
         for x, weights in zip(found, model.unpacked(best), strict=True)
     )
     return means, log_precisions, _powers(model.measured(best).residuals).where(lines[:, None], 1)
+
+
+def _set_scales(means: Selection, scales: Selection) -> Tensor:
+    """Which of each mean's parents are features of a coordinate that sets its scale too."""
+    ours, theirs = ((x.parents - 1) % len(x.parents) for x in (means, scales))
+    shared = (ours[..., None] == theirs[:, None]) & (scales.parents[:, None] > 0)
+    return shared.any(2) & (means.parents > 0)
 
 
 def _design(table: Tensor, selection: Selection) -> Tensor:

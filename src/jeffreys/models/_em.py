@@ -47,12 +47,12 @@ def em_step(
 
     shifts, covariances = [], []
     for k, offsets in enumerate(mixture.offsets(points)):
-        shifts.append(shift := corrected[k] @ offsets)
+        shifts.append(shift := offsets @ corrected[k])
         before = mixture.roots[k] @ mixture.roots[k].T
         if estimator:
-            covariances.append(estimator(offsets - shift, weights[k]))
+            covariances.append(estimator(offsets.T - shift, weights[k]))
             continue
-        seen = (corrected[k, :, None] * offsets).T @ offsets + close[k] * before
+        seen = (corrected[k] * offsets) @ offsets.T + close[k] * before
         trust = 1 / (1 + needed * weights[k].square().sum())
         covariances.append(before.lerp(seen - shift.outer(shift), trust))
     roots, failed = torch.linalg.cholesky_ex(torch.stack(covariances))

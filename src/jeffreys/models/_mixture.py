@@ -52,7 +52,7 @@ class Mixture(Model):
         periodic = torch.zeros_like(mean, dtype=torch.bool) if circles is None else circles
         super().__init__(mean, variance.sqrt(), periodic)
         identity = torch.eye(len(mean), dtype=roots.dtype, device=roots.device)
-        self._whitening = torch.linalg.solve_triangular(roots, identity, upper=False).mT
+        self._whitening = torch.linalg.solve_triangular(roots, identity, upper=False)
         self._levels = self.log_shares - roots.diagonal(dim1=1, dim2=2).log().sum(1)
 
     @classmethod
@@ -94,17 +94,22 @@ class Mixture(Model):
         return Sample(points, self.value(points))
 
     def offsets(self, points: Tensor) -> Iterator[Tensor]:
-        """Of `(n, dim)` points from each component's mean in turn."""
+        """Of `(n, dim)` points from each component's mean in turn, as `(dim, n)`.
+
+        Sums over so short an axis are several times as quick if it comes first.
+        """
+        columns = points.T.contiguous()
         for mean in self.means:
-            yield points - mean if self.circles is None else unrolled(points - mean, self.circles)
+            offsets = columns - mean[:, None]
+            yield offsets if self.circles is None else unrolled(offsets, self.circles[:, None])
 
     def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
         """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""
         dim, degrees, radii, slopes = points.shape[1], TAIL_DEGREES, [], []
         for offsets, whitening in zip(self.offsets(points), self._whitening, strict=True):
-            radii.append((offsets @ whitening).square().sum(1))
+            radii.append((whitening @ offsets).square().sum(0))
             if self.circles is not None:
-                slopes.append((offsets * self.circles / UNIFORM_WIDTH).square().sum(1) / 2)
+                slopes.append(self.circles.double() @ offsets.square() / (2 * UNIFORM_WIDTH**2))
         squares, levels = torch.stack(radii), self._levels[:, None]
         levels = levels + torch.stack(slopes) if slopes else levels
         normal = math.log1p(-TAIL_SHARE) - dim * LOG_SQRT_TAU - squares / 2
