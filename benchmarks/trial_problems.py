@@ -31,6 +31,7 @@ class Problem:
     log_z: float
     averages: dict  # a name, to a function of the user's points and its exact mean
     exact_draws: np.ndarray
+    evaluated: list  # every batch of points that the energy has been given
 
 
 def problem(seed):
@@ -43,8 +44,10 @@ def problem(seed):
     matrix, offset = _placement(rng, density)
     inverse, shift, log_z = tensor(np.linalg.inv(matrix)), tensor(offset), rng.uniform(-50, 50)
     constant = log_z - np.linalg.slogdet(matrix)[1]
+    evaluated = []
 
     def energy(x):
+        evaluated.append(x.detach())
         return -density.log_prob((x - shift) @ inverse) - constant
 
     domain = {
@@ -68,7 +71,7 @@ def problem(seed):
         ladder = np.geomspace(log_uniform(rng, 0.05, 0.3), 1, rng.integers(2, 4))
         options = {"stages": jf.StageOptions(ladder=ladder.round(3).tolist())}
     draws = FEW_DRAWS if route == "few draws" else DRAWS
-    return Problem(family, route, potential, options, draws, log_z, averages, exact)
+    return Problem(family, route, potential, options, draws, log_z, averages, exact, evaluated)
 
 
 def _placement(rng, density: Density):
@@ -97,6 +100,7 @@ def attempt(task, seed):
         warnings.simplefilter("always", jf.SamplingWarning)
         try:
             generator = jf.fit(task.potential, seed=seed, progress=False, **task.options)
+            seen = task.evaluated.copy()
             ensemble = generator.sample(task.draws, seed=seed)
             answers = {"log Z": (ensemble.log_z, task.log_z)}
             answers |= {k: (ensemble.expectation(f), x) for k, (f, x) in task.averages.items()}
@@ -112,8 +116,18 @@ def attempt(task, seed):
         "calls": task.potential.calls,
         "seconds": time.process_time() - started,
         "ess": ensemble.ess,
+        "lost": lost_modes(task, errors, seen),
         "model": generator.report.stages[-1].flow
         + ", annealed" * any(row.annealing_steps for row in generator.report.stages),
+    }
+
+
+def lost_modes(task, errors, seen):
+    """For each mode with under half of its weight, how many of the fit's points it dominates."""
+    return {
+        name: sum(int((f(x) > 0.5).sum()) for x in seen)
+        for name, (f, weight) in task.averages.items()
+        if name.startswith("weight") and errors[name][0] < -weight / 2
     }
 
 

@@ -47,7 +47,8 @@ def failures(results, command):
                 f", {name} off by {off:.3f} +/- {stated:.3f}"
                 for name, (off, stated) in list(x.get("errors", {}).items())[:1]
             )
-            what = f"{x['family']}, {x['dim']}D, {x['route']}{off}"
+            lost = "".join(f", lost a mode met {n} times" for n in x.get("lost", {}).values())
+            what = f"{x['family']}, {x['dim']}D, {x['route']}{off}{lost}"
             yield f"{x['verdict']} ({what}): {command} --repeat {seed}"
 
 

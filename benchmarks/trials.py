@@ -124,7 +124,7 @@ if __name__ == "__main__":
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=189, help="63 have every family and route")
     parser.add_argument("--repeat", nargs="+", type=int, help="run these seeds, and show all")
-    parser.add_argument("--only", nargs="+", metavar="NAME", help="of those, some families or routes")
+    parser.add_argument("--only", nargs="+", metavar="NAME", help="some families or routes")
     parser.add_argument("--at", metavar="REVISION", help="in place of the working tree")
     parser.add_argument("--beside", metavar="REVISION", help="compare with this one")
     parser.add_argument("--set", nargs="*", default=[], metavar="MODULE.CONSTANT=VALUE")

@@ -193,7 +193,8 @@ def test_an_unseen_expectation_points_to_the_other_calls():
 def test_a_chart_is_a_bijection_with_its_jacobian(angles, seed):
     random, dim = rng(seed), len(angles)
     root = 0.2 * random.normal(dim, dim).tril(-1) + 0.5 * torch.eye(dim)
-    chart = Chart(0.3 * random.normal(dim), root, torch.tensor(angles), random.normal(dim))
+    angles = torch.tensor(angles)
+    chart = Chart(0.3 * random.normal(dim), root, angles, angles * random.normal(dim))
     z = random.normal(1, dim)
     points, log_det = chart.forward(z)
     back, log_det_back = chart.inverse(points)

@@ -10,7 +10,8 @@ from torch import Tensor
 from .._storage.codec import record
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 
-MISSED_WEIGHT = 1e3  # times the mean weight
+UNEXPLAINED = 20.0  # times the usual weight. Below it, ordinary draws weigh a region well enough
+MISSED_WEIGHT = 1e3  # the same. Above it, thousands of draws may have none in the region
 NOTABLE_MISS = 0.003  # of the mass: a few times the error of log Z from 100,000 good draws
 UNRELIABLE_CESS = 0.1  # below it, a few thousand draws no longer measure their own spread
 HOPELESS_GAP = 3.0  # log-normal weights this far apart have a CESS of 5%

@@ -15,6 +15,7 @@ from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
 from ..diagnostics._weights import falls_short
 from ..ensemble._estimate import Estimate
+from ..learning._challenge import floors
 from ..learning._mixture_fit import MixtureFit
 from ..learning._options import TrainingOptions
 from ..learning._start import Trained
@@ -148,6 +149,7 @@ class Distillation:
     def _checked_stages(self) -> tuple[list[Stage], Validation]:
         """If the second opinion finds more mass, so must the models: its points challenge them."""
         opinion = self._opinion(1)
+        self._seen = self._seen.joined(self._floors())
         found = self._validated(*self.algorithm_1())
         if falls_short(found[1].log_z, opinion) and not self.run.budget.limited:
             opinion = self._opinion(SECOND_LOOK)
@@ -166,6 +168,16 @@ class Distillation:
         if found := self.run.step("second opinion", work, self.random):
             self._seen = self._seen.joined(found.seen)
         return found.log_z if found else None
+
+    @checkpointed("floors")
+    def _floors(self) -> Sample:
+        """Tempering and the second opinion may have touched a mode that the mixture lacks."""
+        if not (self._mixture and self._mixture.log_z):
+            return self._seen.rows(slice(0))
+        evaluated = self.references.evaluated
+        seen = self._seen.joined(Sample(*evaluated)) if evaluated else self._seen
+        mixture, log_z = self._mixture.mixture, self._mixture.log_z.value
+        return floors(seen, mixture, log_z, self.path.target, self.run.budget)
 
     def _validated(
         self, stages: list[Stage], learnt: list[tuple[Task, Trained]]

@@ -47,7 +47,9 @@ def longer_chains(task: Task) -> tuple[Task, Trained | None]:
     # Walkers and tempering's chains stay in a neck or a far tail, however little mass that has. So
     # weighted draws take their place if they can, and they are left to challenge the models.
     weighted = fit.references if fit and fit.cess > task.options.min_cess else None
-    starts = chains.starts((weighted or problem.references).points, None if weighted else task.seeds)
+    starts = chains.starts(
+        (weighted or problem.references).points, None if weighted else task.seeds
+    )
     short = bool(fit and fit.basins == 1 and fit.cess > task.training.enough_cess)
     path = Path(Normal.like(task.before), task.target)
     references, move = task.run.step(

@@ -110,9 +110,9 @@ def one_copy(task: Task) -> tuple[Task, Trained | None]:
         there = with_mixture(there, domain)
     # Averaging mends about half of what a model lacks.
     enough = task.training.enough_cess ** max(1, copies.count / FEW_COPIES)
-    there, inner = learn(
-        replace(there, training=replace(task.training, enough_cess=enough**2)), USUAL
-    )
+    found = learn(replace(there, training=replace(task.training, enough_cess=enough**2)), USUAL)
+    assert found
+    there, inner = found
     model = there.model(inner)
     model = Pushed(model, there.coordinates) if there.coordinates else model
     mixed = references.scrambled(copies.space, random)

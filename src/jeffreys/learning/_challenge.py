@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._run.budget import Budget
 from .._run.random import Random
-from ..diagnostics._score import MISSED_WEIGHT, NOTABLE_MISS
+from ..diagnostics._score import MISSED_WEIGHT, NOTABLE_MISS, UNEXPLAINED
 from ..diagnostics._weights import NOTABLE_LOG_Z
 from ..ensemble._weights import log_mean_exp
 from ..models._composed import Patch, patched
@@ -21,11 +21,11 @@ from ..models._mixture import Mixture
 from ..models._model import Model
 from ..models._sample import Sample
 from ..potentials._energy import TargetEnergy
-from ..search._bfgs import slope_calls
+from ..search._bfgs import HORIZON, bfgs, slope_calls
 from ..search._screening import spread_out
 from ._local_normals import CHAIN_CALLS, CHAINS, WIDTH_STEPS, chain_sizes, local_normals, widths_at
 
-UNEXPLAINED = 20.0  # times the mean weight. Below it, ordinary draws weigh a region well enough
+SUSPECT = 0.1  # in log w, or of a height. A normal that fits its basin is right to a few percent
 COVERED = 2.0  # times the model's density. Only mass above that is counted as neglected
 BROAD_SHARE = 0.005  # of the draws, for wide normals whose heavy tails explain remote points
 LEAST_SHARE = 1e-6  # of a new normal, so that a point of negligible mass is explained too
@@ -91,6 +91,31 @@ def challengers(seen: Sample, model: Model, log_z: float, above: float = UNEXPLA
     excess = (model.value(seen.points) - seen.energies - log_z).nan_to_num(-torch.inf)
     order = excess.argsort(descending=True, stable=True)[: int((excess > math.log(above)).sum())]
     return seen.rows(order[:KEPT]).joined(seen.rows(order[KEPT:]).thinned(KEPT))
+
+
+def floors(
+    seen: Sample, mixture: Mixture, log_z: float, target: TargetEnergy, budget: Budget
+) -> Sample:
+    """The ends of the ways downhill from the points that the mixture explains worst.
+
+    A point on the flank of an unknown mode has next to no weight, but the mode's floor has.
+    """
+    seen = seen.rows(seen.energies.isfinite())
+    excess, normal = (
+        (mixture.value(seen.points, tails) - seen.energies - log_z).nan_to_num(-torch.inf)
+        for tails in (True, False)
+    )
+    # Far out, the heavy tails explain any point, and a normal's small misfit grows with the height.
+    relative = normal / (normal + seen.energies - seen.energies.median()).clamp(min=1)
+    each = 2 * HORIZON * slope_calls(target)
+    count = budget.count(AT_ONCE, ROUND_SHARE, each)
+    worst = torch.stack([excess, relative]).topk(min(count, len(excess)))
+    starts = seen.rows(worst.indices[worst.values > SUSPECT].unique())
+    if not (len(starts.points) and _affordable(target, budget)):
+        return starts
+    with target.forgiving():
+        units = widths_at(target, starts, mixture.scale) / 4  # a whole one may step over a spike
+        return bfgs(target, *starts, units, budget.count(each * len(units), 2 * ROUND_SHARE))[0]
 
 
 def _affordable(target: TargetEnergy, budget: Budget) -> int:

@@ -18,11 +18,13 @@ from ..losses._terms import tamed
 from ..models._composed import Patch
 from ..models._em import em_step
 from ..models._mixture import Mixture, rolled
-from ..models._model import widening
+from ..models._model import Normal, widening
 from ..models._sample import MAX_SCORED, Sample
 from ..potentials._energy import TargetEnergy
 from ..search._basins import Basins
-from ._challenge import challenge, challengers
+from ..search._screening import Cloud
+from ..search._search import LATER_REACH
+from ._challenge import challenge, challengers, floors
 from ._local_normals import chain_sizes, local_normals
 from ._replay_buffer import WIDE_EVERY
 
@@ -87,12 +89,9 @@ def fit_mixture(
         assert fit.log_z
         assert fit.seen
         if turn == 1:
-            probes = budget.count(
-                min(round(PROBE_SHARE * run.meter.calls), MOST_PROBES), 2 * ROUND_SHARE
-            )
-            if budget.capped and alone and fit.cess > GOOD:  # no flow will need the calls
-                probes = budget.count(MOST_PROBES, PROBE_SHARE)
-            seen = seen.joined(_explorers(target, fit.mixture, probes, random)[1])
+            spare = budget.capped and alone and fit.cess > GOOD  # no flow will need the calls
+            seen = seen.joined(_probes(target, fit.mixture, spare, run, random), fit.seen)
+            seen = seen.joined(floors(seen, fit.mixture, fit.log_z.value, target, budget))
         mixture, log_z, count = fit.mixture, fit.log_z.value, fit.basins
         # Refitting mends a poor shape more cheaply than further rounds of the challenge would.
         everything, looks = seen.joined(fit.seen), 1 if budget.limited else 2
@@ -206,6 +205,22 @@ def _first_mixture(
     widths = torch.stack([scales[rows].median(0).values for rows in members])
     with target.forgiving():
         return local_normals(target, starts, widths, calls, random)[0]
+
+
+def _probes(
+    target: TargetEnergy, mixture: Mixture, spare: bool, run: Run, random: Random
+) -> Sample:
+    """Draws that may meet a spike on a slab. Any `spare` calls make up for a capped search too."""
+    count = run.budget.count(
+        min(round(PROBE_SHARE * run.meter.calls), MOST_PROBES), 2 * ROUND_SHARE
+    )
+    if not spare:
+        return _explorers(target, mixture, count, random)[1]
+    count = run.budget.count(MOST_PROBES, PROBE_SHARE) // 2
+    points = Cloud(Normal.like(mixture), LATER_REACH).draw(count, target.space, random)
+    with target.forgiving():
+        around = Sample(points, target.value(points))
+    return around.joined(_explorers(target, mixture, count, random)[1])
 
 
 def _explorers(

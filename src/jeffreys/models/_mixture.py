@@ -120,9 +120,10 @@ class Mixture(Model):
         tail = level - (degrees + dim) / 2 * (squares / (degrees * TAIL_WIDTH**2)).log1p()
         return levels + normal.logaddexp(tail)
 
-    def value(self, points: Tensor) -> Tensor:
+    def value(self, points: Tensor, tails: bool = True) -> Tensor:
         chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(points.device, len(self)))
-        return torch.cat([-self.log_parts(x).logsumexp(0) for x in chunks]).view(points.shape[:-1])
+        values = [-self.log_parts(x, tails).logsumexp(0) for x in chunks]
+        return torch.cat(values).view(points.shape[:-1])
 
     def _draw_from(self, which: Tensor, random: Random) -> Tensor:
         """One point from each of these components."""

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ..ensemble._weights import systematic_indices, tempered, truncated
+from ..models._composed import Pushed
 from ..potentials._path import State
 from ._biased import distinct_rows
-from ._charts import ChartModel
 from ._proposal import Drawn, Models, Proposal
 from ._subset import SubsetSimulation
 
@@ -89,7 +89,7 @@ class Adaptation:
             )
         ]
 
-    def _models(self, points: Tensor, energies: Tensor, weights: Tensor) -> list[ChartModel]:
+    def _models(self, points: Tensor, energies: Tensor, weights: Tensor) -> list[Pushed]:
         random = self.climb.random
         return [chart.model(points, energies, random, weights) for chart in self.climb.charts]
 
@@ -103,9 +103,9 @@ def scaled(models: Models, total: float) -> Models:
     return [(total * share / sum(x for x, _ in models), model) for share, model in models]
 
 
-def _weighed(models: list[ChartModel], points: Tensor, weights: Tensor) -> Models:
+def _weighed(models: list[Pushed], points: Tensor, weights: Tensor) -> Models:
     """With the shares that explain the points best."""
-    fits = torch.stack([model.log_prob(points).clamp(min=-1e100) for model in models])
+    fits = torch.stack([-model.value(points).clamp(max=1e100) for model in models])
     shares = torch.ones_like(fits[:, 0])
     for _ in range(EM_STEPS):
         shares = (fits + shares.log()[:, None]).softmax(0) @ weights

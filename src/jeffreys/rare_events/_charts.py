@@ -1,17 +1,16 @@
 """Coordinates in which the target is roughly a standard normal, and models in them."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._run.random import Random
 from .._run.runtime import in_chunks
-from ..models._mixture import Mixture
-from ..spaces._space import LOG_SQRT_TAU, wrap
+from ..models._composed import Pushed
+from ..models._mixture import UNIFORM_WIDTH, Mixture, rolled, unrolled
 from ._normals import covariance_root, fit_normals, widened
 from ._start import Start
 
@@ -25,7 +24,7 @@ class Maps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Chart:
-    """z -> flow(mean + root z). An angle is a normal's quantile, with its seam opposite `turn`."""
+    """z -> flow(mean + root z). Angles are `rolled`, with their seams opposite `turn`."""
 
     mean: Tensor
     root: Tensor
@@ -35,30 +34,30 @@ class Chart:
 
     def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
         lines = self.mean + z @ self.root.T
-        points = wrap(self.turn + math.pi * (lines / 2**0.5).erf()).where(self.periodic, lines)
+        points = rolled(self.turn, lines, self.periodic)
         points, log_det = in_chunks(self.flow.forward, points) if self.flow else (points, 0.0)
         return points, log_det + self._log_det(lines)
 
     def inverse(self, points: Tensor) -> tuple[Tensor, Tensor]:
         points, log_det = in_chunks(self.flow.inverse, points) if self.flow else (points, 0.0)
-        lines = _unrolled(points, self.periodic, self.turn)
+        lines = unrolled(points - self.turn, self.periodic)
         z = torch.linalg.solve_triangular(self.root.T, lines - self.mean, upper=True, left=False)
         return z, log_det - self._log_det(lines)
 
     def model(
         self, points: Tensor, energies: Tensor, random: Random, weights: Tensor | None = None
-    ) -> "ChartModel":
+    ) -> Pushed:
         """Of the density that these points were drawn from, and whose energies they have."""
         z, log_det = self.inverse(points)
         weights = torch.ones_like(energies) if weights is None else weights
-        return ChartModel(self, widened(fit_normals(z, energies + log_det, weights, random)))
+        return Pushed(widened(fit_normals(z, energies + log_det, weights, random)), self)
 
-    def standard(self) -> "ChartModel":
+    def standard(self) -> Pushed:
         one = torch.eye(len(self.mean)).to(self.mean)[None]
-        return ChartModel(self, Mixture(self.mean.new_zeros(1), 0 * self.mean[None], one))
+        return Pushed(Mixture(self.mean.new_zeros(1), 0 * self.mean[None], one), self)
 
     def _log_det(self, lines: Tensor) -> Tensor:
-        slopes = (LOG_SQRT_TAU - lines.square() / 2).where(self.periodic, 0)
+        slopes = (-(lines / UNIFORM_WIDTH).square() / 2).where(self.periodic, 0)
         return slopes.sum(-1) + self.root.diagonal().log().sum()
 
 
@@ -74,41 +73,17 @@ def charts_for(start: Start, points: Tensor) -> list[Chart]:
         charts.insert(0, replace(own, flow=Maps(coordinates.inverse, coordinates.forward)))
     if start.flow:
         source, flow = start.flow
-        root, maps = source.scale.where(~periodic, 1).diag(), Maps(flow.forward, flow.inverse)
+        root, maps = (
+            source.scale.where(~periodic, UNIFORM_WIDTH).diag(),
+            Maps(flow.forward, flow.inverse),
+        )
         charts.append(Chart(source.mean, root, periodic, 0 * source.mean, maps))
     return charts
 
 
 def _whitening(points: Tensor, periodic: Tensor) -> Chart:
     turn = points.sin().mean(0).atan2(points.cos().mean(0)) * periodic
-    lines = _unrolled(points, periodic, turn)
+    lines = unrolled(points - turn, periodic)
     mean, scale = lines.mean(0), lines.std(0)
     root = covariance_root((lines - mean) / scale, torch.ones_like(lines[:, 0]))
     return Chart(mean, scale[:, None] * root, periodic, turn)
-
-
-def _unrolled(points: Tensor, periodic: Tensor, turn: Tensor) -> Tensor:
-    shares = (wrap(points - turn) / math.pi).clamp(-1 + 1e-16, 1 - 1e-16)
-    return (2**0.5 * shares.erfinv()).where(periodic, points)
-
-
-class Shape(Protocol):
-    """A normalised density in a chart, such as a `Mixture`. `value` is minus its logarithm."""
-
-    def draw(self, random: Random, n: int, /) -> Tensor: ...
-
-    def value(self, z: Tensor, /) -> Tensor: ...
-
-
-class ChartModel(NamedTuple):
-    """A density of free points."""
-
-    chart: Chart
-    shape: Shape
-
-    def draw(self, n: int, random: Random) -> Tensor:
-        return self.chart.forward(self.shape.draw(random, n))[0]
-
-    def log_prob(self, points: Tensor) -> Tensor:
-        z, log_det = self.chart.inverse(points)
-        return (log_det - self.shape.value(z)).nan_to_num(-torch.inf, neginf=-torch.inf)

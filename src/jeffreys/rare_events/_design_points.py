@@ -4,7 +4,7 @@ Far out in a standard normal, a part of an event is nearly a half-space. Its mas
 nearest point, the design point of reliability theory, which a few linearisations of the score find.
 """
 
-from dataclasses import dataclass
+import math
 
 import torch
 from torch import Tensor
@@ -13,9 +13,11 @@ from torch.nn.functional import normalize, softplus
 from .._run.random import Random
 from .._run.runtime import chunk_size
 from ..ensemble._weights import systematic_indices
+from ..models._composed import Pushed
+from ..models._model import Model
 from ..spaces._space import LOG_SQRT_TAU
 from ._biased import Biased, scores_of
-from ._charts import Chart, ChartModel
+from ._charts import Chart
 
 STARTS = 64  # at a time, which fills a pool and usually shows a few dozen faces
 MOST_FACES = 512  # enough for the peaks of a long time series; each slows every draw
@@ -28,35 +30,36 @@ NEAREST = 1.5  # standard deviations. A nearer face holds so much that the level
 EVEN_SHARE = 0.1  # of the draws is spread over the faces alike, since their masses are guesses
 
 
-@dataclass(frozen=True)
-class HalfSpaces:
+class HalfSpaces(Model):
     """Standard normals along each face. Across it, a logistic falls as slowly as the target."""
 
-    log_shares: Tensor
-    axes: Tensor
-    distances: Tensor
+    def __init__(self, log_shares: Tensor, axes: Tensor, distances: Tensor) -> None:
+        mean = (log_shares.exp() * distances) @ axes
+        super().__init__(mean, torch.ones_like(mean), torch.zeros_like(mean, dtype=torch.bool))
+        self.log_shares, self.axes, self.distances = log_shares, axes, distances
 
-    def draw(self, random: Random, n: int) -> Tensor:
-        which = systematic_indices(self.log_shares, n, random)
+    def draw(self, random: Random, *shape: int) -> Tensor:
+        which = systematic_indices(self.log_shares, math.prod(shape), random).view(shape)
         axes, distances = self.axes[which], self.distances[which]
         z = random.normal(*axes.shape)
-        heights = distances + (1 + random.uniform(n).logit()) / distances
-        return z + (heights - (z * axes).sum(1))[:, None] * axes
+        heights = distances + (1 + random.uniform(*shape).logit()) / distances
+        return z + (heights - (z * axes).sum(-1))[..., None] * axes
 
-    def value(self, z: Tensor) -> Tensor:
-        return torch.cat(list(map(self._value, z.split(chunk_size(z.device, len(self.axes))))))
+    def value(self, points: Tensor) -> Tensor:
+        chunks = points.split(chunk_size(points.device, len(self.axes)))
+        return torch.cat(list(map(self._value, chunks)))
 
     def _value(self, z: Tensor) -> Tensor:
         heights = z @ self.axes.T
         beyond = (heights - self.distances) * self.distances - 1
         across = self.distances.log() - softplus(beyond) - softplus(-beyond)
-        faces = (self.log_shares + across + heights.square() / 2).logsumexp(1)
-        return z.square().sum(1) / 2 + (z.shape[1] - 1) * LOG_SQRT_TAU - faces
+        faces = (self.log_shares + across + heights.square() / 2).logsumexp(-1)
+        return z.square().sum(-1) / 2 + (z.shape[-1] - 1) * LOG_SQRT_TAU - faces
 
 
 def find_faces(
     starts: Tensor, chart: Chart, level: float, density: Biased, calls: float
-) -> tuple[ChartModel | None, bool]:
+) -> tuple[Pushed | None, bool]:
     """From these points of the event. Also say whether the calls ran out amid new faces.
 
     A score with steps has no slope, and gives `None`.
@@ -79,7 +82,7 @@ def find_faces(
     distances = found.norm(dim=1)
     shares = (1 - EVEN_SHARE) * (-energies - distances.log()).softmax(0) + EVEN_SHARE / len(found)
     faces = HalfSpaces(shares.log(), normalize(found), distances)
-    return ChartModel(chart, faces), cut_short and idle <= len(found)
+    return Pushed(faces, chart), cut_short and idle <= len(found)
 
 
 def _designs(

@@ -3,17 +3,14 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
-from torch import Tensor
-
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
+from ..models._composed import Pushed
 from ..models._mixture import Mixture
-from ..models._model import Model
-from ..moves._move import Density, Info, Move, Tuning, metropolis
+from ..moves._jump import offer
+from ..moves._move import Density, Info, Move, Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._path import State
-from ._charts import ChartModel
 
 FIRST_STEP, LONGEST_STEP = 0.5, 4.0  # at the longest, three proposals in four are fresh draws
 
@@ -25,18 +22,18 @@ class ModelMove(Move):
     It leaves the model invariant, so only the model's error can refuse it.
     """
 
-    model: ChartModel
+    model: Pushed
     target_acceptance: ClassVar[float] = 0.35
 
     def tuned(self, like: TunedMove | None = None) -> TunedMove:
-        first = self.model.chart.mean.new_full((1, 1), FIRST_STEP)
+        first = self.model.mean.new_full((1, 1), FIRST_STEP)
         step = like.tuning.step.clamp(max=LONGEST_STEP) if like else first
         return TunedMove(self, Tuning(step, first))
 
     def step(
         self, state: State, density: Density, tuning: Tuning, random: Random
     ) -> tuple[State, Info]:
-        chart, mixture = self.model
+        chart, mixture = self.model.bijection, self.model.source
         assert isinstance(mixture, Mixture)
         z, log_det = chart.inverse(state.points.flatten(0, 1))
         parts = mixture.log_parts(z, tails=False)
@@ -51,27 +48,3 @@ class ModelMove(Move):
         points, moved_log_det = chart.forward(moved)
         after = mixture.log_parts(moved, tails=False).logsumexp(0) - moved_log_det
         return offer(state, points, parts.logsumexp(0) + log_det - after, density, random)
-
-
-@dataclass(frozen=True)
-class Jump(Move):
-    """Independence Metropolis. It takes chains to a faint basin, where a bias makes that matter."""
-
-    model: Model
-
-    def step(
-        self, state: State, density: Density, tuning: Tuning, random: Random
-    ) -> tuple[State, Info]:
-        points, energies = self.model.sample(random, *state.target_energy.shape)
-        return offer(state, points, energies - self.model.value(state.points), density, random)
-
-
-def offer(
-    state: State, points: Tensor, log_return: Tensor, density: Density, random: Random
-) -> tuple[State, Info]:
-    """A flow may overflow far out. Such a proposal is refused, and the energy never sees it."""
-    points = points.view_as(state.points)
-    sound = points.isfinite().all(-1)
-    proposal = density.evaluate(points.where(sound[..., None], state.points))
-    log_return = log_return.view_as(sound).where(sound, -torch.inf)
-    return metropolis(state, proposal, density, random, log_return)

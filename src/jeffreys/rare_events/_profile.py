@@ -13,13 +13,16 @@ from .._run.progress import Tick
 from ..ensemble._estimate import Estimate, estimate_from
 from ..ensemble._weights import effective_fraction
 from ..moves._hmc import HMC
+from ..moves._jump import Jump
+from ..moves._local import LEAPFROGS
 from ..moves._random_walk import RandomWalk
 from ..moves._tuned import TunedMove, warm_up
 from ..potentials._path import State, chain_by_chain
+from ..smc._replay import FEWEST_BATCHES
 from ..smc._step import Particles, follow
 from ._biased import Biased, Level, scores_of, taking_turns
 from ._charts import charts_for
-from ._model_move import Jump, ModelMove
+from ._model_move import ModelMove
 from ._start import Start
 
 NODES = {1: 64, 2: 28}  # on each axis within the limits: a few to each bend of a profile
@@ -28,9 +31,9 @@ PILOT = {1: 1024, 2: 4096}  # chains, so that a node's share is known to about 2
 MODELLED = 4096  # of their states, to fit moves to; more only cost time
 FLOOD = 2.0  # kT in a step. More would leave the weight to the few chains at the water's edge
 DEEPEST, PATIENCE = 300.0, 10  # kT of flooding in all; steps that reach no new node
-REPEATS, GRADIENT_FREE_REPEATS, LEAPFROGS = 2, 6, 5  # of each move in a step; about equal in calls
+REPEATS, GRADIENT_FREE_REPEATS = 2, 6  # of each move in a step; about equal in calls
 WIDER = 3.0  # than each basin, for half of the jumps, so that they reach its far ends
-BATCHES, SIZE = 32, 128  # of the final chains; errors from 32 are themselves good to 13%
+SIZE = 128  # of a batch of the final chains; a larger one costs more before the first answer
 WANTED_ERROR, MOST_CALLS = 0.025, 2e7  # kT, in all but the worst twentieth of the bins in 2D
 FIRST_SWEEPS = 4  # steps' worth of moves, before the errors are first looked at
 UNEVEN_BATCHES = 0.125  # their ESS: with four or fewer that count, their spread is no guide
@@ -93,8 +96,8 @@ class Flooding:
         """The bins' free energies, and any warnings."""
         rungs, shape = self._flooded(edges), [len(each) - 1 for each in edges]
         affordable = (self.cap - self.score.calls) / (1 + self.step_calls * 2 * len(rungs))
-        size = int(min(SIZE, max(1, affordable / BATCHES)))
-        chains = self.density.particles(self.start.draw(BATCHES, size))
+        size = int(min(SIZE, max(1, affordable / FEWEST_BATCHES)))
+        chains = self.density.particles(self.start.draw(FEWEST_BATCHES, size))
         for chains in follow(chains, rungs, self.random):  # noqa: B007, B020
             self.density.target.check()
             self.tick(1, "following the bias")
@@ -102,7 +105,11 @@ class Flooding:
         (density, moves, _), state = rungs[-1], chains.state
         bias, log_weights = density.bias, chains.log_weights - chains.log_weights.max()
         assert state
-        sums, sweeps, look = log_weights.new_zeros(BATCHES, math.prod(shape)), 0, FIRST_SWEEPS
+        sums, sweeps, look = (
+            log_weights.new_zeros(FEWEST_BATCHES, math.prod(shape)),
+            0,
+            FIRST_SWEEPS,
+        )
         assert isinstance(bias, GridBias)
         while True:
             for move in moves:
@@ -113,7 +120,7 @@ class Flooding:
                 )
             density.target.check()
             sweeps, left = sweeps + 1, min(self.cap, MOST_CALLS) - self.score.calls
-            spent = left < self.step_calls * BATCHES * size
+            spent = left < self.step_calls * FEWEST_BATCHES * size
             if sweeps >= look or spent:
                 found, look = _free_energies(sums, shape), math.ceil(1.5 * look)
                 errors = found.error[found.seen]
@@ -204,7 +211,11 @@ def _free_energies(sums: Tensor, shape: Sequence[int]) -> Estimate:
     masses = sums.sum(0)
     zero, seen = masses.argmax(), masses > 0
     excess = sums / masses - (sums / masses)[:, zero, None]
-    errors = (excess.square().sum(0) * BATCHES / (BATCHES - 1)).sqrt().where(seen, torch.inf)
+    errors = (
+        (excess.square().sum(0) * FEWEST_BATCHES / (FEWEST_BATCHES - 1))
+        .sqrt()
+        .where(seen, torch.inf)
+    )
     values = (masses[zero].log() - masses.log()).where(seen, torch.inf)
     return estimate_from(values.view(*shape), errors.view(*shape), seen=seen.view(*shape))
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
+from ..models._composed import Pushed
 from ._biased import Biased, scores_of
-from ._charts import ChartModel
 
 LOWER_SHARE, LOWER_MODELS = 0.25, 12  # of the draws, for the curve; each model spans a decade or so
 AT_ONCE = 2**14  # draws, to bound the memory; that is still many for each worker of a pool
 
-Models = list[tuple[float, ChartModel]]  # each with its share
+Models = list[tuple[float, Pushed]]  # each with its share
 
 
 class Drawn(NamedTuple):
@@ -49,20 +49,20 @@ class Drawn(NamedTuple):
 @dataclass(frozen=True)
 class Proposal:
     shares: Sequence[float]
-    models: Sequence[ChartModel]
+    models: Sequence[Pushed]
 
     @classmethod
-    def of(cls, event: Models, lower: Sequence[ChartModel]) -> "Proposal":
+    def of(cls, event: Models, lower: Sequence[Pushed]) -> "Proposal":
         lower = lower[:: math.ceil(len(lower) / LOWER_MODELS)]
         total = sum(share for share, _ in event) / (1 - LOWER_SHARE)
         shares = [share / total for share, _ in event] + [LOWER_SHARE / len(lower)] * len(lower)
         return cls(shares, [model for _, model in event] + list(lower))
 
     def log_prob(self, points: Tensor) -> Tensor:
-        charted = {chart: chart.inverse(points) for chart in {x.chart for x in self.models}}
+        charted = {chart: chart.inverse(points) for chart in {x.bijection for x in self.models}}
         parts = [
-            math.log(share) + charted[chart][1] - shape.value(charted[chart][0])
-            for share, (chart, shape) in zip(self.shares, self.models, strict=True)
+            math.log(share) + charted[x.bijection][1] - x.source.value(charted[x.bijection][0])
+            for share, x in zip(self.shares, self.models, strict=True)
         ]
         return torch.stack(parts).nan_to_num(-torch.inf, neginf=-torch.inf).logsumexp(0)
 
@@ -74,7 +74,7 @@ class Proposal:
             )
         which = systematic_indices(density.scale.new_tensor(self.shares).log(), n, random)
         counts = zip(self.models, which.bincount(minlength=len(self.models)).tolist(), strict=True)
-        points = torch.cat([model.draw(count, random) for model, count in counts if count])
+        points = torch.cat([model.draw(random, count) for model, count in counts if count])
         points = points[random.permutation(n)]
         state = density.evaluate(points.nan_to_num(0, 0, 0)[None])
         density.target.check()

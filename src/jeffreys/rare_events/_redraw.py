@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from .._run.random import Random
+from ..moves._jump import offer
 from ..moves._move import Density, Info, Move, Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._path import State
 from ._charts import Chart
-from ._model_move import offer
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,11 @@ from torch import Tensor
 from .._run.progress import Tick
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
+from ..models._composed import Pushed
 from ..moves._tuned import TunedMove, choose_move, warm_up
 from ..potentials._path import State, chain_by_chain, side_by_side
 from ._biased import Biased, Level, distinct_rows, scores_of, taking_turns
-from ._charts import Chart, ChartModel
+from ._charts import Chart
 from ._model_move import ModelMove
 from ._redraw import Redraw
 
@@ -51,7 +52,7 @@ class SubsetSimulation:
     random: Random
     tick: Tick
     rungs: list[Level] = field(default_factory=list)
-    models: list[ChartModel] = field(default_factory=list)
+    models: list[Pushed] = field(default_factory=list)
     log_probability: float = 0.0
 
     @property
@@ -130,9 +131,9 @@ class SubsetSimulation:
             moves.append(local.with_step(before[-1].tuning.step) if before else local)
         return moves
 
-    def _best(self, state: State, moves: list[TunedMove]) -> ChartModel:
+    def _best(self, state: State, moves: list[TunedMove]) -> Pushed:
         models = [each.move.model for each in moves if isinstance(each.move, ModelMove)]
-        return max(models, key=lambda model: float(model.log_prob(state.points[0]).mean()))
+        return min(models, key=lambda model: float(model.value(state.points[0]).mean()))
 
 
 def _rows(state: State, rows: Tensor) -> State:

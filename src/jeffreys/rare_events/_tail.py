@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from .._run.progress import Tick
+from ..diagnostics._score import UNEXPLAINED
 from ..ensemble._weights import log_mean_exp
+from ..models._composed import Pushed
 from ..potentials._path import State
 from ._adaptation import FEWEST_POINTS, Adaptation, Adapted, enough, scaled
 from ._biased import Biased
-from ._charts import ChartModel, charts_for
+from ._charts import charts_for
 from ._design_points import find_faces
 from ._proposal import Drawn, Models
 from ._result import TailProbability, summarised
@@ -30,7 +32,6 @@ WIDE_DRAWS, SCOUTS, SCOUTINGS = 4096, 64, 4  # a part with a twentieth of the hi
 # Plain draws meet a part of probability 1e-5, if the score is cheap; of a cap.
 PLAIN_DRAWS, SLOW_PLAIN_DRAWS, PLAIN_SHARE = 2**20, 4096, 0.08
 LOW_LEVEL = 1  # the second, which one draw in 25 passes
-NEGLECTED = 20.0  # times the usual weight, above which a scout has found something new
 NEEDED = 0.2  # a share of the draws. Half-spaces get less where normals do better, as on a sphere
 SCOUTED_SHARE = 0.3  # of the draws, until such a part has been weighed
 ROUND, ROUND_EACH = 4096, 12  # draws; for each effective point that a refit needs
@@ -60,7 +61,7 @@ class Tail:
     def __init__(self, start: Start, score: Score, level: float, cap: float, tick: Tick) -> None:
         self.start, self.score, self.level, self.cap, self.tick = start, score, level, cap, tick
         self.random, self.doubts = start.random, list[str]()
-        self.faces_cut_short: ChartModel | None = None
+        self.faces_cut_short: Pushed | None = None
         self.points, self.log_z = start.first_draws()
         # A generator that anneals has a target that normals do not fit, so local moves must help.
         forces = start.target.differentiable and start.calls > 1
@@ -132,7 +133,7 @@ class Tail:
         event = self.density.under(Above(self.level))
 
         def draw(n: int) -> Tensor:
-            plain = chart.standard().draw(n, self.random)
+            plain = chart.standard().draw(self.random, n)
             return (
                 torch.cat([basins.draw(self.random, n // 8), plain[n // 8 :]])
                 if basins and n > 8
@@ -153,7 +154,7 @@ class Tail:
         """Of those scouts whose log-weights are far above the `usual` one."""
         if scouts and event:
             excess = self.adaptation.log_weights(event, scouts).median(1).values - usual
-            scouts = scouts.map(lambda x: x[excess > math.log(NEGLECTED)])
+            scouts = scouts.map(lambda x: x[excess > math.log(UNEXPLAINED)])
         if not scouts or not len(scouts.points):
             return []
         together = scouts.map(lambda x: x.flatten(0, 1)[None])

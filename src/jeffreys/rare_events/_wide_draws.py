@@ -4,22 +4,24 @@ import math
 from collections.abc import Callable
 from itertools import islice
 from operator import itemgetter
+from typing import cast
 
 import torch
 from torch import Tensor
 
 from .._run.random import Random
+from ..diagnostics._score import UNEXPLAINED
+from ..models._composed import Pushed
 from ..moves._tuned import warm_up
 from ..potentials._path import State, chain_by_chain
 from ._biased import Biased, Level, scores_of
-from ._charts import Chart, ChartModel
+from ._charts import Chart
 from ._model_move import ModelMove
 from ._proposal import AT_ONCE
 from ._subset import Above
 
 NARROWEST, WIDEST = 1.2, 8.0  # of the target's width; an event at 8 sigma is then a common one
 SCOUT_TURNS = 72  # enough to come in from the widest, in a hundred dimensions
-UNEXPLAINED = 20.0  # times the median weight; a fair model of the level stays well below it
 CLIMBERS, RATCHETS, SWEEP = 32, 24, 3  # each ratchet about halves the mass that is left
 
 
@@ -47,7 +49,7 @@ def hidden_hits(
     event: Biased,
     level: float,
     lower: Level,
-    model: ChartModel,
+    model: Pushed,
     draw: Callable[[int], Tensor],
     draws: int,
     random: Random,
@@ -64,12 +66,12 @@ def hidden_hits(
     state = State(*map(torch.cat, zip(*kept, strict=True)))
     if not len(state.points):
         return None
-    log_weights = -state.target_energy[:, 0] - model.log_prob(state.points[:, 0])
+    log_weights = model.value(state.points[:, 0]) - state.target_energy[:, 0]
     top = log_weights.topk(min(CLIMBERS, len(log_weights), draws // (4 * RATCHETS * SWEEP)))
     state = state.map(
         itemgetter(top.indices[top.values > log_weights.median() + math.log(UNEXPLAINED)])
     )
-    move = ModelMove(model.chart.standard()).tuned()
+    move = ModelMove(cast(Chart, model.bijection).standard()).tuned()
     moves = [move.with_step(move.tuning.step.expand(len(state.points), 1))]
     for _ in range(RATCHETS):
         floors = scores_of(state)[..., 0].clamp(max=level)

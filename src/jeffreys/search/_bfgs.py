@@ -87,6 +87,9 @@ def _updated(inverse_hessians: Tensor, moves: Tensor, changes: Tensor) -> Tensor
     """The BFGS update. Where the energy curves the wrong way, the next step is longer instead."""
     moves, changes = moves[..., None], changes[..., None]
     curvature = moves.mT @ changes
+    # Steps that are far too short would otherwise be mended one direction at a time (Oren, 1974).
+    shortfall = curvature / (changes.mT @ inverse_hessians @ changes)
+    inverse_hessians = inverse_hessians * shortfall.nan_to_num(1, 1).clamp(min=1)
     pulled = inverse_hessians @ changes
     way = (1 + changes.mT @ pulled / curvature) * moves / 2 - pulled
     updated = inverse_hessians + (way @ moves.mT + moves @ way.mT) / curvature
