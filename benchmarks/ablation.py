@@ -56,7 +56,7 @@ def two_clouds(search, _, cover):
 
 RULES = {
     "screening": Rule("search._search.steepness", lambda x, *_: x.new_zeros(3, len(x)), HIDDEN),
-    "more clouds": Rule("search._search.Search._clouds", two_clouds, HIDDEN, lambda x: len(x) > 1),
+    "near clouds": Rule("search._search.Search._clouds", two_clouds, HIDDEN, lambda x: len(x) > 1),
     "floors": Rule("search._search.bfgs", lambda _, x, u, *__: (Sample(x, u), None), HIDDEN),
     "valleys, by BFGS": Rule("search._walkers._with_valley_floors", first, SHAPED),
     "valleys, by a shared Hessian": Rule(
@@ -68,6 +68,12 @@ RULES = {
         lambda *_: Challenged(None),
         HIDDEN,
         lambda x: x.patch and x.patch.share > 0.01,
+    ),
+    "descent from suspects": Rule(
+        "fitting._algorithm.floors learning._mixture_fit.floors",
+        lambda seen, *_: seen.rows(slice(0)),
+        HIDDEN,
+        lambda x: len(x.points),
     ),
     "second opinion": Rule("fitting._algorithm.second_opinion", nothing, HIDDEN),
     "splitting components": Rule("learning._mixture_fit._split", first),

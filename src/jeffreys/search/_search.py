@@ -42,7 +42,7 @@ MAX_PASSES = 8  # more basins than these find are too many to list, and temperin
 NEW_BASIN_CHANCE = 0.08  # above it, a search that a cap has ended was not enough
 FIRST_REACH = (0.3, 100.0)  # around the origin
 LATER_REACH = (0.3, 30.0)  # around the basins found, in units of their extent
-INNER_REACH, NEAR_REACH = (0.35, 1.0), (1.0, 8.0)  # among them, and just beyond them
+NEAR_REACH = (0.5, 2.0)  # of the distances at which basins lie, where most others are
 LAST_RESORT_REACH = (1e-60, 1e60)  # if the energy is infinite at every ordinary distance
 SETTLED_GROWTH = 1.75  # of the extent in a pass; one more walker at its edge can cause less
 
@@ -192,22 +192,27 @@ class Search:
         return after._replace(screened=found.screened + count)
 
     def _clouds(self, walkers: Walkers, cover: Model) -> list[Cloud]:
-        """Without a base: around the known basins, and around the origin.
+        """Without a base: around the known basins and around the origin, each both far and near.
 
-        Half of the points lie as far from the origin as the known basins do, where most others are.
+        A few basins show the units of each coordinate by their widths, but not by their places.
+        So the near clouds are round in those units, and reach as far as the basins lie.
         """
         if self.base:
             return [Cloud(self.base)]
-        origin, lines = self.origin, ~self.target.space.closed
-        offsets = ((walkers.points - origin.mean) / origin.scale)[:, lines]
-        radius = float(offsets.square().mean().sqrt().nan_to_num(1).clamp(min=FIRST_REACH[0]))
-        around, wide = Cloud(cover, LATER_REACH), Cloud(origin, FIRST_REACH)
-        spread = float((cover.scale / origin.scale)[lines].square().mean().sqrt())
-        if radius > 2 * spread:
-            alike = Cloud(origin, (0.7 * radius, 1.5 * radius))
-            return [around, alike, wide, alike]
-        # The known basins surround the origin, so others lie among them, or just beyond.
-        return [around, Cloud(cover, NEAR_REACH), wide, Cloud(cover, INNER_REACH)]
+        lines, units = ~self.target.space.closed, walkers.scales.median(0).values
+        units = units.where(units > 0, cover.scale)
+
+        def round_cloud(centre: Tensor, offsets: Tensor) -> Cloud:
+            radius = (offsets / units)[..., lines].square().mean().sqrt().nan_to_num(1).clamp(min=1)
+            scale = (radius * units).where(lines, cover.scale)
+            return Cloud(Normal(centre, scale, cover.periodic), NEAR_REACH)
+
+        return [
+            Cloud(cover, LATER_REACH),
+            round_cloud(cover.mean, cover.scale),
+            Cloud(self.origin, FIRST_REACH),
+            round_cloud(self.origin.mean, walkers.points - self.origin.mean),
+        ]
 
     def _sizes(self) -> tuple[int, int]:
         """The walkers of a pass, and the moves of each. A budget shortens it to fill a pool."""
