@@ -57,9 +57,8 @@ def two_clouds(search, _, cover):
 RULES = {
     "screening": Rule("search._search.steepness", lambda x, *_: x.new_zeros(3, len(x)), HIDDEN),
     "near clouds": Rule("search._search.Search._clouds", two_clouds, HIDDEN, lambda x: len(x) > 1),
-    "floors": Rule("search._search.bfgs", lambda _, x, u, *__: (Sample(x, u), None), HIDDEN),
-    "valleys, by BFGS": Rule("search._walkers._with_valley_floors", first, SHAPED),
-    "valleys, by a shared Hessian": Rule(
+    "floors": Rule("search._search.bfgs", lambda _, x, u, *__: Sample(x, u), HIDDEN),
+    "shared Hessian": Rule(
         "search._walkers._valley_factor", lambda _, __, units: units.diag()[None], SHAPED
     ),
     "tail or remote mode": Rule("search._search.Search._lies_behind_a_hill", lambda *_: True),
@@ -76,10 +75,9 @@ RULES = {
         lambda x: len(x.points),
     ),
     "second opinion": Rule("fitting._algorithm.second_opinion", nothing, HIDDEN),
-    "splitting components": Rule("learning._mixture_fit._split", first),
+    "splitting components": Rule("learning._refinement._split", first),
     "new coordinates": Rule("fitting._learners.reparametrise", nothing),
     "new axes": Rule("fitting._reparametrisation.find_axes", nothing),
-    "jumps behind a map": Rule("fitting._reparametrisation._jumped", lambda _, x, __: x),
     "longer trajectories": Rule(
         "moves._local._spreading", lambda *_: 1.0, acts=lambda x: x > STILL_SPREADING
     ),

@@ -110,12 +110,9 @@ def test_bfgs_reaches_the_end_of_a_curved_valley_within_its_calls():
     valley = jf.targets.Rosenbrock()
     target = make_path(valley, jf.Gaussian(0, 1)).target
     starts = torch.tensor([[0.3, 0.1, 0, 0], [1.3, 1.7, 2.9, 8.4]], dtype=torch.float64)
-    (ends, _), widths = bfgs(
-        target, starts, target.value(starts), torch.full_like(starts, 0.02), 1000
-    )
+    ends, _ = bfgs(target, starts, target.value(starts), torch.full_like(starts, 0.02), 1000)
     assert valley.calls <= 1002
     assert (valley(ends) < 0.1).all()
-    assert (widths[:, 3] > 3 * widths[:, 0]).all()  # the last coordinate is the eighth power
 
 
 def test_a_function_that_expects_other_arguments_is_told_what_it_gets(one_stage):

@@ -76,6 +76,7 @@ def _search(passes: list[dict[str, Any]], over: bool, arguments: dict[str, str])
         return []
     if not over:
         starts, walkers = passes[-1]["result"]
+        del walkers.fields["extents"]
         found = {
             "walkers": walkers,
             "labels": torch.arange(len(walkers.fields["points"])),

@@ -21,7 +21,7 @@ LASTING = {
 def migrate_records(tree: Any) -> Any:
     """Annealing was a `bridge` of whole stages, and an averaged model held a stage too.
 
-    A walker's `noise` was its `doubt`.
+    A walker's `noise` was its `doubt`, and it had `extents` too.
     """
     if isinstance(tree, list):
         return list(map(migrate_records, tree))
@@ -40,6 +40,7 @@ def migrate_records(tree: Any) -> Any:
                 model = _record("pushed", {"source": model, "bijection": bijection})
             return _record("averaged", rest | {"model": model})
         case {"record": "walkers", "fields": {"doubt": noise, **rest}}:
+            rest.pop("extents", None)
             return _record("walkers", rest | {"noise": noise})
     return tree
 

@@ -16,8 +16,8 @@ from ..diagnostics._report import Report
 from ..diagnostics._weights import falls_short
 from ..ensemble._estimate import Estimate
 from ..learning._challenge import floors
-from ..learning._mixture_fit import MixtureFit
 from ..learning._options import TrainingOptions
+from ..learning._refinement import GOOD, MixtureFit
 from ..learning._start import Trained
 from ..models._composed import Empirical, Patch, Pushed
 from ..models._external import External
@@ -172,7 +172,7 @@ class Distillation:
     @checkpointed("floors")
     def _floors(self) -> Sample:
         """Tempering and the second opinion may have touched a mode that the mixture lacks."""
-        if not (self._mixture and self._mixture.log_z):
+        if not (self._mixture and self._mixture.log_z and self._mixture.cess > GOOD):
             return self._seen.rows(slice(0))
         evaluated = self.references.evaluated
         seen = self._seen.joined(Sample(*evaluated)) if evaluated else self._seen

@@ -32,7 +32,7 @@ class LocalChains:
     @property
     def are_affordable(self) -> bool:
         """Whether a cap has calls left for one more short run, and for the training after it."""
-        return self.budget.left(1 - 5 * SHARE) > 0
+        return self.budget.left(1 - 4 * SHARE) > 0
 
     def starts(self, points: Tensor, seeds: Tensor | None) -> Tensor:
         """Some are the search's walkers, in case tempering has lost a basin."""

@@ -10,8 +10,9 @@ from torch import Tensor
 from .._run.progress import no_tick
 from .._run.random import Random
 from .._run.run import Run
-from ..learning._mixture_fit import GOOD, MixtureFit, fit_mixture
+from ..learning._mixture_fit import fit_mixture
 from ..learning._options import TrainingOptions
+from ..learning._refinement import GOOD, MixtureFit
 from ..models._model import Model, Normal
 from ..models._sample import MAX_SCORED, Sample
 from ..potentials._energy import TargetEnergy
@@ -38,7 +39,7 @@ GOOD_MIXTURE = 0.5  # CESS
 LAST_CALLS = 0.8  # of a cap, where no flow needs any; the checks have the rest
 ONE_NORMAL = Effort(rough=True, chains=8, longest=16, short_rounds=0)
 SEVERAL_NORMALS = Effort(rough=True, chains=16, longest=64, short_rounds=1)
-ANY_SHAPE = Effort(rough=True, chains=32, longest=128, short_rounds=2)
+ANY_SHAPE = Effort(rough=True, chains=32, longest=128, short_rounds=2, ends_at=0.45)
 # For a ladder, where a flow is trained on each.
 EVERY_RUNG = Effort(rough=True, longest=128, short_rounds=2, ends_at=0.55)
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import partial
 
-from ..learning._mixture_fit import refine_mixture
 from ..learning._options import TrainingOptions
+from ..learning._refinement import GOOD, ROUNDS, refine_mixture
 from ..learning._start import Trained, untrained
 from ..learning._trainer import MIN_GAIN
 from ..models._composed import carried
@@ -21,7 +21,7 @@ from ._task import Task
 # Steps, if a model lacks under this many times what it may. Long training would gain a few points.
 SHORT_TRAINING, NEARLY = 600, 4
 GOOD_START = 0.25  # a CESS at which an earlier flow is better trained on than replaced
-LEAST_TRAINING = 0.12  # of a cap; less is spent on scoring the flow
+LEAST_TRAINING = 0.06  # of a cap; less is spent on scoring the flow
 
 
 def earlier_model(task: Task) -> tuple[Task, Trained | None]:
@@ -56,14 +56,14 @@ def longer_chains(task: Task) -> tuple[Task, Trained | None]:
         "local chains", partial(chains.run, path, starts, short), task.random
     )
     walk = move, path.rungs(1), chains.ends(references, starts)
-    references = references if weighted else problem.with_references(references).references
-    return replace(task, problem=replace(problem, references=references, walk=walk)), None
+    problem = replace(problem, references=weighted or problem.references, walk=walk)
+    return replace(task, problem=problem.with_references(references)), None
 
 
 def any_mixture(task: Task) -> tuple[Task, Trained | None]:
-    """Even a poor one, if a cap may leave nothing for a flow."""
-    fit = task.mixture
-    worth_weighing = fit and (fit.cess > task.options.min_cess or task.run.budget.capped)
+    """To challenge a poor one would take the calls that a cap has left for a flow."""
+    least = GOOD if task.run.budget.capped else task.options.min_cess
+    worth_weighing = task.mixture and task.mixture.cess > least
     return task, _mixture(task) if worth_weighing else None
 
 
@@ -111,7 +111,8 @@ def spline_flow(task: Task) -> tuple[Task, Trained | None]:
 
 def with_mixture(task: Task, first: Mixture) -> Task:
     enough, budget = task.training.enough_cess, task.run.budget
-    work = partial(refine_mixture, task.target, first, enough, budget, task.random)
+    rounds = 2 if budget.capped else ROUNDS  # enough to see whether it will do, or a flow is needed
+    work = partial(refine_mixture, task.target, first, enough, budget, task.random, rounds)
     return replace(task, mixture=task.run.step("mixture", work, task.random))
 
 

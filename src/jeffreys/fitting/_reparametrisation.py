@@ -11,14 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._run.random import Random
 from .._storage.codec import record
 from ..flows._triangular import TriangularMap
 from ..learning._axes import find_axes
 from ..learning._triangular_fit import fit_triangular_map
 from ..losses._terms import tamed
 from ..models._composed import carried
-from ..models._mixture import Mixture
 from ..models._model import Normal
 from ..models._sample import Sample
 from ..moves._tuned import TunedMove
@@ -33,7 +31,6 @@ WORTHWHILE = 0.6  # of the variance of log w. A map that leaves more is not wort
 WORTH_A_REFIT = 0.8  # the same share; a fit to the same points again gains about this by chance
 NO_WORSE = 1.2  # the same share
 REFITS = 5  # each goes several times deeper into a neck than the last
-JUMPS = 8  # offers to each chain, so that most get a good one even at a CESS of 20%
 
 
 @record("reparametrisation")
@@ -77,21 +74,11 @@ def reparametrise(
         ):
             break
         path = Path(Normal.over(inputs.points, periodic), Reparametrised(target, coordinates))
-        offers = Mixture.over(inputs.points, periodic)
-        starts = _jumped(Path(offers, path.target), coordinates.inverse(starts)[0], chains.random)
+        starts = coordinates.inverse(starts)[0]
         found = Reparametrisation(coordinates, *chains.run(path, starts, short=True))
         references = carried(coordinates.forward, found.references)
         starts = chains.ends(references, starts)
     return found
-
-
-def _jumped(path: Path, points: Tensor, random: Random) -> Tensor:
-    """Independence Metropolis from the base. Chains leave a neck or a tail that has little mass."""
-    state = path.state(points, gradient=False)
-    for _ in range(JUMPS):
-        offered = path.state(path.base.draw(random, len(points)), gradient=False)
-        state = state.replaced(random.uniform(len(points)).log() < state.gap - offered.gap, offered)
-    return state.points
 
 
 def _misfit(sample: Sample, periodic: Tensor) -> float:

@@ -9,9 +9,9 @@ from torch import Tensor
 from .._run.random import Random
 from .._run.run import Run
 from ..flows._triangular import TriangularMap
-from ..learning._mixture_fit import MixtureFit
 from ..learning._options import TrainingOptions
 from ..learning._problem import Problem
+from ..learning._refinement import MixtureFit
 from ..learning._start import Trained
 from ..models._composed import Patch, Pushed, patched
 from ..models._model import Model, Normal

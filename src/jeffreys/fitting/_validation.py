@@ -13,7 +13,7 @@ from ..diagnostics._score import MISSED_WEIGHT, Score
 from ..diagnostics._weights import NOT_CONVERGED, UNWEIGHED, disagreements, weight_warnings
 from ..ensemble._ensemble import as_ensemble
 from ..ensemble._estimate import Estimate
-from ..learning._mixture_fit import MixtureFit
+from ..learning._refinement import MixtureFit
 from ..learning._start import Trained
 from ..models._composed import carried
 from ..models._model import Model
@@ -24,7 +24,6 @@ from ..smc._replay import FEWEST_BATCHES, LEAST_SIZE, are_resampled, replay
 from ..smc._stage import Stage, calls_per_draw, flow_model, through
 from ..smc._step import Particles
 from ..tempering._references import ReferenceSet
-from ._learning import HOPELESS_CESS
 from ._rules import PARTICLES, StageRules
 from ._task import Task
 
@@ -93,9 +92,9 @@ def concluded(
     opinions = {"The second opinion": opinion, "A mixture of normals": mixture and mixture.log_z}
     warnings = (*found.warnings, *disagreements(found.log_z, opinions))
     last = found.rows[-1]
-    # Annealing mends a poor model, but under a cap not one that has all but missed the target.
-    least = HOPELESS_CESS if last.annealing_steps else StageOptions.min_cess
-    poor = min(last.cess, last.reference_cess) < least or found.log_z.error > UNKNOWN
+    poor = (
+        min(last.cess, last.reference_cess) < StageOptions.min_cess or found.log_z.error > UNKNOWN
+    )
     if budget.capped and (warnings or poor or references.cut_short):
         warnings = (NOT_CONVERGED, *warnings)
     return found._replace(warnings=warnings, second_opinion=opinion)

@@ -64,7 +64,8 @@ def challenge(
         # After one round, only points that ordinary draws would all but never reach call for more.
         missed = len(challengers(seen.rows(slice(1)), present, log_z, MISSED_WEIGHT).points)
         if not (count := _affordable(target, budget)) or (turn and not missed):
-            return Challenged(patch, settled and not missed)
+            # If the heaviest had next to no mass, the rest are taken to be more of the same.
+            return Challenged(patch, settled and bool(idle or not missed))
         rows = spread_out(seen.points, model, count, random)
         with target.forgiving():
             normals, chains = _normals_at(seen.rows(rows), model.scale, target, budget, random)
@@ -115,15 +116,15 @@ def floors(
         return starts
     with target.forgiving():
         units = widths_at(target, starts, mixture.scale) / 4  # a whole one may step over a spike
-        return bfgs(target, *starts, units, budget.count(each * len(units), 2 * ROUND_SHARE))[0]
+        return bfgs(target, *starts, units, budget.count(each * len(units), 2 * ROUND_SHARE))
 
 
 def _affordable(target: TargetEnergy, budget: Budget) -> int:
     """The new normals of a round, or 0 if a cap cannot afford one."""
     dim = target.space.dim
     each = 2 * dim * WIDTH_STEPS + (dim + 1) * slope_calls(target) + CHAIN_CALLS
-    count = budget.count(AT_ONCE, 2 * ROUND_SHARE, each)
-    return 0 if budget.left(LAST_CALLS - 2 * ROUND_SHARE) < count * each else count
+    most = budget.left(LAST_CALLS - ROUND_SHARE) / each
+    return int(max(0, min(budget.count(AT_ONCE, 2 * ROUND_SHARE, each), most)))
 
 
 def _normals_at(

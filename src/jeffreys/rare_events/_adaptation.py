@@ -29,9 +29,11 @@ class Adapted(NamedTuple):
 
 @dataclass(frozen=True)
 class Adaptation:
-    """Attributes:
-    size: of a round.
-    cap: on the score's calls.
+    """Rounds of it, for the event above `level`.
+
+    Attributes:
+        size: of a round.
+        cap: on the score's calls.
     """
 
     climb: SubsetSimulation

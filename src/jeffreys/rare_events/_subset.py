@@ -40,10 +40,12 @@ class Above:
 
 @dataclass
 class SubsetSimulation:
-    """Attributes:
-    chains: at each level.
-    models: of the target above each level, from the lowest.
-    log_probability: of the last level, roughly.
+    """One climb, and the levels that it has placed.
+
+    Attributes:
+        chains: at each level.
+        models: of the target above each level, from the lowest.
+        log_probability: of the last level, roughly.
     """
 
     density: Biased

@@ -1,4 +1,4 @@
-"""Quasi-Newton descent: the way down a valley with no gradient, and to the floor of a basin."""
+"""Quasi-Newton descent: the way to the floor of a basin, with or without a gradient."""
 
 import torch
 from torch import Tensor
@@ -42,11 +42,8 @@ def slopes_and_hessians(
 
 def bfgs(
     target: TargetEnergy, starts: Tensor, energies: Tensor, units: Tensor, calls: int
-) -> tuple[Sample, Tensor]:
-    """BFGS from each start, the lowest first while `calls` last. A wall or a kink ends one.
-
-    Return where they end, and the marginal widths that their curvatures suggest.
-    """
+) -> Sample:
+    """Where BFGS ends from each start, the lowest first while `calls` last. A kink ends one."""
     (n, dim), energies = starts.shape, energies.clone()
     identity = torch.eye(dim, dtype=starts.dtype, device=starts.device)
     offsets, slopes, steps = (torch.zeros_like(starts) for _ in range(3))  # all in `units`
@@ -79,8 +76,7 @@ def bfgs(
         steps[rows] = -(updated @ new_slopes[..., None])[..., 0]
         promised = -(steps[rows] * new_slopes).sum(1)
         active[rows] = promised.isfinite() & (promised + gains > LEAST_GAIN)
-    widths = inverse_hessians.diagonal(dim1=1, dim2=2).sqrt().nan_to_num(1, 1)
-    return Sample(target.space.wrap_angles(starts + units * offsets), energies), units * widths
+    return Sample(target.space.wrap_angles(starts + units * offsets), energies)
 
 
 def _updated(inverse_hessians: Tensor, moves: Tensor, changes: Tensor) -> Tensor:

@@ -134,8 +134,8 @@ class Search:
         count = budget.count(OPTIMISED, PASS_SHARE, HORIZON * each)
         starts = walkers.rows(spread_out(walkers.points, self.origin, count, self.random))
         with self.target.forgiving():
-            calls = budget.count(OPTIMISER_CALLS * count, PASS_SHARE)
-            return bfgs(self.target, starts.points, starts.energies, starts.scales, calls)[0]
+            calls = budget.count(OPTIMISER_CALLS * count, PASS_SHARE / 2)
+            return bfgs(self.target, starts.points, starts.energies, starts.scales, calls)
 
     @checkpointed("first pass")
     def _first_pass(self, hints: Tensor | None) -> Found:
@@ -265,8 +265,6 @@ class Search:
             return self.base
         space, (low, high) = self.target.space, walkers.points.aminmax(dim=0)
         scale = torch.maximum((high - low) / 2, walkers.scales.median(0).values)
-        if (tilted := (walkers.extents > walkers.scales).any(1)).any():
-            scale = scale.maximum(walkers.extents[tilted].median(0).values)
         mean = torch.where(space.closed, 0, (low + high) / 2)
         return Normal(mean, torch.where(space.closed, 1, scale), space.periodic)
 

@@ -12,6 +12,7 @@ FACTOR = 1000.0  # by which a unit is changed; walkers mend what is left
 FURTHEST = 20  # changes, which reach 1e60
 STEEP = 1e20  # a change in energy above this means a width below 1e-10 of the unit
 LEVEL = 1e-16  # and one below this, a width above 1e8
+PLACES = 8  # near the origin, of which the lowest is judged
 SETTLED = 1e-2, 1e5  # a unit that had to change goes on until that change is within this
 
 
@@ -26,7 +27,10 @@ def find_units(target: TargetEnergy) -> Model:
     dim = space.dim
     mean = torch.zeros(dim, dtype=torch.float64, device=device)
     scale, wanted, heading = mean + 1, mean.clone(), mean.clone()
-    offset = Random(0, "units", device).normal(dim)  # the origin itself is often singular
+    # The origin itself is often singular, and one point near it may lie deep in a funnel's neck.
+    offsets = Random(0, "units", device).normal(PLACES, dim)
+    with target.forgiving():
+        offset = offsets[target.value(offsets).argmin()]
     steps = torch.cat([mean[None], torch.eye(dim).to(mean), -torch.eye(dim).to(mean)])
     for _ in range(2 * FURTHEST):  # a steep coordinate hides the others until it is mended
         with target.forgiving():

@@ -19,7 +19,6 @@ from ..moves._tuned import TunedMove, warm_up
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, chain_by_chain
 from ..spaces._box import MAX_EXPONENT
-from ._bfgs import bfgs
 
 WINDOW = 12  # moves, after which a walker's scales are measured again
 MOST_MOVES = 360  # a walker that is still falling by then is left to tempering
@@ -32,7 +31,6 @@ MARGIN = 25.0  # a basin this far above the best holds about 1e-11 of its mass
 NOISE_MARGIN = 3.0  # standard deviations of an estimated energy
 RUNAWAY = 1e30  # in units of the base: no target that can be normalised has mass there
 LEAST_CURVATURE = 1e-4  # so that a flat direction gets steps of 100 units, and not endless ones
-MAX_TILT = 100.0  # of a basin's extent over its width; beyond it, finite differences are noise
 
 
 @record("walkers")
@@ -41,7 +39,6 @@ class Walkers(NamedTuple):
     energies: Tensor
     scales: Tensor  # (n, dim): the width of each one's basin
     noise: Tensor  # how far each one's energy is in doubt
-    extents: Tensor  # (n, dim): how far its basin reaches, which is farther if that is tilted
 
     @property
     def free_energies(self) -> Tensor:
@@ -98,39 +95,17 @@ def settle(
     with path.target.forgiving():
         if path.target.differentiable:
             return _descend(path, starts, max(1, moves // WINDOW), walking, random, tick)
-        walkers = _coordinate_walk(
-            path, starts, path.base.scale.expand_as(starts), moves, random, tick
-        )
-        return _with_valley_floors(walkers, path, moves, random, tick)
+        return _coordinate_walk(path, starts, moves, random, tick)
 
 
-def _with_valley_floors(
-    walkers: Walkers, path: Path, moves: int, random: Random, tick: Tick
-) -> Walkers:
-    """Add the ends of the valleys that walkers are stuck in, unless those are a funnel's neck."""
-    usable = walkers.rows(~ran_away(walkers.points, path).any(1))
-    calls = len(usable.points) * moves // 2
-    (ends, _), extents = bfgs(path.target, *usable[:3], calls)
-    moved = (ends != usable.points).any(1)
-    if not moved.any():
-        return walkers
-    before, extents = usable.rows(moved), extents[moved]
-    after = _coordinate_walk(path, ends[moved], 2 * before.scales, moves // 4, random, tick)
-    after = after._replace(extents=extents.clamp(after.scales, MAX_TILT * after.scales))
-    no_worse = after.free_energies < before.free_energies + math.sqrt(ends.shape[1])
-    return walkers.joined(after.rows(no_worse))
-
-
-def _coordinate_walk(
-    path: Path, starts: Tensor, steps: Tensor, moves: int, random: Random, tick: Tick
-) -> Walkers:
+def _coordinate_walk(path: Path, starts: Tensor, moves: int, random: Random, tick: Tick) -> Walkers:
     """With no gradient, try one coordinate at a time, each with a step that finds its own units.
 
     Every few moves a walker goes on the way that it has lately come, which follows a valley.
     """
     (n, dim), target = starts.shape, path.target
     points, energies, earlier = starts, target.value(starts), starts
-    steps = torch.cat([steps, torch.ones_like(starts[:, :1])], 1)
+    steps = torch.cat([path.base.scale.expand_as(starts), torch.ones_like(starts[:, :1])], 1)
     longest = torch.where(path.base.periodic, math.pi, RUNAWAY * path.base.scale)
     longest = torch.cat([longest, torch.full_like(longest[:1], MAX_STRIDE)])
     axes = itertools.cycle(torch.eye(dim + 1, dtype=torch.bool, device=starts.device)[:dim])
@@ -150,8 +125,7 @@ def _coordinate_walk(
         change = torch.where(taken, 1.0, -1.0) * (1.6 - 1.4 * index / moves)
         steps = (steps * (tried * change[:, None]).exp()).minimum(longest)
         tick(1)
-    scales = steps[:, :dim] / 2
-    return Walkers(points, energies, scales, torch.zeros_like(energies), scales)
+    return Walkers(points, energies, steps[:, :dim] / 2, torch.zeros_like(energies))
 
 
 def _descend(
@@ -176,7 +150,7 @@ def _descend(
         before, scale = tunings[0].factor, _local_scale(window, moves[0].tuning)
         scale = torch.where(path.base.periodic, scale.clamp(max=math.pi), scale)
         energies, noise = walking.level(window.target_energy)
-        walkers = Walkers(state.points[:, 0], energies, scale[:, 0], noise, scale[:, 0])
+        walkers = Walkers(state.points[:, 0], energies, scale[:, 0], noise)
         # An energy's thermal spread is sqrt(dim / 2), and a scale's estimate is good to about 2.
         gained = (energies < lowest - math.sqrt(dim / 2) - noise) | (scale > 3 * before).any(2)[
             :, 0

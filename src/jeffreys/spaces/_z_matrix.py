@@ -19,10 +19,12 @@ LARGEST_FLAT_RING = 7  # atoms. A larger one bends freely even if it is given fl
 
 @dataclass(frozen=True)
 class Molecule:
-    """Attributes:
-    positions: `(atoms, 3)`. They fix the handedness.
-    double_bonds: those about which the given isomer is kept.
-    amines: atoms that may turn inside out, though they are pyramids.
+    """The atoms, and how they are joined.
+
+    Attributes:
+        positions: `(atoms, 3)`. They fix the handedness.
+        double_bonds: those about which the given isomer is kept.
+        amines: atoms that may turn inside out, though they are pyramids.
     """
 
     positions: Tensor
@@ -57,10 +59,12 @@ class Molecule:
 
 @dataclass(frozen=True)
 class ZMatrix:
-    """Attributes:
-    rows: an atom, and the three that give its length, its angle and its dihedral, in that order.
-        The first three rows have fewer.
-    ranges: `(low, high)` of each dihedral from the fourth row on, or `None` if it turns freely.
+    """How each atom is placed from earlier ones.
+
+    Attributes:
+        rows: an atom, and the three that give its length, its angle and its dihedral, in that
+            order. The first three rows have fewer.
+        ranges: `(low, high)` of each dihedral from the fourth row on, or `None` if it turns freely.
     """
 
     rows: Sequence[tuple[int, ...]]
