@@ -90,6 +90,7 @@ def test_a_finished_checkpoint_gives_back_its_generator(file, kind, tmp_path):
     assert_is_the_saved_one(generator, kind, file.parent)
 
 
+@pytest.mark.slow
 @each(f"{kind.__name__}-{share}.checkpoint" for kind, share in saved_fits.INTERRUPTED)
 def test_an_interrupted_checkpoint_goes_on(file, kind, tmp_path):
     file, rows = shutil.copy(file, tmp_path), []

@@ -78,7 +78,8 @@ def test_when_no_flow_fits_draws_are_annealed_and_the_report_says_so(tmp_path):
 
 def test_a_capped_fit_anneals_too_and_keeps_its_cap():
     potential = jf.Potential(lambda x: bananas(x.detach()), 4)
-    generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED, max_calls=40_000)
+    with pytest.warns(jf.SamplingWarning, match="has not converged"):
+        generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED, max_calls=40_000)
     assert potential.calls <= 40_000
     assert generator.report.calls_per_draw > 1
     assert_agrees(generator.sample(8000, seed=1).log_z, bananas_log_z(4), 0.15)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, assert_agrees, bowl, rng
+from helpers import LOG_SQRT_TAU, assert_agrees, bowl, make_path, rng
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
@@ -13,6 +13,7 @@ from scipy import integrate, stats
 import jeffreys as jf
 from jeffreys.flows._triangular import Regression, TriangularMap
 from jeffreys.learning._triangular_fit import fit_triangular_map
+from jeffreys.search._units import find_units
 
 
 def neal(x):
@@ -71,6 +72,15 @@ def test_a_funnel_is_right_and_is_saved_with_its_map(tmp_path):
     generator.save(tmp_path / "saved")
     again = jf.load(tmp_path / "saved", potential).sample(50_000, seed=1)
     assert torch.equal(again.points, ensemble.points)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_a_neck_beside_the_origin_does_not_shrink_the_units(side):
+    def steep(x):
+        return neal(torch.cat([x[:, :-1], 300 * side * x[:, -1:]], 1))
+
+    units = find_units(make_path(jf.Potential(steep, 3), jf.Gaussian(0, 1)).target)
+    assert (units.scale[:-1] >= 1).all()
 
 
 @pytest.mark.slow

@@ -8,10 +8,13 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, rng, with_slow
+from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, make_path, rng, with_slow
 from scipy import special, stats
 
 import jeffreys as jf
+from jeffreys.learning._challenge import challengers, floors
+from jeffreys.models._mixture import Mixture
+from jeffreys.models._sample import Sample
 
 COUNT = int(os.environ.get("JEFFREYS_SEEDS", 2))
 each_seed = pytest.mark.parametrize("seed", with_slow(range(COUNT), *range(1, COUNT)))
@@ -92,6 +95,23 @@ def test_phases_that_are_not_normal_and_have_no_gradient(seed):
     assert_agrees(ensemble.expectation(lambda x: x.abs().sum(1) < 1.05), 0.3005, 0.01)
 
 
+@pytest.mark.parametrize("differentiable", [True, False])
+@pytest.mark.parametrize(
+    ("place", "width", "away"), [(1.5, 0.01, 6), (12, 0.2, 10)], ids=["near", "far"]
+)
+def test_the_flank_of_an_unknown_mode_leads_to_its_floor(place, width, away, differentiable):
+    target = normals([0.5, 0.5], [[0] * 4, [place, 0, 0, 0]], [1, width])
+    energy = make_path(target, jf.Gaussian(0, 1)).target
+    energy.differentiable = differentiable
+    flank = target.means[1:] + away * width * torch.eye(4)[1]
+    points = torch.cat([rng().normal(1000, 4), flank])
+    known = Mixture(torch.zeros(1).double(), target.means[:1], torch.eye(4).double()[None])
+    seen, log_z = Sample(points, target(points)), math.log(0.5)
+    assert not len(challengers(seen, known, log_z).points)
+    found = floors(seen, known, log_z, energy, energy.evaluator.run.budget)
+    assert (challengers(found, known, log_z).points - target.means[1]).norm(dim=1).min() < width
+
+
 @each_seed
 def test_twelve_modes_of_unlike_widths_are_found_or_the_report_admits_the_miss(seed):
     means = (4 * rng(seed).normal(12, 5)).tolist()
@@ -151,7 +171,7 @@ def spectral_lines():
 
 
 @each_seed
-@pytest.mark.parametrize("cap", [5000, 10_000])
+@pytest.mark.parametrize("cap", with_slow([5000, 10_000], 10_000))
 def test_a_tight_cap_is_right_or_the_fit_says_that_it_has_not_converged(cap, seed):
     log_likelihood, prior, log_z = spectral_lines()
     posterior = jf.Posterior.from_numpy(log_likelihood, prior, vectorized=True)

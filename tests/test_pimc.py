@@ -141,6 +141,7 @@ def test_too_few_beads(two_stages):
     assert_agrees(cold.sample(20_000, seed=0).log_z, oscillator(cold.beads, 30, 1, 1)[0], 0.01)
 
 
+@pytest.mark.slow
 def test_too_few_modes():
     with pytest.warns(jf.SamplingWarning, match="modes are too few"):
         quick(lopsided, beta=30, modes=2, steps=10)

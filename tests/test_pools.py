@@ -48,6 +48,7 @@ def test_a_pool_changes_nothing(name):
 
 
 @pytest.mark.parametrize("name", ["Pool", *SLOW])
+@pytest.mark.slow
 def test_a_dead_worker_is_an_error_and_the_checkpoint_survives(name, tmp_path):
     file = tmp_path / "checkpoint"
     dying = partial(mortal, os.fspath(file))

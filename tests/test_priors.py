@@ -101,7 +101,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", with_slow(CASES, "degrees"))
+@pytest.mark.parametrize("name", with_slow(CASES, "degrees", "kernel density"))
 def test_the_evidence_and_the_mean_are_right(name):
     prior, log_likelihood, log_z, mean = CASES[name]
     ensemble = sampled(posterior := jf.Posterior(log_likelihood, [prior]))

@@ -5,7 +5,7 @@ from functools import cache
 
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, quick_fit, rng
+from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, quick_fit, rng, with_slow
 from nflows import distributions, flows, transforms
 from torch import distributions as D
 
@@ -146,7 +146,7 @@ def first():
     return quick_fit(valley(2), steps=500, tempering=None, training=jf.TrainingOptions(layers=1))
 
 
-@pytest.mark.parametrize("bend", [2, 2.4])
+@pytest.mark.parametrize("bend", with_slow([2, 2.4], 2.4))
 def test_a_fit_from_an_earlier_one_is_right_and_cheaper(bend, tmp_path):
     before = first().log_prob(points := rng().normal(9, 2))
     generator = jf.fit(valley(bend), start=first(), seed=1, progress=False)

@@ -27,6 +27,7 @@ def test_a_loaded_generator_is_the_saved_one(three_stages, saved):
     assert all(map(torch.equal, loaded._outliers, three_stages._outliers))
 
 
+@pytest.mark.slow
 def test_an_unpicklable_energy_loads_in_a_new_process(tmp_path):
     with open(os.devnull) as handle:
         generator = quick_fit(lambda x, held=handle: bowl(x), 1, steps=5)

@@ -34,6 +34,7 @@ def test_one_step_gives_a_transform_and_its_weights():
     assert_agrees(ensemble.expectation(TWO_MODES.modes), TWO_MODES.mode_weights, 0.003)
 
 
+@pytest.mark.slow
 def test_automatic_theta_corrects_references_that_the_forward_kl_inherits():
     biased = jf.targets.GaussianMixture(TWO_MODES.means, 3 * TWO_MODES.covariances, [0.8, 0.2])
     references = biased.sample(16_000, seed=1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import torch
 import trial_problems
+from helpers import with_slow
 from trial_families import FAMILIES
 
 
@@ -47,12 +48,21 @@ def test_the_verdicts(off, stated, warned, expected):
     assert trial_problems.verdict([(0.0, 0.01), (off, stated)], warned) == expected
 
 
+def test_a_lost_mode_is_reported_with_the_points_that_met_it():
+    task = trial_problems.problem(0)
+    (name, (f, weight)), *others = task.averages.items()
+    errors = {name: (-weight, 0.001)} | {other: (0, 0.001) for other, _ in others}
+    draws = torch.tensor(task.exact_draws)
+    seen = [draws[f(draws) > 0.9][:3], draws[f(draws) < 0.1]]
+    assert trial_problems.lost_modes(task, errors, seen) == {name: 3}
+
+
 def test_a_false_answer_is_caught():
     task = trial_problems.problem(0)
     task.log_z += 0.1
     assert trial_problems.attempt(task, 0)["verdict"] == "quietly wrong"
 
 
-@pytest.mark.parametrize("seed", [0, 1, 3, 4, 6, 9])
+@pytest.mark.parametrize("seed", with_slow([0, 1, 3, 4, 6, 9, 10, 11], 3, 4, 6))
 def test_a_handful_of_trials_are_right(seed):
     assert trial_problems.attempt(trial_problems.problem(seed), seed)["verdict"] == "right"

@@ -80,7 +80,7 @@ class Draws:
             return 0.0
         return _weighted_values(f, *self.unreached).sum(0)
 
-    def tail_shape(self, f: Callable[[Tensor], Any], column: int, mean: Tensor) -> float:
+    def tail_shape(self, f: Callable[[Tensor], Any], column: int) -> float:
         """Pareto's k of one column of f: the lesser of its own, and that of its weighted terms."""
         parts = self.points.split(chunk_size(self.points.device, self.points[0].numel()))
         with torch.no_grad():
@@ -88,8 +88,9 @@ class Draws:
                 torch.as_tensor(f(x.clone()), device=x.device).reshape(len(x), -1)[:, column]
                 for x in parts
             ]
-        offsets = torch.cat(values).to(mean) - mean
-        offsets = offsets.where(self.weights > 0, 0)
+        # From the median, since one huge value can leave all the others below the mean.
+        own, counted = torch.cat(values).double(), self.weights > 0
+        offsets = (own - own[counted].median()).where(counted, 0)
         # One side only: a bounded side, folded onto the other, would pass for a sharp peak.
         sizes = (offsets * offsets[offsets.abs().argmax()].sign()).clamp(min=0).log()
         shapes = pareto_k(sizes), pareto_k(sizes + self.log_weights)

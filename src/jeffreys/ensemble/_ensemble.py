@@ -132,7 +132,7 @@ class Ensemble:
         sums, shares = self._draws.batch_sums(f)
         mean = sums.sum(0) / shares.sum()
         excess = sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape)
-        error, heavy = self._draws.error(excess), heavy_columns(self._draws, f, mean, excess)
+        error, heavy = self._draws.error(excess), heavy_columns(self._draws, f, excess)
         left_out = self._draws.unreached_sum(f) - self._draws.unreached_share * mean
         # An event that always or never happened has no spread, but is not known exactly.
         seen = (sums != 0).any(0)

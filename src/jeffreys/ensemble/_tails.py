@@ -18,9 +18,7 @@ HEAVY_OBSERVABLE = (
 )
 
 
-def heavy_columns(
-    draws: Draws, f: Callable[[Tensor], Any], mean: Tensor, excess: Tensor
-) -> list[int]:
+def heavy_columns(draws: Draws, f: Callable[[Tensor], Any], excess: Tensor) -> list[int]:
     """`excess` is what each batch adds to the mean beyond its expected part."""
     n, squares = len(draws.points), excess.reshape(draws.batches, -1).abs().square()
     shares = (squares.amax(0) / squares.sum(0)).nan_to_num(0)
@@ -29,4 +27,4 @@ def heavy_columns(
     suspects = shares.argsort(descending=True)[: min(SUSPECTS, int((shares > usual).sum()))]
     # With few draws k is so noisy that it must stand two errors above a moderate tail's.
     limit = max(HEAVY, 0.3 + 2.6 / math.sqrt(tail_length(n) or 1))
-    return [k for k in suspects.tolist() if draws.tail_shape(f, k, mean.reshape(-1)[k]) > limit]
+    return [k for k in suspects.tolist() if draws.tail_shape(f, k) > limit]
