@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Any, cast
 
 import torch
+from nflows.transforms import InverseNotAvailable
 from torch import Tensor
 
 from .._run.arguments import CPU, Device, Points, as_device, as_points
@@ -150,7 +151,7 @@ class BoltzmannGenerator:
         draws = choices.draws(n, self._path, self._stages, self.report, self._outliers)
         ensemble = as_ensemble(draws, self._path.target.evaluator.space.layout)
         if len(rows := neglected_rows(draws)) and not (pooled or stage is not None):
-            with suppress(ValueError):  # a prior transform has no inverse
+            with suppress(InverseNotAvailable):  # a prior transform has no inverse
                 points = self._path.target.space.layout.flat(draws.points[rows]).double()
                 self._neglected = self._path.target.space.inverse(points)[0]
         announce(choices.warnings(ensemble, draws, self._stages))

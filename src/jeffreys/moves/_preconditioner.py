@@ -32,4 +32,5 @@ def fit_factor(points: Tensor, gradients: Tensor, fallback_scale: Tensor) -> Ten
     precision = gradients.mT @ gradients / n + torch.linalg.inv_ex(covariance).inverse
     root, failed = torch.linalg.cholesky_ex(precision * diagonal * diagonal.mT + RIDGE * identity)
     root = torch.where(failed[:, None, None] > 0, identity, root)
-    return (spread * diagonal).mT * torch.linalg.solve_triangular(root.mT, identity, upper=True)
+    factor = (spread * diagonal).mT * torch.linalg.solve_triangular(root.mT, identity, upper=True)
+    return factor.contiguous()  # as from a file, since another order rounds differently
