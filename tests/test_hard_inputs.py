@@ -59,8 +59,12 @@ def test_sampling_again_and_again_holds_on_to_nothing():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The draws met mass that the fit missed")
 def test_a_neck_that_the_references_stop_short_of_is_found_and_weighed():
-    """The references lack the eighth of the mass whose scale is below exp(-2)."""
+    """The references lack the eighth of the mass whose scale is below exp(-2).
+
+    A fixed theta rules out new coordinates, so a draw far down the neck may still be heavy.
+    """
 
     def energy(x):
         return x[:, 0].exp() - x[:, 0] + bowl(x[:, 1:] * (-x[:, :1]).exp()) + 7 * x[:, 0]

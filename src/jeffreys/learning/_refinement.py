@@ -83,8 +83,7 @@ def refine_mixture(
             best, best_cess = mixture, cess
         if 1 - cess < SPARE * (1 - enough) or stalls > (0 if best_cess > enough else 2):
             break
-        # A shape that needs splitting is left to a map or a flow, while a cap has calls for those.
-        gaining = not stalled and best_cess > HOPELESS and len(mixture) <= 2 * basins
+        gaining = stalls < 2 and best_cess > HOPELESS
         if not left or budget.left(GAINING_ENDS_AT if gaining else ENDS_AT) < 0:
             break
         if stalled and cess > HOPELESS and len(mixture) < most:
