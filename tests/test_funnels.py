@@ -86,8 +86,7 @@ def test_a_neck_beside_the_origin_does_not_shrink_the_units(side):
 @pytest.mark.slow
 def test_a_ladder_reaches_the_neck_that_its_hot_rungs_lack(tmp_path):
     potential, stages = jf.Potential(neal, 3), jf.StageOptions(ladder=[0.7, 1], moves=2)
-    training = jf.TrainingOptions(max_steps=100)
-    generator = jf.fit(potential, stages=stages, training=training, seed=0, progress=False)
+    generator = jf.fit(potential, base=jf.Gaussian(0, 3), stages=stages, seed=0, progress=False)
     ensemble = generator.sample(50_000, seed=1)
     assert_agrees(ensemble.log_z, neal_log_z(3), 0.005)
     assert_agrees(ensemble.expectation(lambda x: x[:, -1] < -9), stats.norm.sf(3), 0.0004)

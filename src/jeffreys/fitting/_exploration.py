@@ -12,7 +12,7 @@ from .._run.random import Random
 from .._run.run import Run
 from ..learning._mixture_fit import fit_mixture
 from ..learning._options import TrainingOptions
-from ..learning._refinement import GOOD, MixtureFit
+from ..learning._refinement import MixtureFit
 from ..models._model import Model, Normal
 from ..models._sample import MAX_SCORED, Sample
 from ..potentials._energy import TargetEnergy
@@ -140,8 +140,8 @@ class Exploration:
             return EVERY_RUNG
         if mixture and mixture.cess > GOOD_MIXTURE and not self.run.budget.capped:
             return ONE_NORMAL if mixture.is_plain and mixture.basins == 1 else SEVERAL_NORMALS
-        trains = not mixture or mixture.cess < GOOD
-        return ANY_SHAPE if trains else ANY_SHAPE._replace(ends_at=LAST_CALLS)
+        spare = mixture and mixture.needs_no_flow
+        return ANY_SHAPE._replace(ends_at=LAST_CALLS) if spare else ANY_SHAPE
 
 
 def _together(*samples: Sample | None) -> Sample | None:

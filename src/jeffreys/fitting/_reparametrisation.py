@@ -29,7 +29,7 @@ FITTED, FITTED_NUMBERS = 4096, 2**18  # points, and their coordinates in all; mo
 FEWEST, FEWEST_PER_DIM = 200, 4  # points, below which a fit would mostly be noise
 WORTHWHILE = 0.6  # of the variance of log w. A map that leaves more is not worth its slower calls
 WORTH_A_REFIT = 0.8  # the same share; a fit to the same points again gains about this by chance
-NO_WORSE = 1.2  # the same share
+NO_WORSE = 2.0  # the same share. A few points in a neck move a small misfit by nearly so much
 REFITS = 5  # each goes several times deeper into a neck than the last
 
 

@@ -70,7 +70,7 @@ def fit_mixture(
     if not (fit := refined(challenged(fit, seen, MISSED_WEIGHT)[0], ROUNDS, fit.basins)):
         return None
     log_z = cast(Estimate, fit.log_z).value
-    if fit.cess > GOOD or not budget.capped:  # or else a flow needs the calls
+    if fit.needs_no_flow or not budget.capped:
         seen = seen.joined(_probes(target, fit.mixture, budget.capped and alone, run, random))
     if fit.cess > GOOD:  # or else the points that it explains worst show only its own faults
         seen = seen.joined(floors(seen, fit.mixture, log_z, target, budget))

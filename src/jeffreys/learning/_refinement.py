@@ -51,6 +51,10 @@ class MixtureFit(NamedTuple):
     seen: Sample | None = None
 
     @property
+    def needs_no_flow(self) -> bool:
+        return self.cess > GOOD and self.is_plain
+
+    @property
     def is_plain(self) -> bool:
         """Many components in a basin mean a curved shape, whose far ends draws may not reach."""
         return int((self.mixture.log_shares > math.log(NOTABLE_MISS)).sum()) <= 2 * self.basins
