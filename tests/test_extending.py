@@ -30,6 +30,7 @@ def test_tempering_is_right_with_any_move(move):
 
 
 @pytest.mark.parametrize("move", [jf.moves.HMC(3), Jitter()], ids=type)
+@pytest.mark.slow
 def test_stages_take_any_move_and_keep_it_through_files(move, tmp_path):
     options = {"stages": jf.StageOptions(ladder=[0.1, 1], move=move), "checkpoint": tmp_path / "c"}
     generator, resumed = (quick_fit(TWO_MODES, steps=30, **options) for _ in range(2))
@@ -85,6 +86,7 @@ def test_a_generator_is_the_next_fit_s_base(one_stage):
     [D.Normal(1.0, 3.0), D.Uniform(torch.zeros(2), torch.tensor([30.0, math.tau]))],
     ids=["wider than the space", "the period itself"],
 )
+@pytest.mark.slow
 def test_a_base_need_not_have_the_potential_s_support(base):
     def energy(x):
         assert (x > 0).all()

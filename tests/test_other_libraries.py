@@ -111,6 +111,7 @@ def everything_from(generator, potential, file):
     ],
     ids=["searched", "gaussian", "numpy", "scipy prior", "torch prior"],
 )
+@pytest.mark.slow
 def test_the_default_device_changes_nothing(problem, tmp_path, request):
     def results():
         potential, base = problem()

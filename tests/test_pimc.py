@@ -97,6 +97,7 @@ def test_pcn_keeps_its_gaussian_at_no_cost():
 
 @pytest.mark.parametrize("beads", [13, 64])
 @pytest.mark.parametrize("options", [{}, {"flow_only": True}, {"moves": 3, "resample_below": 1}])
+@pytest.mark.slow
 def test_lifted_stages_match_the_transfer_matrix(two_stages, beads, options):
     paths, exact = two_stages.sample(20_000, beads=beads, seed=1, **options), exact_line(beads)
     assert paths.points.shape == (20_000, beads, 1)
