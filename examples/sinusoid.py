@@ -34,7 +34,7 @@ seed, draws, options = arguments.seed, 100_000, {"device": arguments.device}
 if arguments.quick:
     draws, options["max_calls"], options["training"] = (
         2000,
-        20_000,
+        60_000,
         jf.TrainingOptions(max_steps=12),
     )
 amplitude, line = stats.norm(0, AMPLITUDE), np.array([np.ones(12), nights / 25])
