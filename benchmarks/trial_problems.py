@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from trial_families import FAMILIES, Density, log_uniform, rotation, tensor
+from trial_large import LARGE_FAMILIES
 
 import jeffreys as jf
 
 # Twice the plain route, since most users take it. Seven routes and nine families meet in all pairs.
 ROUTES = "gradient", "no gradient", "capped", "references", "gradient", "ladder", "few draws"
-DRAWS, FEW_DRAWS, REFERENCES = 20_000, 100, 2000
+DRAWS, FEW_DRAWS, LARGE_DRAWS, REFERENCES = 20_000, 100, 10_000, 2000
 # A mode is a needle, and its problem is drawn again, if this many blind starts would not meet it
 # ten times. Under a cap, the cap stands for this number.
 SEARCH_SIZE, MEETINGS = 100_000, 10
@@ -72,6 +73,17 @@ def problem(seed):
         options = {"stages": jf.StageOptions(ladder=ladder.round(3).tolist())}
     draws = FEW_DRAWS if route == "few draws" else DRAWS
     return Problem(family, route, potential, options, draws, log_z, averages, exact, evaluated)
+
+
+def large_problem(seed, size=None):
+    """It is fitted with a gradient and no options. Its points are too many to keep."""
+    rng, family = np.random.default_rng(seed), list(LARGE_FAMILIES)[seed % len(LARGE_FAMILIES)]
+    density, log_z = LARGE_FAMILIES[family](rng, size), rng.uniform(-50, 50)
+    potential = jf.Potential(
+        lambda x: -density.log_prob(x) - log_z, density.dim, bounds=density.bounds
+    )
+    averages = {name: (f, float(mean)) for name, (f, mean) in density.averages.items()}
+    return Problem(family, "gradient", potential, {}, LARGE_DRAWS, log_z, averages, None, [])
 
 
 def _placement(rng, density: Density):

@@ -24,12 +24,13 @@ import trial_report
 
 HERE = Path(__file__).parent
 SECONDS = 40  # of processor time for a problem, so that 200 of them take under half an hour
+LARGE_SECONDS = 300
 
 
-def trial(seed, seconds, pipe):
+def trial(seed, seconds, large, pipe):
     import trial_problems
 
-    task = trial_problems.problem(seed)
+    task = (trial_problems.large_problem if large else trial_problems.problem)(seed)
     pipe.send(trial_problems.describe(task))
     signal.setitimer(signal.ITIMER_PROF, seconds)
     pipe.send(trial_problems.attempt(task, seed))
@@ -47,7 +48,8 @@ def work(seeds, file, arguments):
     while seeds or running:
         while seeds and len(running) < arguments.jobs:
             ours, theirs = context.Pipe(duplex=False)
-            child = context.Process(target=trial, args=(seeds[0], arguments.seconds, theirs))
+            task = seeds[0], arguments.seconds, arguments.large, theirs
+            child = context.Process(target=trial, args=task)
             child.start()
             theirs.close()
             running[ours] = child, {"seed": seeds.pop(0)}
@@ -82,14 +84,16 @@ def read(file):
 def results_of(revision, changes, seeds, arguments):
     with tempfile.TemporaryDirectory() as folder:
         source = snapshot(revision, Path(folder))
-        files = [*sorted(source.rglob("*.py")), HERE / "trial_families.py"]
-        text = b"".join(file.read_bytes() for file in [*files, HERE / "trial_problems.py"])
+        ours = ["trial_families.py", "trial_problems.py", *["trial_large.py"] * arguments.large]
+        files = [*sorted(source.rglob("*.py")), *(HERE / name for name in ours)]
+        text = b"".join(file.read_bytes() for file in files)
         key = hashlib.sha256(text + repr((changes, arguments.seconds)).encode()).hexdigest()[:12]
         file = (Path(folder) if arguments.repeat else arguments.results) / f"{key}.jsonl"
         file.parent.mkdir(exist_ok=True)
         if missing := sorted(set(seeds) - set(read(file))):
             command = [sys.executable, __file__, "--work", file, "--repeat", *map(str, missing)]
             command += ["--jobs", str(arguments.jobs), "--seconds", str(arguments.seconds)]
+            command += ["--large"] * arguments.large
             environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
             subprocess.run([*command, "--set", *changes], env=environment, check=True)
         return {seed: result for seed, result in read(file).items() if seed in seeds}
@@ -113,6 +117,7 @@ def report(revision, changes, seeds, arguments):
         print(*(json.dumps(result, indent=1) for result in results.values()), sep="\n")
     command = ["python", "benchmarks/trials.py", *(["--at", revision] if revision else [])]
     command += ["--set", *changes] if changes else []
+    command += ["--large"] * arguments.large
     command += ["--seconds", str(arguments.seconds)] if arguments.seconds != SECONDS else []
     print(trial_report.table(revision or "now", results), end="\n\n")
     print(*trial_report.failures(results, shlex.join(command)), "", sep="\n", flush=True)
@@ -125,15 +130,19 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=189, help="63 have every family and route")
     parser.add_argument("--repeat", nargs="+", type=int, help="run these seeds, and show all")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="some families or routes")
+    parser.add_argument("--large", action="store_true", help="50 to 1,000 dimensions, 300 s each")
     parser.add_argument("--at", metavar="REVISION", help="in place of the working tree")
     parser.add_argument("--beside", metavar="REVISION", help="compare with this one")
     parser.add_argument("--set", nargs="*", default=[], metavar="MODULE.CONSTANT=VALUE")
-    parser.add_argument("--seconds", type=int, default=SECONDS, help="for each problem")
+    parser.add_argument("--seconds", type=int, help="for each problem")
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="each has one thread")
     parser.add_argument("--results", type=Path, default=Path("trial-results"), help="a folder")
     parser.add_argument("--work", type=Path, help=argparse.SUPPRESS)
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
+    arguments.seconds = arguments.seconds or (LARGE_SECONDS if arguments.large else SECONDS)
+    if arguments.large and arguments.only:
+        parser.error("--only is for the small problems")
     if arguments.work:
         sys.exit(work(arguments.repeat, arguments.work, arguments))
     count = 1 if arguments.quick else arguments.count

@@ -8,6 +8,7 @@ import importlib
 from types import ModuleType
 
 from . import flows, losses, moves, pimc, spaces
+from ._evidence import evidence
 from ._fit import fit
 from ._load import load
 from ._run.printing import SamplingWarning
@@ -47,6 +48,7 @@ __all__ = [
     "TrainingOptions",
     "Uniform",
     "alone",
+    "evidence",
     "fit",
     "flows",
     "load",

@@ -1,7 +1,9 @@
 """A run owns all that changes during one call, so that a potential only describes its problem."""
 
+import math
 import os
 import secrets
+import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import partial, wraps
@@ -67,6 +69,8 @@ class Run:
         self._seed = secrets.randbits(63) if self._given_seed is None else self._given_seed
         self._checkpoint: Checkpoint | None = None
         self._last_start = (0, 0)
+        self._finished: list[tuple[str, Finished]] = []  # with no checkpoint, for an interrupt
+        self._known_by: dict[str, tuple[Recognisable, Tensor]] = {}
 
     @contextmanager
     def running(
@@ -74,8 +78,12 @@ class Run:
         arguments: Mapping[str, object],
         file: str | os.PathLike[str] | None = None,
         supplied: Mapping[str, Any] | None = None,
+        resumable: bool = False,
     ) -> Iterator[None]:
-        """Join any other processes, and keep a checkpoint that only these arguments resume."""
+        """Join any other processes, and keep a checkpoint that only these arguments resume.
+
+        A `resumable` call that was given no file writes one if it is interrupted.
+        """
         call, supplied = described({**arguments, "seed": self._given_seed}), supplied or {}
         try:
             with joined_processes(self.meter, self.device, repr(call), supplied) as self.processes:
@@ -84,15 +92,38 @@ class Run:
                     self._seed = self._checkpoint.seed
                 self._seed = self.processes.agree(self._seed)
                 yield
+        except KeyboardInterrupt as interrupt:
+            if resumable and file is None and self._finished and self.processes is ONE_PROCESS:
+                path = self._rescued(call, supplied)
+                interrupt.add_note(f"To go on from here, repeat the call with checkpoint={path!r}.")
+            raise
         finally:
             self.processes, self._checkpoint = ONE_PROCESS, None
+            self._finished, self._known_by = [], {}
+
+    def _rescued(self, call: dict[str, str], supplied: Mapping[str, Any]) -> str:
+        handle, path = tempfile.mkstemp(".safetensors", "jeffreys-interrupted-")
+        os.close(handle)
+        checkpoint, self.meter.limit = (
+            Checkpoint(path, call, self._seed, supplied, self.device),
+            math.inf,
+        )
+        for name, (energy, points) in self._known_by.items():
+            checkpoint.probes(name, partial(_probes, energy, points))
+        for position, (name, finished) in enumerate(self._finished):
+            checkpoint.keep(name, finished, position)
+        return path
+
+    def resumes_with(self, name: str) -> bool:
+        """Whether a checkpoint, perhaps from an older release, would let this step come next."""
+        return self.processes.agree(not self._checkpoint or self._checkpoint.next in (None, name))
 
     def random(self, purpose: str) -> Random:
         return Random(self._seed, purpose, self.device)
 
-    def bar(self, title: str, unit: str) -> AbstractContextManager[Tick]:
+    def bar(self, title: str, unit: str, expected: float = 0) -> AbstractContextManager[Tick]:
         shown = self._progress and self.processes.leads
-        return progress_bar(title, unit, lambda: self.meter.calls, shown)
+        return progress_bar(title, unit, lambda: self.meter.calls, shown, expected)
 
     @contextmanager
     def recording(self, on: bool) -> Iterator[None]:
@@ -106,6 +137,7 @@ class Run:
     def forget_evaluations(self) -> None:
         """Once the steps that needed them are finished."""
         self.evaluations = Evaluations()
+        self._finished = [(name, x._replace(evaluated=[])) for name, x in self._finished]
         if self._checkpoint:
             self._checkpoint.clear("evaluated")
 
@@ -121,7 +153,7 @@ class Run:
         checkpoint, agree = self._checkpoint, self.processes.agree
         if not again:
             self._last_start = (
-                checkpoint.position if checkpoint else 0,
+                checkpoint.position if checkpoint else len(self._finished),
                 self.evaluations.turn_page(),
             )
         position, page = self._last_start
@@ -131,6 +163,8 @@ class Run:
             finished = agree(Finished(result, random.state, self.meter.read(), evaluated))
             if checkpoint:
                 checkpoint.keep(name, finished, position)
+            else:
+                self._finished[position:] = [(name, finished)]
         self._last_start = position, page
         self.evaluations.restore(page, finished.evaluated)
         random.state = finished.random_state
@@ -143,13 +177,18 @@ class Run:
             self.processes.check_agreement(points, energy.measure, energy.check_same)
             # Only the first process has measured, and sizes are planned by the count of calls.
             self.meter.set(self.processes.agree(self.meter.read()))
-            if not self._checkpoint:
-                return
             points, spent = points[:: max(1, len(points) // PROBES)][:PROBES], self.meter.read()
+            if not self._checkpoint:
+                self._known_by[name] = energy, points
+                return
             with self.processes.apart():
-                if kept := self._checkpoint.probes(name, lambda: (points, *energy.measure(points))):
+                if kept := self._checkpoint.probes(name, partial(_probes, energy, points)):
                     energy.check_same(self._checkpoint.file, *(x.to(self.device) for x in kept))
             self.meter.set(spent)  # so that the plan is the same with or without a checkpoint
+
+
+def _probes(energy: Recognisable, points: Tensor) -> tuple[Tensor, ...]:
+    return points, *energy.measure(points)
 
 
 def checkpointed(

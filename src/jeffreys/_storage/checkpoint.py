@@ -68,10 +68,16 @@ class Checkpoint:
     def seed(self) -> int:
         return int(self._settings["seed"])
 
+    @property
+    def next(self) -> str | None:
+        """The name of the next finished step, if there is one."""
+        steps = self._settings["steps"]
+        return steps[self.position][0] if self.position < len(steps) else None
+
     def recall(self, name: str, device: torch.device) -> Any:
         """The next result, or `None` if it is not that of this step."""
         steps = self._settings["steps"]
-        if self.position == len(steps) or steps[self.position][0] != name:
+        if self.next != name:
             return None
         self.position += 1
         return decode(steps[self.position - 1][1], self._tensors, device, self._supplied)

@@ -56,6 +56,8 @@ class TemperingReport(_Printable):
         terms: of a `FiniteSum` that were evaluated; else 0.
         nan_energies: the points at which the energy was NaN, and which counted as walls.
         screened: the trial points of the search for basins.
+        modes: of a large target, which were learnt one at a time in place of tempering; else 0.
+            `log_z` is then from bridge sampling.
         jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
     """
 
@@ -75,6 +77,7 @@ class TemperingReport(_Printable):
     jump_rate: float | None = None
     nan_energies: int = 0
     screened: int = 0
+    modes: int = 0
 
     @property
     def smallest_basin(self) -> float:
@@ -192,9 +195,11 @@ class Report(_Printable):
         opinion = self.second_opinion
         verdict = "That is lower, as it is if that route misses a narrow mode." * bool(
             opinion
+            and not self.tempering.modes
             and self.log_z.value - opinion.value > 3 * math.hypot(opinion.error, self.log_z.error)
         )
-        second = f"Second opinion, from the base with no model: log Z = {opinion}. {verdict}"
+        route = "by bridge sampling" if self.tempering.modes else "from the base with no model"
+        second = f"Second opinion, {route}: log Z = {opinion}. {verdict}"
         return [
             f"Generator: flow-only ESS {self.flow_only_ess:.1%}, {tail}"
             f"log Z = {self.log_z}. "
@@ -215,6 +220,12 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     if len(ranges) > LISTED_COORDINATES:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
     nans = report.nan_energies
+    if report.modes:
+        return [
+            f"Searched: {', '.join(ranges)}. {report.screened} walkers found {report.modes} "
+            f"mode{'s' * (report.modes > 1)} with mass. One that would attract under "
+            f"{report.smallest_basin:.0%} of them can be missed."
+        ]
     log_z = f", log Z = {report.log_z}" if report.log_z.error < math.inf else ""
     share = report.smallest_basin
     small = "one with a very small basin, can be missed."

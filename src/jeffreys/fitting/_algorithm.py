@@ -160,9 +160,9 @@ class Distillation:
         )
 
     def _opinion(self, effort: int) -> Estimate | None:
-        """A full run of tempering gives its own."""
-        own = self.references.report.log_z
-        if not self.rules.exact or (self.plain and own.error < math.inf):
+        """A full run of tempering gives its own, and so does the bridge to a large target."""
+        own, bridged = self.references.report.log_z, self.references.report.modes
+        if bridged or not self.rules.exact or (self.plain and own.error < math.inf):
             return own if own.error < math.inf else None
         work = partial(second_opinion, self.path, effort, self.run, self.random)
         if found := self.run.step("second opinion", work, self.random):
@@ -272,6 +272,7 @@ class Distillation:
         if isinstance(source, External):
             return as_given(stage, task, trained)
         poor = trained.score.two_way_cess < self.options.min_cess
+        poor |= task.challenged and trained.score.misses  # no patch will mend that
         return annealed(stage, task, trained) if poor and not self.plain else stage
 
     @checkpointed("propagation")

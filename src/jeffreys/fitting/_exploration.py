@@ -1,8 +1,9 @@
 """All that comes before Algorithm 1: the search, a mixture, and tempering or given references."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from functools import partial
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -11,26 +12,36 @@ from .._run.progress import no_tick
 from .._run.random import Random
 from .._run.run import Run
 from ..learning._mixture_fit import fit_mixture
-from ..learning._options import TrainingOptions
+from ..learning._mode import FIRST_LEAPFROGS, round_calls
+from ..learning._options import TrainingOptions, has_wishes
 from ..learning._refinement import MixtureFit
+from ..learning._structure import HUB, is_hierarchical
 from ..models._model import Model, Normal
 from ..models._sample import MAX_SCORED, Sample
-from ..potentials._energy import TargetEnergy
+from ..potentials._energy import TargetEnergy, first_probes
 from ..potentials._setting import Setting
 from ..search._basins import Basins
-from ..search._search import Search
-from ..search._walkers import Walking
+from ..search._labels import find_relabellings
+from ..search._screening import spread_out
+from ..search._search import WALKERS, Search
+from ..search._walkers import MOST_MOVES, Walkers, Walking
 from ..smc._options import StageOptions
-from ..tempering._given import adopt
+from ..tempering._given import adopt, checked_rows, cover_of
 from ..tempering._options import TemperingOptions
 from ..tempering._parallel_tempering import set_up
 from ..tempering._references import ReferenceSet
 from ..tempering._tempering import FULL, Effort
 from ._algorithm import is_plain
-from ._learners import USUAL
+from ._large import as_references, learnt_modes
+from ._learners import USUAL, earlier_model, longer_chains
+from ._modes import ModeSearch
 from ._rules import rules_for
-from ._space_learners import learners_for
+from ._space_learners import learners_for, one_copy
+from ._task import Learner
 
+# Dimensions above which dense normals and flows take minutes, and above which tempering does.
+LARGE, TEMPERABLE = 32, 100
+LEAST_ROUNDS = 12  # of learning a mode, which a cap must afford, with all the rest
 THOROUGH, AFTER_A_FIT = 8, 1 / 4  # times the search's usual effort
 # Tempering, by how much the search has left unexplained. Its work is to find what the search
 # missed, and the more modes or the stranger the shape, the likelier that is. A cap cuts the search
@@ -44,41 +55,69 @@ ANY_SHAPE = Effort(rough=True, chains=32, longest=128, short_rounds=2, ends_at=0
 EVERY_RUNG = Effort(rough=True, longest=128, short_rounds=2, ends_at=0.55)
 
 
+class Explored(NamedTuple):
+    """The references, a mixture if one could be fitted, and any learners that suit them."""
+
+    references: ReferenceSet
+    mixture: MixtureFit | None = None
+    learners: Sequence[Learner] = ()
+
+
 @dataclass(frozen=True)
 class Exploration:
-    """Each way gives the references, and a mixture if one could be fitted."""
+    """`as_given` says that the user's own model is the only one to try."""
 
     setting: Setting
     tempering: TemperingOptions
     training: TrainingOptions
     stages: StageOptions
     run: Run
+    as_given: bool = False
 
     def searched(
         self, thorough: bool, hints: Callable[[TargetEnergy, Random], Tensor] | None
-    ) -> tuple[ReferenceSet, MixtureFit | None]:
+    ) -> Explored:
         """`hints` gives free points where an earlier model has its mass."""
         run, limited = self.run, self.run.budget.limited
         tempering, base = set_up(self.setting, self.tempering, run)
         effort = THOROUGH if thorough else AFTER_A_FIT if hints else 1
+        if self._is_large(target := tempering.target, base):
+            random = tempering.random
+            with run.bar("search", "moves", MOST_MOVES) as tick:
+                search = Search(target, Walking(), max(effort, 1), run, random, tick)
+                walkers, region = search.walkers(base, hints and hints(target, random))
+            if large := self._large(target, base, walkers, search.origin, region, random):
+                return large
         with run.recording(limited or self._has_mixture):
             starts = hints(tempering.target, tempering.random) if hints else None
             basins = tempering.search(base, effort, starts)
         with run.recording(limited):
             evaluated = run.evaluations.evaluated()
             seen = Sample(*evaluated) if evaluated else basins.seen
-            mixture = self._mixture(tempering.target, lambda: basins, seen, tempering.random)
+            orders = self._relabellings(target, basins, tempering.random)
+            seen = (
+                seen if orders is None else None
+            )  # a normal would show only the copies that it met
+            mixture = self._mixture(target, lambda: basins, seen, tempering.random)
             if not limited:
                 run.forget_evaluations()
             found = tempering.references(
                 base or cast(Model, basins.cover), basins, self._effort(mixture, thorough)
             )
-        return replace(found, seen=_together(found.seen, mixture and mixture.seen)), mixture
+        seen = _together(found.seen, mixture and mixture.seen)
+        learners: list[Learner] = [earlier_model, longer_chains, partial(one_copy, orders=orders)]
+        return Explored(replace(found, seen=seen), mixture, () if orders is None else learners)
 
-    def given(self, samples: dict[float, Tensor]) -> tuple[ReferenceSet, MixtureFit | None]:
+    def given(self, samples: dict[float, Tensor]) -> Explored:
         """Walkers start from rows of every kind, so that five can stand for most of the mass."""
         run, random = self.run, self.run.random("references")
         target, base = self.setting.ends(run, random)
+        if self._is_large(target, base):
+            work = partial(_walkers_among, samples[1], target, run, random)
+            if large := self._large(
+                target, base, run.step("walkers", work, random), None, None, random
+            ):
+                return large
         rough = self._is_one_stage and self.training.theta is None
         found = adopt(samples, target, base, run, random, rough)
         seen = Sample(*found.rungs.coldest(found.path.base))
@@ -91,7 +130,45 @@ class Exploration:
 
         mixture = self._mixture(target, basins, seen, random)
         seen = mixture.seen if mixture and mixture.seen else seen.thinned(4 * MAX_SCORED)
-        return replace(found, seen=seen), mixture
+        return Explored(replace(found, seen=seen), mixture)
+
+    def _is_large(self, target: TargetEnergy, base: Model | None) -> bool:
+        """Whether its modes are learnt one at a time, from gradients, in place of tempering.
+
+        A smaller hierarchy counts too, since the usual search would take its neck for many basins.
+        """
+        space, budget = target.space, self.run.budget
+        usual = self._is_one_stage and self._has_mixture and not (self.as_given or space.has_angles)
+        usual &= self.tempering == TemperingOptions() and not has_wishes(self.training)
+        affordable = budget.cap > LEAST_ROUNDS * round_calls(space.dim, FIRST_LEAPFROGS)
+        usual &= affordable and target.differentiable and space.dim > HUB
+        if not (usual and self.run.resumes_with("walkers")):
+            return False
+        probe = first_probes(space, base, target.device)[0]
+        units = base.scale if base else torch.ones_like(probe)
+        return space.dim > LARGE or is_hierarchical(target, probe, units)
+
+    def _large(
+        self,
+        target: TargetEnergy,
+        base: Model | None,
+        walkers: Walkers,
+        origin: Model | None,
+        region: Tensor | None,
+        random: Random,
+    ) -> Explored | None:
+        """`None` leaves the target to tempering, which may cross what these chains could not."""
+        modes = ModeSearch(target, origin, self.run, random).modes(walkers)
+        if not modes or not (
+            all(x.mode.mixed for x in modes.heavy)
+            or self.run.budget.capped
+            or target.space.dim > TEMPERABLE
+        ):
+            return None
+        return Explored(
+            as_references(modes, target, base, region, len(walkers.points), random),
+            learners=[partial(learnt_modes, modes)],
+        )
 
     @property
     def _is_one_stage(self) -> bool:
@@ -104,6 +181,12 @@ class Exploration:
         """With symmetries, a normal for each basin would show only the copies that it met."""
         evaluator = self.setting.evaluator
         return rules_for(evaluator).exact and learners_for(evaluator.space) is USUAL
+
+    def _relabellings(self, target: TargetEnergy, basins: Basins, random: Random) -> Tensor | None:
+        usual = self._is_one_stage and self._has_mixture and not self.as_given
+        if not (usual and self.run.resumes_with("labels")):
+            return None
+        return self.run.step("labels", partial(find_relabellings, target, basins), random)
 
     def _mixture(
         self,
@@ -142,6 +225,13 @@ class Exploration:
             return ONE_NORMAL if mixture.is_plain and mixture.basins == 1 else SEVERAL_NORMALS
         spare = mixture and mixture.needs_no_flow
         return ANY_SHAPE._replace(ends_at=LAST_CALLS) if spare else ANY_SHAPE
+
+
+def _walkers_among(rows: Tensor, target: TargetEnergy, run: Run, random: Random) -> Walkers:
+    points = checked_rows(rows, target)
+    cover = cover_of(points[None], target)
+    starts = points[spread_out(points, cover, WALKERS, random)]
+    return Search(target, Walking(), 1, run, random, no_tick).walkers_at(starts, cover)[0]
 
 
 def _together(*samples: Sample | None) -> Sample | None:

@@ -15,12 +15,13 @@ from ..models._sample import Sample
 from ..moves._local import LEAPFROGS, local_move
 from ..potentials._path import Path
 from ..smc._annealing import PILOT, Annealing
-from ..smc._stage import Stage
+from ..smc._stage import Stage, calls_per_draw
 from ._task import Task
 
 STEP_CESS, RESAMPLE_BELOW = 0.8, 0.5  # as in most SMC; the result is not sensitive to either
 MOST_CALLS = 64  # on a rung. If those do not decorrelate it, barriers are why, and more do not help
 PILOT_SHARE, FEWEST_PILOT = 0.002, 32  # of a budget; fewer particles cannot show a shape
+SHAPED_PILOT = 128  # particles, where a map has seen to the shape already
 LEFT_SHARE = 0.6  # of the calls under a cap; the validation needs the rest
 FEWEST_MOVES = 8  # of the pilot in all. With fewer, annealing gains nothing on plain weights
 SUSPECT = 7.0  # standard deviations above the median energy; one basin reaches about 5
@@ -41,12 +42,14 @@ def annealed(stage: Stage, task: Task, trained: Trained) -> Stage:
     """
     budget, given, walk = task.run.budget, task.options.move, task.problem.walk
     move = local_move(given, task.target)
-    size = budget.count(PILOT, PILOT_SHARE, least=FEWEST_PILOT)
+    size = budget.count(SHAPED_PILOT if task.challenged else PILOT, PILOT_SHARE, least=FEWEST_PILOT)
     calls = LEFT_SHARE * budget.left() * (task.end - task.start)
     if calls < FEWEST_MOVES * size * move.calls:
         return stage
     plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, MOST_CALLS, size, calls, given is None)
-    if walk and walk[0].move.calls > LEAPFROGS and task.options.moves is None:
+    if walk and task.challenged and task.options.moves is None:
+        stage = replace(stage, move=walk[0], moves=1)
+    elif walk and walk[0].move.calls > LEAPFROGS and task.options.moves is None:
         stage = replace(stage, move=walk[0], moves=FINAL_MOVES)
     poor = trained.score.two_way_cess < WORTH_ITS_GRADIENT or isinstance(trained.source, Averaged)
     # Normals will do where calls are cheap, and the search has seen to the basins.
@@ -61,7 +64,12 @@ def annealed(stage: Stage, task: Task, trained: Trained) -> Stage:
             rungs.append(rung)
             tick(1)
     last = rungs[-1]._replace(resample_below=0.0)  # the stage itself sees to that
-    return replace(stage, annealing=(*rungs[:-1], last))
+    stage = replace(stage, annealing=(*rungs[:-1], last))
+    if task.challenged and stage.moves:  # the annealing and the chain then cost about the same
+        stage = replace(
+            stage, chain=calls_per_draw([stage]) // (stage.moves * stage.move.move.calls)
+        )
+    return stage
 
 
 def _cover(references: Sample, task: Task) -> Mixture:

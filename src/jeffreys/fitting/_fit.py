@@ -79,18 +79,19 @@ def run_fit(
         "move": stages.move or tempering.move,
         "space": space,
     }
-    with run.running(call, checkpoint, supplied):
-        exploration = Exploration(setting, tempering, training, stages, run)
+    with run.running(call, checkpoint, supplied, resumable=True):
+        alone = bool(earlier and earlier.alone)
+        exploration = Exploration(setting, tempering, training, stages, run, alone)
         if samples:
-            found, mixture = exploration.given(samples)
+            found, mixture, learners = exploration.given(samples)
         else:
-            found, mixture = exploration.searched(thorough, earlier and earlier.hints)
+            found, mixture, learners = exploration.searched(thorough, earlier and earlier.hints)
         model = earlier and earlier.model_on(found.path.target)
         trained = earlier and earlier.trained
         if isinstance(model, External):
             trained = untrained(model)
             supplied |= {"model": model.given, "any space": space}
-        learners = (longer_chains, earlier_model) if earlier and earlier.alone else ()
+        learners = (longer_chains, earlier_model) if alone else learners
         distilled = Distillation(
             found, training, stages, run, mixture=mixture, earlier=trained, learners=learners
         ).distilled()

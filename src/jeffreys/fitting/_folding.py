@@ -41,8 +41,8 @@ def _on_lines(points: Tensor, copies: Copies) -> Tensor:
 class Folded(Transformed):
     """U - log(|G| s), in the coordinates of the frame."""
 
-    def __init__(self, target: TargetEnergy, domain: Mixture) -> None:
-        self.domain, self.copies = domain, Copies.of(target.space)
+    def __init__(self, target: TargetEnergy, domain: Mixture, copies: Copies) -> None:
+        self.domain, self.copies = domain, copies
         super().__init__(target, self.copies.frame)
 
     def outer(self, points: Tensor) -> Sample:

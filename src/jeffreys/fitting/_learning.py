@@ -51,7 +51,7 @@ def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:
     own = model.sample(random, int(min(task.problem.scored, max(2, task.run.budget.left() / 8))))
     energies = _energies(target, own.points)
     log_weights = truncated(_log_weights(own, energies))
-    if effective_fraction(log_weights) > HOPELESS_CESS:
+    if effective_fraction(log_weights) > HOPELESS_CESS and not task.challenged:
         seen = task.seen.joined(judges, Sample(own.points, energies))
         log_z = log_mean_exp(log_weights)
         if task.start and task.run.budget.limited:  # the model's own density then costs a call

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..diagnostics._score import UNSCORED
 from ..learning._field_problem import FieldProblem
@@ -94,12 +95,12 @@ def symmetric_normal(task: Task) -> tuple[Task, Trained | None]:
     return task, untrained(normal)
 
 
-def one_copy(task: Task) -> tuple[Task, Trained | None]:
+def one_copy(task: Task, orders: Tensor | None = None) -> tuple[Task, Trained | None]:
     """Learn one copy of the target like any other target, and average over them all."""
-    run, random, copies = task.run, task.random, Copies.of(task.problem.space)
+    run, random, copies = task.run, task.random, Copies.of(task.problem.space, orders)
     references = task.problem.references
     domain = run.step("fundamental domain", partial(domain_for, copies, references, random), random)
-    folded, few = Folded(task.target, domain), SCORED_COPIES // copies.count
+    folded, few = Folded(task.target, domain, copies), SCORED_COPIES // copies.count
     samples = folded.folded(references, random), folded.folded(task.seen.thinned(few), random)
     there = task.moved_to(folded, *samples)
     if task.seeds is not None:
@@ -118,7 +119,8 @@ def one_copy(task: Task) -> tuple[Task, Trained | None]:
     mixed = references.scrambled(copies.space, random)
     problem = replace(task.problem, references=mixed)
     task = replace(task, problem=problem, seen=task.seen.thinned(few // 8))
-    outer = untrained(Averaged.of(copies.space, model, random), mixed.thinned(min(few, MAX_SCORED)))
+    averaged = Averaged.of(task.problem.space, model, orders, random)
+    outer = untrained(averaged, mixed.thinned(min(few, MAX_SCORED)))
     return task, replace(
         outer, theta=inner.theta, steps=inner.steps, skipped_steps=inner.skipped_steps
     )

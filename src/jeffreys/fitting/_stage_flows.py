@@ -17,10 +17,15 @@ from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
 from ..tempering._references import ReferenceSet
 
-BASE_DRAWS = 2**16  # sources for a flow from the base; they cost no energy call
+BASE_DRAWS, BASE_NUMBERS = 2**16, 2**22  # sources for a flow from the base; their coordinates
+USUAL_STEPS = 1500  # of training, for the progress bar
 TRY_AGAIN_BELOW = 0.75  # a stage above this CESS is not worth a second route
 TRAINING_ENDS_AT = 0.87  # of a cap; the challenge, annealing and the last checks need the rest
 TRAINING_SHARE = 0.4  # of the calls that are planned where there is no cap
+
+
+def base_draws(dim: int) -> int:
+    return max(MAX_SCORED, min(BASE_DRAWS, BASE_NUMBERS // dim))
 
 
 @dataclass
@@ -46,12 +51,12 @@ class StageFlows:
     _detoured: bool = False  # what worked for the last stage is tried first
 
     def __post_init__(self) -> None:
-        self.base_draws = self.path.base.sample(self.random, BASE_DRAWS)
+        self.base_draws = self.path.base.sample(self.random, base_draws(self.path.target.space.dim))
 
-    def bar(self, start: float, end: float) -> AbstractContextManager[Tick]:
+    def bar(self, start: float, end: float, steps: int = 0) -> AbstractContextManager[Tick]:
         self._starts.add(start)
         number = sum(each <= start for each in self._starts)
-        return self.run.bar(f"stage {number} (t = {start:.3g} to {end:.3g})", "steps")
+        return self.run.bar(f"stage {number} (t = {start:.3g} to {end:.3g})", "steps", steps)
 
     def best(
         self,
@@ -109,7 +114,7 @@ class StageFlows:
         budget, left = self.run.budget, max(1, (self.planned or 1) - len(self._from_base))
         calls = budget.left(TRAINING_ENDS_AT) if budget.capped else TRAINING_SHARE * budget.planned
         calls /= left * (2 if (self.planned or 1) > 1 else 1)  # the stages' moves need the rest
-        with self.bar(start, end) as tick:
+        with self.bar(start, end, min(training.max_steps, USUAL_STEPS)) as tick:
             trained = train(
                 problem,
                 training,

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.run import Run
-from ..flows._triangular import TriangularMap
-from ..learning._options import TrainingOptions
+from ..learning._options import TrainingOptions, has_wishes
 from ..learning._problem import Problem
 from ..learning._refinement import MixtureFit
 from ..learning._start import Trained
@@ -19,7 +18,8 @@ from ..models._sample import Sample
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..smc._options import StageOptions
-from ._stage_flows import BASE_DRAWS, StageFlows
+from ..smc._stage import Coordinates
+from ._stage_flows import StageFlows, base_draws
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Task:
         seeds: walkers from every basin that may have much of the mass.
         earlier: a model that the user brought.
         defence: a share of the draws, from a model of another kind, that bounds a flow's weights.
+        challenged: whether all that was seen has been weighed against its model already.
         best: what the learners have found so far.
     """
 
@@ -49,7 +50,8 @@ class Task:
     seeds: Tensor | None = None
     mixture: MixtureFit | None = None
     earlier: Trained | None = None
-    coordinates: TriangularMap | None = None
+    coordinates: Coordinates | None = None
+    challenged: bool = False
     defence: Patch | None = None
     best: Trained | None = None
 
@@ -67,10 +69,7 @@ class Task:
 
     @property
     def has_wishes(self) -> bool:
-        """Whether the user has said what kind of flow to train, or how."""
-        options = self.training
-        wishes = options.flow, options.theta, options.layers, options.bins, options.hidden
-        return any(each is not None for each in wishes)
+        return has_wishes(self.training)
 
     def model(self, trained: Trained) -> Model:
         return patched(Pushed(trained.source or self.before, trained.flow), trained.patch)
@@ -81,7 +80,7 @@ class Task:
     def moved_to(self, target: TargetEnergy, references: Sample, seen: Sample) -> "Task":
         """The same task, from a normal, for the target in other coordinates."""
         path = Path(Normal.over(references.points, target.space.periodic), target)
-        sources = path.base.sample(self.random, BASE_DRAWS)
+        sources = path.base.sample(self.random, base_draws(target.space.dim))
         known = seen if self.run.budget.limited else None
         samples = sources, references, True, self.problem.scored, None, known
         problem = Problem(target.space, path.base, target, *samples)

@@ -28,6 +28,7 @@ from ._rules import PARTICLES, StageRules
 from ._task import Task
 
 VALIDATION_CALLS, VALIDATION_SHARE = 5e5, 0.5  # so that costly draws do not dwarf the fit itself
+CHAINED = 256  # draws of a stage whose annealing is meant to be shared by many
 UNKNOWN = 0.5  # an error of log Z that rests on two or three batches
 REVERSED = 128  # references that are annealed backward: enough to show a few percent of the mass
 
@@ -50,6 +51,8 @@ def validate(
     path, each = rules.path.within(run, random), calls_per_draw(stages) + 1
     affordable = min(VALIDATION_SHARE * run.budget.planned, run.budget.left()) / each
     wanted = max(VALIDATION_CALLS / each, FEWEST_BATCHES * LEAST_SIZE)
+    wanted = CHAINED if stages[-1].chain > 1 else wanted
+    affordable /= stages[-1].chain  # so few draws are each annealed
     size = rules.size(MAX_SCORED if len(stages) == 1 else PARTICLES)
     n = max(2, int(min(size, wanted, affordable)))
 
@@ -104,7 +107,7 @@ def _row(base: Model, stage: Stage, trained: Trained, measured: list[float]) -> 
     cess, ess, resampled, acceptance = measured
     return StageReport(
         t=stage.t,
-        flow=stage.arrival(base).kind,
+        flow=getattr(stage.coordinates, "kind", None) or stage.arrival(base).kind,
         theta=trained.theta,
         steps=trained.steps,
         skipped_steps=trained.skipped_steps,
@@ -130,7 +133,7 @@ def _missed_by_annealing(stage: Stage, task: Task, trained: Trained) -> float:
 
     Taken backward through the rungs, a reference gets the weight that it would have had as a draw.
     """
-    each = 2 * calls_per_draw([stage])
+    each = 2 * calls_per_draw([stage]) * stage.chain
     if (count := int(min(REVERSED, task.run.budget.left() / each))) < REVERSED // 8:
         return 0.0
     path = Path(stage.restart or stage.arrival(task.before), task.target)

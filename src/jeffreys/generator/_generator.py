@@ -136,6 +136,7 @@ class BoltzmannGenerator:
         resample_below: float | None = None,
         moves: int | None = None,
         progress: bool = False,
+        max_calls: int | None = None,
     ) -> Ensemble:
         """Draw `n` fresh weighted points. Working memory does not grow with `n`.
 
@@ -146,8 +147,11 @@ class BoltzmannGenerator:
             stage: stop after this many stages, at `ladder[stage]`. By default, at the target.
             resample_below: resample between stages below this ESS, in place of the fitted one.
             moves: moves after every stage, in place of the fitted numbers.
+            max_calls: refuse at once, and say what they would cost, if the draws need more calls.
         """
-        choices = Sampling(seed, flow_only, pooled, stage, resample_below, moves, progress)
+        choices = Sampling(
+            seed, flow_only, pooled, stage, resample_below, moves, progress, max_calls
+        )
         draws = choices.draws(n, self._path, self._stages, self.report, self._outliers)
         ensemble = as_ensemble(draws, self._path.target.evaluator.space.layout)
         if len(rows := neglected_rows(draws)) and not (pooled or stage is not None):
@@ -253,6 +257,10 @@ class BoltzmannGenerator:
         write_generator(
             path, SavedGenerator.of(self._path, self._stages, self.report, self._outliers)
         )
+
+
+def sampling_calls(generator: BoltzmannGenerator, n: int) -> int:
+    return Sampling().calls(n, generator._stages)  # noqa: SLF001
 
 
 def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:

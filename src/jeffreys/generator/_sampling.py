@@ -12,7 +12,7 @@ from ..diagnostics._weights import weight_warnings
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
 from ..potentials._path import Path
-from ..smc._replay import are_resampled, replay
+from ..smc._replay import are_resampled, replay, replay_calls
 from ..smc._stage import Stage, without_last_resampling
 from ._pooling import pool
 
@@ -28,6 +28,7 @@ class Sampling:
     resample_below: float | None = None
     moves: int | None = None
     progress: bool = False
+    max_calls: int | None = None
 
     def draws(
         self,
@@ -39,9 +40,10 @@ class Sampling:
     ) -> Draws:
         n, stages, target = whole_number("n", n), self._stages(fitted), path.target
         check_memory("n", n, 8 * (target.space.dim + 3), target.device)
+        self._check_cost(n, fitted)
         run = Run(target.evaluator.potential, target.device, self.seed, self.progress)
         call = {"n": n, "choices": replace(self, progress=False), "generator": report.log_z.value}
-        with run.running(call), run.bar("sampling", "draws") as tick:
+        with run.running(call), run.bar("sampling", "draws", n) as tick:
             random = run.random("sample")
             path = path.within(run, random)
             if self.pooled:
@@ -55,6 +57,24 @@ class Sampling:
         if self.flow_only or len(stages) == 1:
             draws = replace(draws, usual_variance=1 / max(report.flow_only_ess, 1e-9) - 1)
         return replace(draws, unreached=outliers.beyond(draws.log_weights)) if outliers else draws
+
+    def calls(self, n: int, fitted: Sequence[Stage]) -> int:
+        """The most that `n` draws can take."""
+        stages = self._stages(fitted)
+        return replay_calls(stages, n, self.flow_only) if stages else n
+
+    def _check_cost(self, n: int, fitted: Sequence[Stage]) -> None:
+        if self.max_calls is None:
+            return
+        cap, calls = whole_number("max_calls", self.max_calls), self.calls(n, fitted)
+        if self.pooled:
+            raise ValueError("pooled=True places its rungs as it goes, so it takes no max_calls")
+        if calls > cap:
+            advice = " or pass flow_only=True for one call a draw," * (n <= cap)
+            raise ValueError(
+                f"{n:,} draws would take {calls:,} energy calls, but max_calls is {cap:,}. "
+                f"Draw fewer,{advice} or raise max_calls."
+            )
 
     def warnings(self, ensemble: Ensemble, draws: Draws, fitted: Sequence[Stage]) -> Iterator[str]:
         stages = self._stages(fitted)

@@ -18,6 +18,7 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_latents, split
+from ._threads import in_threads
 
 # One compiled shape serves every batch. Each block costs about 50 microseconds to dispatch, and
 # the last is padded, so this is a balance; it also bounds the memory for a model with many rows.
@@ -249,8 +250,12 @@ class NumPyroProgram(Program):
         count, dtype = len(rows), np.float64 if self.double else np.float32
         # The padding repeats real rows, since a solver might take for ever on made-up ones.
         blocks = np.resize(rows.astype(dtype), (max(1, -(-count // BLOCK)), BLOCK, rows.shape[1]))
-        with self._precision():
-            results = [[np.asarray(part) for part in compiled(block)] for block in blocks]
+
+        def run(block: Array) -> list[Array]:
+            with self._precision():
+                return [np.asarray(part) for part in compiled(block)]
+
+        results = in_threads(run, list(blocks))
         return [np.concatenate(parts)[:count] for parts in zip(*results, strict=True)]
 
 

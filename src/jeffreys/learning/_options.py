@@ -81,3 +81,9 @@ def check_flow_size(options: TrainingOptions, dim: int, device: torch.device) ->
         # For each point it keeps four float32 activations a unit, and three outputs a bin twice.
         numbers = 4 * hidden + 6 * (options.bins or usual_bins)
         check_memory("batch_size", options.batch_size, 4 * numbers * layers * dim, device)
+
+
+def has_wishes(options: TrainingOptions) -> bool:
+    """Whether the user has said what kind of flow to train, or how."""
+    wishes = options.flow, options.theta, options.layers, options.bins, options.hidden
+    return any(each is not None for each in wishes)

@@ -1,5 +1,6 @@
 """A model of one copy of a symmetric target, made a model of all of them."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +13,7 @@ from .._run.runtime import chunk_size
 from .._storage.codec import Supplied, record
 from ..spaces._particles import without_orientation
 from ..spaces._space import Space
-from ..spaces._symmetry import count_copies, orbit, scrambled
+from ..spaces._symmetry import Relabelling, count_copies, orbit, scrambled
 from ._model import Model
 
 FAR = 1e30  # stands for a draw that has overflowed, and has no weight either
@@ -27,7 +28,11 @@ class Copies:
     frame: Space
 
     @classmethod
-    def of(cls, space: Space) -> "Copies":
+    def of(cls, space: Space, orders: Tensor | None = None) -> "Copies":
+        """`orders` are relabellings that a fit has found. The user's space is left as it is."""
+        if orders is not None:
+            space = copy.deepcopy(space)
+            space.symmetries.append(Relabelling(orders))
         return cls(space, without_orientation(space))
 
     @property
@@ -58,25 +63,29 @@ class Averaged(Model):
     A draw is one of q's under a random symmetry. It is a density however poor q is.
     """
 
-    def __init__(self, space: Space, model: Model, mean: Tensor, scale: Tensor) -> None:
-        self._copies, self._model = Copies.of(space.on(mean.device)), model
+    def __init__(
+        self, space: Space, model: Model, mean: Tensor, scale: Tensor, orders: Tensor | None = None
+    ) -> None:
+        self._space, self._model, self._orders = space, model, orders
+        self._copies = Copies.of(space.on(mean.device), orders)
         self.kind = f"averaged {model.kind}"
         super().__init__(mean, scale, self._copies.space.periodic)
 
     @classmethod
-    def of(cls, space: Space, model: Model, random: Random) -> "Averaged":
+    def of(cls, space: Space, model: Model, orders: Tensor | None, random: Random) -> "Averaged":
         ones = torch.ones_like(space.periodic).double()
-        points = cls(space, model, ones, ones).draw(random, SPREAD_DRAWS)
+        points = cls(space, model, ones, ones, orders).draw(random, SPREAD_DRAWS)
         low, high = points.quantile(ones.new_tensor([0.16, 0.84]), dim=0)
-        return cls(space, model, (high + low) / 2, (high - low) / 2)
+        return cls(space, model, (high + low) / 2, (high - low) / 2, orders)
 
     def to_fields(self) -> dict[str, Any]:
-        own = {"model": self._model, "mean": self.mean, "scale": self.scale}
+        own = {"model": self._model, "mean": self.mean, "scale": self.scale, "orders": self._orders}
         return {"space": Supplied("space"), **own}
 
     def to(self, device: torch.device) -> "Averaged":
         mean, scale = self.mean.to(device), self.scale.to(device)
-        return Averaged(self._copies.space, self._model.to(device), mean, scale)
+        orders = None if self._orders is None else self._orders.to(device)
+        return Averaged(self._space, self._model.to(device), mean, scale, orders)
 
     def draw(self, random: Random, *shape: int) -> Tensor:
         points = self._model.draw(random, math.prod(shape)).nan_to_num(0, FAR, -FAR)

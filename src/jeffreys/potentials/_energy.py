@@ -69,7 +69,7 @@ class TargetEnergy:
         return self.evaluator.returned(self.user_points(points))
 
     def value(self, points: Tensor) -> Tensor:
-        chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(self.device))
+        chunks = self._chunks(points)
         with torch.no_grad():
             return torch.cat([self._value(chunk) for chunk in chunks]).view(points.shape[:-1])
 
@@ -80,9 +80,13 @@ class TargetEnergy:
         """
         if not self.differentiable:
             return self.value(points), torch.zeros_like(points)
-        chunks = points.reshape(-1, points.shape[-1]).split(chunk_size(self.device))
+        chunks = self._chunks(points)
         values, gradients = map(joined, zip(*map(self._value_and_gradient, chunks), strict=True))
         return values.view(points.shape[:-1]), gradients.view(points.shape)
+
+    def _chunks(self, points: Tensor) -> tuple[Tensor, ...]:
+        dim = points.shape[-1]
+        return points.reshape(-1, dim).split(chunk_size(self.device, dim))
 
     def _value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

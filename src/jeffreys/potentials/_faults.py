@@ -9,6 +9,7 @@ from torch import Tensor
 
 ANCHORS = 128  # points of the mass; enough that one lies near any part of a curved valley
 NEGLIGIBLE_RISE = 15.0  # in kT above all of them. What lies behind it weighs about 1e-7
+FARTHEST = 1e6  # of the mass's spread. The way to a fault is followed no farther
 HALVINGS, PARTS = 16, 16  # of the way to a fault, to find where faults begin; of the last stretch
 
 
@@ -42,6 +43,8 @@ class Mass(NamedTuple):
     def is_far(self, fault: Tensor, energy: Callable[[Tensor], Tensor]) -> bool:
         """Whether the energy rises out of reach on the way to the fault, before it first fails."""
         start = self.points[self.distances(fault[None]).argmin()]
+        reach = ((fault - start) / self.scale).abs().max()
+        fault = start.lerp(fault, (FARTHEST / reach).clamp(max=1))
         shares = 0.5 ** torch.arange(HALVINGS - 1, -1, -1).to(start)
         for _ in range(2):
             energies = energy(start.lerp(fault, shares[:, None]))

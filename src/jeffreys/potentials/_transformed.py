@@ -54,7 +54,8 @@ class Transformed(TargetEnergy, ABC):
             outer, more = self.outer(inputs)
         energies, forces = self.target.value_and_gradient(outer.detach())
         pulls = self.power * forces, energies.isfinite().double()
-        (gradient,) = torch.autograd.grad((outer, more), inputs, pulls)
+        ends = 1 + more.requires_grad  # a linear map adds only a constant
+        (gradient,) = torch.autograd.grad((outer, more)[:ends], inputs, pulls[:ends])
         values = (self.power * energies + more.detach()).view(points.shape[:-1])
         return values, gradient.nan_to_num(0, 0, 0).view(points.shape)
 

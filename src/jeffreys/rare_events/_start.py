@@ -9,10 +9,10 @@ from .._run.random import Random
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import systematic_indices
 from ..flows._transport import Transport
-from ..flows._triangular import TriangularMap
 from ..models._mixture import Mixture
 from ..models._model import Model
 from ..potentials._energy import TargetEnergy
+from ..smc._stage import Coordinates
 from ..smc._step import Particles
 
 FIRST_CALLS = 2e6  # of the energy, for the first draws: 2,000 even if each is annealed
@@ -36,7 +36,7 @@ class Start:
     draw: Callable[[int, int], Particles]
     calls: int
     flow: tuple[Model, Transport] | None
-    coordinates: TriangularMap | None
+    coordinates: Coordinates | None
     basins: Mixture | None = None
 
     def first_draws(self) -> tuple[Tensor, Estimate]:

@@ -60,6 +60,9 @@ class Found(NamedTuple):
 class Search:
     """`effort` multiplies the usual numbers of walkers and of screened points."""
 
+    base: Model | None
+    origin: Model
+
     def __init__(
         self,
         target: TargetEnergy,
@@ -78,8 +81,7 @@ class Search:
 
         The first also starts walkers from any `hints`.
         """
-        self.base, self.origin = base, base or find_units(self.target)
-        self.informed = base is not None or self.target.evaluator.is_posterior
+        self._look_from(base)
         found, share, settled = self._first_pass(hints), 1.0, True
         deep = not found.labels.any()
         for left in range(MAX_PASSES - 1, -1, -1):
@@ -102,6 +104,26 @@ class Search:
         self.informed = True
         starts = points[spread_out(points, base, self._sizes()[0], self.random)]
         return self._summary(self._settled(None, starts, base), True)
+
+    def walkers(self, base: Model | None, hints: Tensor | None = None) -> tuple[Walkers, Tensor]:
+        """One pass, with none dropped, by their free energies. Return the region searched too."""
+        self._look_from(base)
+        return self.run.step(
+            "walkers", lambda: self.walkers_at(self._first_starts(hints), self.origin), self.random
+        )
+
+    def walkers_at(self, starts: Tensor, origin: Model) -> tuple[Walkers, Tensor]:
+        self.origin = origin
+        moves = self.run.budget.count(moves_to_settle(self.target), PASS_SHARE, len(starts))
+        walkers = self._walked(starts, origin, moves)
+        self._check_confined(walkers.rows(self.walking.matter(walkers)))
+        return walkers.rows(walkers.free_energies.argsort(stable=True)), torch.stack(
+            starts.aminmax(dim=0)
+        )
+
+    def _look_from(self, base: Model | None) -> None:
+        self.base, self.origin = base, base or find_units(self.target)
+        self.informed = base is not None or self.target.evaluator.is_posterior
 
     def _summary(self, found: Found, settled: bool) -> Basins:
         walkers, labels = found.walkers, found.labels.unique(return_inverse=True)[1]
@@ -139,7 +161,10 @@ class Search:
 
     @checkpointed("first pass")
     def _first_pass(self, hints: Tensor | None) -> Found:
-        """Start from the first cloud in which the energy is finite."""
+        return self._settled(None, self._first_starts(hints), self.origin)
+
+    def _first_starts(self, hints: Tensor | None) -> Tensor:
+        """From the first cloud in which the energy is finite."""
         clouds = (
             [Cloud(self.origin)]
             if self.base
@@ -152,7 +177,7 @@ class Search:
                     [starts, hints[spread_out(hints, self.origin, size, self.random)]]
                 )
             if len(starts):
-                return self._settled(None, starts, self.origin)
+                return starts
         self.target.value(clouds[0].draw(WALKERS, self.target.space, self.random))
         self.target.check()  # a NaN is the likelier cause, and has its own message
         raise ValueError(
@@ -234,9 +259,7 @@ class Search:
 
     def _settled(self, found: Found | None, starts: Tensor, around: Model) -> Found:
         """Settle walkers from the starts, and keep those, old or new, that matter."""
-        # Walkers stay at t = 1, where only the base's scale matters, and a prior is slow to call.
-        path = Path(Normal(around.mean, around.scale, around.periodic), self.target)
-        walkers = settle(path, starts, self._sizes()[1], self.walking, self.random, self.tick)
+        walkers = self._walked(starts, around, self._sizes()[1])
         old = found.labels if found else torch.zeros_like(starts[:0, 0]).long()
         walkers = found.walkers.joined(walkers) if found else walkers
         matter = self.walking.matter(walkers)
@@ -246,6 +269,11 @@ class Search:
         region = torch.stack(torch.cat([starts, *([found.region] if found else [])]).aminmax(dim=0))
         started = len(starts) + (found.started if found else 0)
         return Found(walkers, labels, region, not torch.isin(labels, old).all(), started=started)
+
+    def _walked(self, starts: Tensor, around: Model, moves: int) -> Walkers:
+        # Walkers stay at t = 1, where only the base's scale matters, and a prior is slow to call.
+        path = Path(Normal.like(around), self.target)
+        return settle(path, starts, moves, self.walking, self.random, self.tick)
 
     def _check_confined(self, walkers: Walkers) -> None:
         if (lost := ran_away(walkers.points, Path(self.origin, self.target)).any(0)).any():

@@ -15,6 +15,7 @@ from .._run.random import Random
 from .._storage.codec import record
 from ..moves._mala import MALA
 from ..moves._move import Move, Tuning
+from ..moves._preconditioner import DENSE_DIM_LIMIT
 from ..moves._tuned import TunedMove, warm_up
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, chain_by_chain
@@ -44,7 +45,7 @@ class Walkers(NamedTuple):
     def free_energies(self) -> Tensor:
         return self.energies - self.scales.log().sum(1).nan_to_num(neginf=MAX_EXPONENT)
 
-    def rows(self, index: Tensor) -> "Walkers":
+    def rows(self, index: Tensor | slice) -> "Walkers":
         return Walkers(*(field[index] for field in self))
 
     def joined(self, other: "Walkers") -> "Walkers":
@@ -162,9 +163,10 @@ def _descend(
         if done.all():
             break
         lower = energies <= energies.median()
-        factor = _valley_factor(
-            window.points[lower], window.target_gradient[lower], path.base.scale
-        )
+        factor = scale[lower].median(0, keepdim=True).values
+        if dim <= DENSE_DIM_LIMIT:
+            seen = window.points[lower], window.target_gradient[lower]
+            factor = _valley_factor(*seen, path.base.scale)
         state, lowest, idle = state.map(itemgetter(~done)), lowest[~done], idle[~done]
         shared_step = moves[1].tuning.step[~done].clamp(min=0.5)
         tunings = [Tuning(first_step[: len(idle)], scale[~done]), Tuning(shared_step, factor)]

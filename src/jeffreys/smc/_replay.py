@@ -16,7 +16,7 @@ from ..ensemble._draws import Draws
 from ..ensemble._ensemble import INDEPENDENT_BATCHES
 from ..potentials._path import Path
 from ..potentials._symmetries import any_copy
-from ._stage import Stage, advance, flow_model
+from ._stage import Stage, advance, calls_per_draw, flow_model
 from ._step import Particles, StepInfo, smc_step
 
 BATCHES, FEWEST_BATCHES = 64, 32  # an error bar from so many is itself good to 9%, and to 13%
@@ -40,11 +40,7 @@ def replay(
     """
     target, device = path.target, path.target.device
     at_target = bool(stages) and stages[-1].t == 1
-    resampled = are_resampled(stages, flow_only)
-    related = resampled or (not flow_only and any(stage.stratified for stage in stages))
-    usual = max(FEWEST_BATCHES, min(BATCHES, n // LEAST_SIZE)) if related else INDEPENDENT_BATCHES
-    batches = min(n, max(usual, math.ceil(n / MAX_BATCH_SIZE)))
-    least = min(LEAST_SIZE, most_drawn // (batches + 1)) if resampled else 1
+    (batches, least), chain = _batches(stages, n, flow_only, most_drawn), _chain(stages, flow_only)
 
     def work(part: slice) -> tuple[Tensor, Tensor, Tensor]:
         first, last = (k * (n // batches) + min(k, n % batches) for k in (part.start, part.stop))
@@ -52,7 +48,7 @@ def replay(
         points = torch.empty(own, *target.space.layout.shape, dtype=target.dtype, device=device)
         log_weights = torch.empty(own, dtype=torch.float64, device=device)
         measured = log_weights.new_zeros(len(stages), len(StepInfo._fields))
-        for count, size in _chunks(own, part.stop - part.start, chunk_size(device, dim)):
+        for count, size in _chunks(own, part.stop - part.start, chunk_size(device, dim) * chain):
             particles, infos = draw_batches(
                 path, stages, count, max(size, least), flow_only, random
             )
@@ -71,6 +67,37 @@ def replay(
     return draws, torch.stack(measured).sum(0)
 
 
+def replay_calls(stages: Sequence[Stage], n: int, flow_only: bool) -> int:
+    """The most that `replay` can take."""
+    if flow_only:
+        return n * (len(stages) if stages and stages[0].weight_rule else 1)
+    batches, least = _batches(stages, n, flow_only, sys.maxsize)
+    size, chain = max(least, math.ceil(n / batches)), _chain(stages, flow_only)
+    if chain == 1:
+        return (n if least == 1 else batches * size) * calls_per_draw(stages)
+    starts, link = _starts(size, chain), stages[0].moves * stages[0].move.move.calls
+    each = calls_per_draw([replace(stages[0], chain=1)]) + link * (math.ceil(size / starts) - 1)
+    return batches * starts * each
+
+
+def _batches(stages: Sequence[Stage], n: int, flow_only: bool, most_drawn: int) -> tuple[int, int]:
+    """Their number, and the least size in which they are drawn."""
+    resampled = are_resampled(stages, flow_only)
+    related = resampled or (not flow_only and any(stage.stratified for stage in stages))
+    usual = max(FEWEST_BATCHES, min(BATCHES, n // (LEAST_SIZE * _chain(stages, flow_only))))
+    batches = min(n, max(usual if related else INDEPENDENT_BATCHES, math.ceil(n / MAX_BATCH_SIZE)))
+    return batches, min(LEAST_SIZE, most_drawn // (batches + 1)) if resampled else 1
+
+
+def _chain(stages: Sequence[Stage], flow_only: bool) -> int:
+    return stages[0].chain if stages and stages[0].moves and not flow_only else 1
+
+
+def _starts(size: int, chain: int) -> int:
+    """The particles that a batch of draws starts from."""
+    return max(min(size, LEAST_SIZE), math.ceil(size / chain))
+
+
 def draw_batches(
     path: Path, stages: Sequence[Stage], count: int, size: int, flow_only: bool, random: Random
 ) -> tuple[Particles, Tensor]:
@@ -83,10 +110,10 @@ def draw_batches(
     else:
         source, start = (stages[0].source if stages else None) or path.base, 0.0
         draw = source.stratified if stages and stages[0].stratified else source.sample
-        particles = Particles.of(draw(random, count, size))
+        particles = Particles.of(draw(random, count, _starts(size, _chain(stages, flow_only))))
         for index, stage in enumerate(stages):
             taken = replace(stage, moves=0, resample_below=0) if flow_only else stage
-            particles, info = advance(particles, taken, path, start, random)
+            particles, info = advance(particles, taken, path, start, random, size)
             infos[index], start = torch.stack(info), stage.t
     path.target.check()
     return particles, infos

@@ -1,5 +1,6 @@
 """A frozen stage of Algorithm 1: push, reweight, resample, rejuvenate."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
@@ -11,6 +12,7 @@ from torch import Tensor
 from .._run.random import Random
 from .._run.runtime import in_chunks
 from .._storage.codec import record
+from ..flows._sparse import SparseMap
 from ..flows._transport import Transport
 from ..flows._triangular import TriangularMap
 from ..models._composed import Empirical, Patch, Patched, Pushed, carried, patched
@@ -20,7 +22,9 @@ from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..potentials._transformed import Reparametrised
-from ._step import Particles, StepInfo, follow, in_turn, smc_step
+from ._step import Kernel, Particles, StepInfo, follow, in_turn, smc_step
+
+Coordinates = TriangularMap | SparseMap
 
 
 class WeightRule(Protocol):
@@ -68,6 +72,8 @@ class Stage:
         restart: a model that those rungs start from instead.
         stratified: whether each batch is spread evenly over the source, as expensive calls deserve.
         coordinates: if there is such a map, all of the above happens on its input side.
+        chain: the draws that each particle gives, with the `moves` between them, so that they
+            share the cost of its annealing (Dau and Chopin, 2022). They all keep its weight.
     """
 
     t: float
@@ -82,7 +88,8 @@ class Stage:
     annealing: tuple[Rung, ...] = ()
     restart: Model | None = None
     stratified: bool = False
-    coordinates: TriangularMap | None = None
+    coordinates: Coordinates | None = None
+    chain: int = 1
 
     def arrival(self, before: Model) -> Model:
         """What the flow and the patch make of the density before the stage."""
@@ -114,15 +121,16 @@ def calls_per_draw(stages: Sequence[Stage]) -> int:
         annealing = sum(x.moves * x.move.move.calls for x in stage.annealing)
         annealing += 2 * bool(stage.annealing)  # to weigh at the first rung, and to start its move
         # Past the first stage, both ends of the annealing call the energy.
-        total += (1 + annealing) * (2 if index and annealing and not stage.restart else 1)
+        each = (1 + annealing) * (2 if index and annealing and not stage.restart else 1)
+        total += math.ceil(each / stage.chain)
         total += stage.moves * stage.move.move.calls + bool(stage.moves)
     return total
 
 
 def advance(
-    particles: Particles, stage: Stage, path: Path, start: float, random: Random
+    particles: Particles, stage: Stage, path: Path, start: float, random: Random, size: int = 0
 ) -> tuple[Particles, StepInfo]:
-    """Take particles of U_start through a stage."""
+    """Take particles of U_start through a stage. Chains go on until a batch has `size` points."""
     before = Empirical(path.at(start), stage.log_z, path.base) if start else path.base
     arrival, target = stage.arrival(before), stage.destination(path)
     sources, (points, log_det) = particles.points, in_chunks(stage.flow.forward, particles.points)
@@ -149,10 +157,20 @@ def advance(
     density = Path(path.base, target).rungs(1) if stage.coordinates else path.rungs(stage.t)
     kernel = in_turn([stage.move] * stage.moves, density, random)
     particles, info = smc_step(particles, energies, stage.resample_below, kernel, random)
+    if kernel and size > particles.energies.shape[1]:
+        particles = _chains(particles, kernel, size)
     if stage.coordinates:
         outer = carried(stage.coordinates.forward, Sample(*particles[:2]))
         particles = Particles(*outer, particles.log_weights)
     return particles, info._replace(cess=own.cess) if stage.annealing else info
+
+
+def _chains(particles: Particles, kernel: Kernel, size: int) -> Particles:
+    links = [particles[:3]]
+    while len(links) * particles.energies.shape[1] < size:
+        links.append((particles := kernel(particles)[0])[:3])
+    points, energies, log_weights = (torch.cat(x, 1)[:, :size] for x in zip(*links, strict=True))
+    return Particles(points, energies, log_weights)
 
 
 def without_last_resampling(stage: Stage) -> Stage:

@@ -33,6 +33,23 @@ class Symmetry(nn.Module, ABC):
         yield self.complaint, self.scrambled(points, random)
 
 
+class Relabelling(Symmetry):
+    """A group that reorders the columns. Each row of `orders` is one of its elements."""
+
+    orders: Tensor
+
+    def __init__(self, orders: Tensor) -> None:
+        super().__init__()
+        self.copies = len(orders)
+        self.register_buffer("orders", orders, persistent=False)
+
+    def scrambled(self, points: Tensor, random: Random) -> Tensor:
+        return points.gather(1, self.orders[random.integers(self.copies, len(points))])
+
+    def orbit(self, points: Tensor) -> Tensor:
+        return points[:, self.orders].transpose(0, 1)
+
+
 def count_copies(symmetries: Iterable[Symmetry]) -> int:
     return math.prod(each.copies for each in symmetries)
 

@@ -62,7 +62,7 @@ def adopt(
     work = partial(_relax, given, torch.stack(rows), move, moves, base, target, t, rough, random)
     # The step's result has a third part only if some rows were left out.
     tuning, state, *absurd = run.step("references", work, random)
-    path = Path(base or _cover(_without(given, *absurd) if absurd else given, target), target)
+    path = Path(base or cover_of(_without(given, *absurd) if absurd else given, target), target)
 
     # Nothing reweights from the base's rung, so its energies are not needed.
     shape, unknown = (len(ladder), GROUPS, size // GROUPS), Estimate(0.0, math.inf)
@@ -99,15 +99,32 @@ def _dealt(points: Tensor, size: int, target: TargetEnergy) -> tuple[Tensor, Ten
     Runs may come one after another, each in its own basin. Dealing gives every group a part of
     each, so that no basin is wholly held out.
     """
-    points = points.to(target.device)
-    if len(outside := (~target.space.contains(points)).nonzero()):
-        raise ValueError(f"row {int(outside[0])} of references lies outside the bounds")
+    points = _inside(points, target)
     rows = torch.arange(size, device=target.device) * len(points) // size
     rows = rows.view(BLOCKS, GROUPS, -1).transpose(0, 1).flatten()
     return target.space.inverse(points[rows])[0], rows
 
 
-def _cover(points: Tensor, target: TargetEnergy) -> Model:
+def _inside(points: Tensor, target: TargetEnergy) -> Tensor:
+    points = points.to(target.device)
+    if len(outside := (~target.space.contains(points)).nonzero()):
+        raise ValueError(f"row {int(outside[0])} of references lies outside the bounds")
+    return points
+
+
+def checked_rows(points: Tensor, target: TargetEnergy) -> Tensor:
+    """Some of the rows as free points, without any that are absurd."""
+    target.evaluator.check_supports("references")
+    rows = torch.arange(0, len(points), math.ceil(len(points) / LEAST_USED), device=target.device)
+    free = target.space.inverse(_inside(points, target)[rows])[0]
+    energies = target.value(free)
+    target.check()
+    if len(walled := rows[energies.isinf()]):
+        raise ValueError(f"row {int(walled.min())} of references has infinite energy")
+    return free[~_absurd(energies[None], target.space.dim)[0]]
+
+
+def cover_of(points: Tensor, target: TargetEnergy) -> Model:
     points = points.flatten(0, 1)
     if not (spread := points.std(0)).all():
         name = target.space.box.names[int(spread.argmin())]
@@ -138,7 +155,7 @@ def _relax(
     given, points, energies, gradients = (
         _without(x, absurd) for x in (given, points, energies, gradients)
     )
-    base = base or _cover(given, target)
+    base = base or cover_of(given, target)
     base_energies, base_gradients = base.value_and_gradient(points)
     state = State(points, base_energies, energies, base_gradients, gradients)
     density = Path(base, target).rungs(t)

@@ -106,7 +106,7 @@ class Tempering:
         """Only the last round is kept. Nothing adapts during it, and the rest is its burn-in."""
         self.path = Path(base, self.target)
         self._choose_sizes(effort)
-        with self.run.bar("tempering", "scans") as self.tick:
+        with self.run.bar("tempering", "scans", 2 * effort.longest) as self.tick:
             progress = self._start(basins.heavy() if effort.rough else basins)
             while progress.last is None:
                 progress = self._round(progress)

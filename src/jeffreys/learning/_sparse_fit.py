@@ -1,0 +1,176 @@
+"""Fit a sparse map to points and their gradients, by the Fisher divergence.
+
+The gradient along a coordinate is that of its density given all the others. So where that density
+is normal, a regression on it has no noise, and the points need not be in equilibrium.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..flows._sparse import Hierarchy, Layer, Part, SparseMap, conditional_normal, with_ones
+from ..models._composed import Bijection
+from ..potentials._energy import TargetEnergy
+from ..potentials._transformed import Reparametrised
+from ._least_squares import least_squares, robust_loss
+from ._marginals import fit_marginals
+from ._structure import Family, dependence, next_family
+from ._whitening import HELD_OUT, RELATED, fit_whitening
+
+MOST_LAYERS = 12  # each takes half of a path, so these reach its ends
+PROBES, REMOTE_PROBES = (
+    3,
+    4,
+)  # points at which the structure is looked for; in necks, if any are known
+FITTED = 512, 2**16  # points for a layer: at least; times its coordinates, at most
+ONE_STEPS, TWO_STEPS = 5, 16  # of the regression with one normal, and with the product of two
+WORTH_THE_LAYERS = 0.8  # of the divergence that the low-rank normal leaves without them
+
+
+class Scored(NamedTuple):
+    """Points `(n, dim)`, and the energy's gradients there."""
+
+    points: Tensor
+    gradients: Tensor
+
+    @classmethod
+    def at(cls, points: Tensor, target: TargetEnergy) -> "Scored":
+        """Those of the points whose energy is finite."""
+        if not len(points):
+            return cls(points, points)
+        with target.forgiving():
+            energies, gradients = target.value_and_gradient(points)
+        return cls(points, gradients).rows(energies.isfinite())
+
+    def rows(self, index: Tensor | slice) -> "Scored":
+        return Scored(self.points[index], self.gradients[index])
+
+    def behind(self, bijection: Bijection) -> "Scored":
+        """The same on the input side of a map."""
+        with torch.enable_grad():
+            inputs = bijection.inverse(self.points)[0].requires_grad_()
+            outputs, log_det = bijection.forward(inputs)
+            work = (outputs * self.gradients).sum() - log_det.sum()
+            return Scored(inputs.detach(), torch.autograd.grad(work, inputs)[0].nan_to_num(0, 0, 0))
+
+    @property
+    def divergence(self) -> float:
+        """From the unit normal. One point in a neck must not decide it."""
+        squares = (self.gradients - self.points).square().sum(1)
+        return float(squares.sqrt().mean().square().nan_to_num(math.inf, math.inf))
+
+
+def fit_sparse_map(target: TargetEnergy, sample: Scored, remote: Scored) -> SparseMap:
+    """With layers only if they help. The last rows judge that, so give each chain's in a row.
+
+    Only the layers learn from the `remote` points, which are no draws of the target.
+    """
+    hierarchy, inner = _fit_hierarchy(target, sample, remote)
+    trials: list[tuple[Scored, list[Hierarchy]]] = [(sample, [])]
+    trials += [(inner, [hierarchy])] * bool(hierarchy.layers)
+    fits = []
+    for scored, outer in trials:
+        whitening = fit_whitening(*scored)
+        white = scored.behind(whitening)
+        divergence = white.rows(slice(-len(white.points) // HELD_OUT, None)).divergence
+        parts: list[Part] = [whitening, *outer]
+        fits.append((divergence / WORTH_THE_LAYERS ** len(outer), white, parts))
+    _, white, parts = min(fits, key=lambda fit: fit[0])
+    marginals = fit_marginals(*white)
+    return SparseMap(
+        [marginals, *parts] if len(marginals.rows) else parts, sample.points[-1].clone()
+    )
+
+
+def _fit_hierarchy(
+    target: TargetEnergy, sample: Scored, remote: Scored
+) -> tuple[Hierarchy, Scored]:
+    """Each layer is found on the input side of those before it. Return the sample there too."""
+    (n, dim), spread = sample.points.shape, sample.points.std(0)
+    hierarchy = Hierarchy(sample.points.mean(0), spread.where(spread > 0, 1), [])
+    inner = Scored(*map(torch.cat, zip(sample, remote, strict=True))).behind(hierarchy)
+    left = torch.arange(dim, device=spread.device)
+    plain, ones = Hierarchy(0 * spread, 0 * spread + 1, []), torch.ones_like(spread)
+    tails = range(n, n + min(len(remote.points), REMOTE_PROBES))
+    probes = [*range(0, n, n if tails else math.ceil(n / PROBES)), *tails]
+    for _ in range(MOST_LAYERS):
+        if target.evaluator.run.budget.left() < 4 * len(probes) * (2 * len(left) + 1):
+            break
+        widths = (1 / inner.gradients.abs().median(0).values).clamp(max=1)
+        there = Reparametrised(target, SparseMap([hierarchy], sample.points[-1]))
+        found = dependence(there, inner.points[probes], left, widths, ones)
+        if not (family := next_family(found, left, dim)):
+            break
+        count = max(FITTED[0], FITTED[1] // len(family.rows))
+        layer = _fit_layer(family, inner.rows(slice(None, None, max(1, n // count))))
+        if not len(layer.rows):
+            break
+        hierarchy = hierarchy._replace(layers=[*hierarchy.layers, layer])
+        inner = inner.behind(plain._replace(layers=[layer]))
+        left = left[~torch.isin(left, layer.rows)]
+    return hierarchy, inner.rows(slice(n))
+
+
+def _fit_layer(family: Family, sample: Scored) -> Layer:
+    """First one normal whose log-precision is linear. Its two halves then go their own ways."""
+    table, constant = with_ones(sample.points.T), sample.points.shape[1]
+    data = table[family.rows], sample.gradients.T[family.rows]
+    # Each has its intercept first. Any later constants are padding.
+    used = [(x != constant).index_fill(1, x.new_zeros(1), True)[:, None] for x in family[1:]]
+    designs = [table[x] * mask.mT for x, mask in zip(family[1:], used, strict=True)]
+    # The mean of log g^2 lies 1.27 below the log-precision.
+    logs = data[1].square().clamp(min=1e-8).log()[..., None] + 1.27
+    matrix = designs[0] @ designs[0].mT + torch.eye(designs[0].shape[1]).to(logs)
+    slopes = torch.linalg.solve_ex(matrix, designs[0] @ logs).result.mT
+    starts = slopes, 0 * designs[1][..., :1].mT
+    (slopes, weights), loss = least_squares(_one_normal, designs, starts, data, ONE_STEPS)
+
+    half = torch.zeros_like(slopes).index_fill(2, family.rows.new_zeros(1), math.log(2))
+    apart, weights = slopes * (half == 0), torch.cat([weights, 0 * weights], 1)
+    apart = apart / (2 * apart.norm(dim=2, keepdim=True)).clamp(min=1)
+
+    def halves(way: int) -> list[Tensor]:
+        first, second = slopes - half + way * apart, slopes - half - way * apart
+        if way >= 0:
+            return [torch.cat([first, second, 0 * slopes], 1), weights]
+        # The data then fix the effect times its scale, so their pull goes as their width.
+        return [torch.cat([first, second, -second / 2 * (half == 0)], 1), 2 * weights.flip(1)]
+
+    # The prior's precision is the one that varies if an effect is centred, and else the other.
+    trials = [least_squares(_two_normals, designs, halves(x), data, ONE_STEPS) for x in (1, -1)]
+    best = least_squares(_two_normals, designs, _better(*trials), data, TWO_STEPS)
+    # Akaike's penalty, for the numbers of each. Chance slopes would extrapolate wildly.
+    slopes_count, weights_count = (x.sum((1, 2)) * 2 * RELATED / data[0].shape[1] for x in used)
+    loss, better = (
+        loss * (1 + slopes_count + weights_count),
+        best[1] * (1 + 3 * slopes_count + 2 * weights_count),
+    )
+    x, g = (each - each.mean(1, keepdim=True) for each in data)
+    width = (x.norm(dim=1) / g.norm(dim=1)).sqrt()[:, None]
+    gains = loss.minimum(better) < robust_loss(g * width - x / width)
+    layer = Layer(*family, *_better((halves(0), loss), (best[0], better)))
+    return Layer(*(each[gains] for each in layer))
+
+
+def _better(
+    first: tuple[list[Tensor], Tensor], second: tuple[list[Tensor], Tensor]
+) -> list[Tensor]:
+    """For each coordinate, the coefficients with the lower loss."""
+    lower = (second[1] < first[1])[:, None, None]
+    return [y.where(lower, x) for x, y in zip(first[0], second[0], strict=True)]
+
+
+def _errors(mean: Tensor, log_precision: Tensor, values: Tensor, gradients: Tensor) -> Tensor:
+    """On the input side, a unit normal's gradient is the coordinate itself."""
+    root = (log_precision / 2).exp()
+    return gradients / root - (values - mean) * root
+
+
+def _one_normal(links: Tensor, *data: Tensor) -> Tensor:
+    return _errors(links[:, 1], links[:, 0], *data)
+
+
+def _two_normals(links: Tensor, *data: Tensor) -> Tensor:
+    return _errors(*conditional_normal(links), *data)
