@@ -43,25 +43,31 @@ def harmonic_entropy(x):
 
 
 arguments = parse_arguments(__doc__)
-temperatures, draws = ([0.2], 1000) if arguments.quick else ([0.11, 0.14, 0.17, 0.2], 20_000)
-gaps, errors = [], []
-for temperature in temperatures:
-    space = jf.spaces.Particles(7, 2)
-    potential = jf.Potential(lambda x, t=temperature: energy(x) / t, space=space)
-    generator = jf.fit(potential, seed=arguments.seed, device=arguments.device)
-    ensemble = generator.sample(draws, seed=arguments.seed)
-    shares = ensemble.expectation(isomers)
-    print(f"T = {temperature}: the isomers' shares are {shares}")
-    gaps.append(temperature * (shares.value[0] / shares.value).log())
-    relative = shares.error / shares.value  # what one isomer gains the first loses, so errors add
-    errors.append(temperature * (relative + relative[0]))
+ends, count, draws = ((0.2, 0.2), 1, 1000) if arguments.quick else ((0.11, 0.2), 19, 40_000)
+potential = jf.Potential(energy, space=jf.spaces.Particles(7, 2))
+options = {"n": draws, "seed": arguments.seed, "device": arguments.device}
+found = jf.temperature_sweep(potential, torch.linspace(*ends, count), **options)
+print(found)
+temperature = float(found.values[-1])
+ensemble = found.at(temperature)
+# Every temperature has the same draws, so each chunk of them is quenched only once.
+known = {}
+
+
+def remembered(x):
+    key = len(x), float(x.sum())
+    return known[key] if key in known else known.setdefault(key, isomers(x))
+
+
+shares = found.expectation(remembered)
+gaps = (shares[:, :1] / shares).log() * found.values[:, None]
 
 ends = quenched(ensemble.resample(500, seed=0).cpu(), 2000)
 minima = ends[(energy(ends)[:, None] - MINIMA).abs().argmin(0)]
 entropies = torch.stack([harmonic_entropy(x) for x in minima])
 
 figure, axes = plt.subplot_mosaic("FFAB;FFCD", figsize=(9, 4), layout="constrained")
-line, gaps, errors = torch.tensor([0, 0.21]), torch.stack(gaps).cpu(), torch.stack(errors).cpu()
+line = torch.tensor([0, 0.21])
 for k, (x, key) in enumerate(zip(minima, "ABCD", strict=True)):
     x = x @ torch.linalg.eigh(x.T @ x).eigenvectors.flip(1)
     for centre in x.tolist():
@@ -71,7 +77,7 @@ for k, (x, key) in enumerate(zip(minima, "ABCD", strict=True)):
     if k:
         harmonic = MINIMA[k] - MINIMA[0] - line * (entropies[k] - entropies[0])
         axes["F"].plot(line, harmonic, "--", c=f"C{k}", lw=1)
-        axes["F"].errorbar(temperatures, gaps[:, k], errors[:, k], fmt="o", c=f"C{k}", label=key)
+        jf.plots.sweep(found, gaps[:, k], ax=axes["F"], c=f"C{k}", label=key, linewidth=2)
 axes["F"].plot([], "--", c="grey", lw=1, label="harmonic limit")
 axes["F"].set(xlabel="temperature", ylabel="free energy above isomer A", xlim=line.tolist())
 axes["F"].locator_params(axis="x", nbins=5)

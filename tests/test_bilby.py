@@ -366,3 +366,62 @@ def test_bilby_s_test_mode_is_short(bilby, run, square, monkeypatch):
     result = run(blob, square)
     assert result.num_likelihood_evaluations <= 6000
     assert_evidence(result, -LOG_AREA, 0.05)
+
+
+@slow
+def test_a_prior_that_is_conditional_on_a_joint_one(run, prior):
+    joint = prior.MultivariateGaussianDist(["u", "v"], mus=[1, -2], covs=[[1, 0.6], [0.6, 2]])
+    priors = {name: prior.MultivariateGaussian(joint, name) for name in "uv"}
+    priors["c"] = prior.ConditionalGaussian(lambda reference, u: {"mu": u}, mu=0, sigma=1)
+    result = run(
+        lambda p: log_normal(p["c"], 3, 1) + log_normal(p["v"], -1, 1),
+        prior.ConditionalPriorDict(priors),
+        **MODEST,
+    )
+    assert_evidence(result, -3.6452)
+    assert_mean(result.posterior.c, 2.375)
+
+
+@slow
+def test_idle_and_changed_constraints_and_combined_runs(run, bilby, prior, square):
+    with pytest.warns(jf.SamplingWarning, match="constraint on 'gap' has no effect"):
+        run(blob, square | {"gap": prior.Constraint(0, 9)}, label="idle", **SHORT)
+    results = [
+        run(
+            blob,
+            prior.PriorDict(
+                square | {"gap": prior.Constraint(low, 20)}, conversion_function=with_gap
+            ),
+            **SHORT,
+        )
+        for low in (0, -20)
+    ]
+    assert_mean(results[1].posterior.x > results[1].posterior.y, 0.5)
+    results[0].priors = results[1].priors
+    combined = bilby.core.result.ResultList(results).combine()
+    assert combined.log_evidence == pytest.approx(
+        special.logsumexp([x.log_evidence for x in results], b=0.5)
+    )
+
+
+@slow
+def test_a_categorical_prior_does_not_warn(run, prior):
+    priors = {"k": prior.Categorical(3), "x": prior.Uniform(-5, 5)}
+    result = run(lambda p: log_normal(p["x"], 0, 0.5) + math.log(1 + p["k"]), priors, **MODEST)
+    assert_evidence(result, math.log(0.2))
+
+
+@slow
+def test_a_prior_whose_rescale_is_not_its_own_is_refused(run, prior, square):
+    class Lopsided(prior.Uniform):
+        def sample(self, size=None):
+            return super().sample(size) / 2
+
+    class Jittery(prior.Uniform):
+        def rescale(self, val):
+            return super().rescale(val) + np.random.default_rng().normal(0, 1e-3)
+
+    with pytest.raises(ValueError, match="misread these priors: for 'x'"):
+        run(blob, square | {"x": Lopsided(-5, 5)})
+    with pytest.raises(ValueError, match="'y' rescales at random"):
+        run(blob, square | {"y": Jittery(-5, 5)})

@@ -34,6 +34,7 @@ HEADLINES = {
     "alanine_dipeptide": ("mirror images", 0, 0),
     "demo": WITHIN_ERRORS,
     "four_potentials": ("(ThreeWell|Himmelblau) .* bias", 0, 0.25),
+    "ising_sweep": WITHIN_ERRORS,
     "label_switching": WITHIN_ERRORS,
     "mixture_3d": WITHIN_ERRORS,
     "model_comparison": WITHIN_ERRORS,
@@ -43,6 +44,7 @@ HEADLINES = {
     "phi4": WITHIN_ERRORS,
     "poisson": ("exact: log Z", -50.9, -49.5),  # a long run gives -50.21
     "poisson_sources": ("largest error of a mass", 0, 0.9),  # one relabelling alone gives 23/24
+    "prior_width": WITHIN_ERRORS,
     "quantum_double_well": WITHIN_ERRORS,
     "quantum_plane": WITHIN_ERRORS,
     "rastrigin": STAGED,

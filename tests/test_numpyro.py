@@ -174,8 +174,6 @@ def test_models_that_cannot_be_sampled_are_refused():
         with numpyro.plate("rows", 10, subsample_size=3):
             sample("x", dist.Normal())
 
-    with pytest.raises(ValueError, match="discrete latent ones: 'k'"):
-        from_numpyro(lambda: sample("k", dist.Poisson(sample("rate", dist.Exponential()))))
     with pytest.raises(ValueError, match="'rows' is subsampled"):
         from_numpyro(subsampled)
     with pytest.raises(ValueError, match="no latent variables"):

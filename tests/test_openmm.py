@@ -259,3 +259,71 @@ def test_what_is_not_supported_is_named(change, said):
 def test_bad_arguments_are_named(positions, temperature, said):
     with pytest.raises(ValueError, match=said):
         jf.Potential.from_openmm(butane(), positions, temperature=temperature)
+
+
+def test_a_force_that_weighs_by_mass():
+    system, force = butane(), openmm.CustomCentroidBondForce(2, "900 * distance(g1, g2)")
+    system.setParticleMass(0, 80)
+    force.addBond([force.addGroup([0, 1]), force.addGroup([2, 3])], [])
+    system.addForce(force)
+    with_it, without = (
+        jf.Potential.from_openmm(x, ZIGZAG, temperature=300)(ZIGZAG[None])
+        for x in (system, butane())
+    )
+    gap = np.average(ZIGZAG[:2], 0, [80, 14.5]) - ZIGZAG[2:].mean(0)
+    np.testing.assert_allclose((with_it - without) * KT, 900 * np.linalg.norm(gap))
+
+
+@pytest.mark.parametrize("custom", [False, True])
+def test_a_double_bond_keeps_its_isomer_however_it_is_written(custom):
+    system = butane()
+    force = openmm.CustomTorsionForce("250 * sin(theta)^2") if custom else openmm.RBTorsionForce()
+    force.addTorsion(0, 1, 2, 3, *([[]] if custom else [250, 0, -250, 0, 0, 0]))
+    system.addForce(force)
+    cis = ZIGZAG.copy()
+    cis[3] = [0.243, -0.152, 0.01]
+    energies = jf.Potential.from_openmm(system, ZIGZAG, temperature=300)(np.stack([ZIGZAG, cis]))
+    assert energies.isfinite().tolist() == [True, False]
+
+
+def test_a_restraint_that_is_written_as_a_bond():
+    system = openmm.System()
+    forces = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce(), openmm.PeriodicTorsionForce()
+    for k in range(4):
+        system.addParticle(14.5)
+        forces[0].addBond(k, (k + 1) % 4, *((0.33, 500) if k == 3 else (0.15, 2e5)))
+    for k in range(2):
+        forces[1].addAngle(k, k + 1, k + 2, 1.95, 500)
+    forces[2].addTorsion(0, 1, 2, 3, 3, 0, 5)
+    for force in forces:
+        system.addForce(force)
+    generator = jf.fit(
+        jf.Potential.from_openmm(system, ZIGZAG, temperature=300), seed=0, progress=False
+    )
+    trans = generator.sample(20_000, seed=0).expectation(lambda x: TORSION(x).abs() > math.tau / 3)
+    assert_agrees(trans, 0.310, 0.005)
+
+
+def test_reweighting_butane_is_right_nearby_and_warns_far_away():
+    ensemble = fitted_butane().sample(50_000, seed=0)
+    warm = ensemble.reweight(jf.Potential.from_openmm(butane(), ZIGZAG, temperature=360))
+    weights = [
+        integral(lambda x: torsion_weight(x) ** (300 / 360), low, math.pi)
+        for low in (math.tau / 3, 0)
+    ]
+    assert_agrees(
+        warm.expectation(lambda x: TORSION(x).abs() > math.tau / 3), weights[0] / weights[1], 0.005
+    )
+    with pytest.warns(jf.SamplingWarning, match="cannot speak"):
+        ensemble.reweight(jf.Potential.from_openmm(butane(), ZIGZAG, temperature=1500))
+
+
+def test_a_molecule_s_sweep_is_in_kelvin():
+    potential = jf.Potential.from_openmm(butane(), ZIGZAG, temperature=300)
+    found = jf.temperature_sweep(potential, [280, 300, 330], n=40_000, seed=0, progress=False)
+    assert_agrees(found.log_z[1] - fitted_butane().report.log_z, 0, 0.01)
+    assert_agrees(
+        found.at(300).expectation(lambda x: TORSION(x).abs() > math.tau / 3), 0.650397, 0.005
+    )
+    slope = (found.mean_energy[2] - found.mean_energy[0]) / 50
+    assert abs(slope.value - found.heat_capacity[1].value) < 0.1

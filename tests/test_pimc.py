@@ -221,3 +221,16 @@ def test_a_well_that_only_zero_point_energy_fills_is_found_and_warned_of():
     with pytest.warns(jf.SamplingWarning) as caught:
         quick(wells, beta=3, modes=2, steps=5, stages=jf.StageOptions(ladder=[1]), **short)
     assert any("zero-point energy" in str(each.message) for each in caught)
+
+
+@pytest.mark.slow
+def test_a_cap_counts_each_bead():
+    potential = jf.Potential(lambda x: x[:, 0] ** 2 / 2, 1)
+    generator = jf.pimc.fit(potential, beta=2, modes=4, max_calls=400_000, seed=0, progress=False)
+    assert potential.calls <= 400_000
+    exact = -float(
+        (((8 * torch.sin(math.pi * torch.arange(8) / 8)).square() + 1).sqrt() / 4).log().sum()
+    )
+    assert_agrees(generator.sample(20_000, beads=8, seed=0).log_z, exact, 0.01)
+    with pytest.raises(ValueError, match="max_calls must be"):
+        jf.pimc.fit(potential, beta=2, max_calls=1000)

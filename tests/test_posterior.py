@@ -98,8 +98,7 @@ def test_a_generator_is_a_torch_distribution_and_the_next_prior(one_stage):
 @pytest.mark.parametrize(
     ("prior", "message"),
     [
-        ({"k": stats.poisson(3)}, r"prior\['k'\] must be continuous"),
-        ([D.Normal(0, 1), D.Bernoulli(0.5)], r"prior\[1\] must be continuous"),
+        ({"k": stats.poisson}, r"prior\['k'\] must be frozen"),
         (D.OneHotCategorical(torch.ones(3)), "its support is OneHot"),
         ([stats.norm], "frozen"),
         ([(0, 1, 2)], "got tuple"),

@@ -151,8 +151,6 @@ def test_models_that_cannot_be_sampled_are_refused():
     def minibatch():
         pm.Normal("y", pm.Normal("mu"), observed=pm.Minibatch(Y, batch_size=2), total_size=6)
 
-    with pytest.raises(ValueError, match="discrete latent ones: 'k'"):
-        posterior_of(lambda: pm.Poisson("k", pm.Exponential("rate", 1)))
     with pytest.raises(ValueError, match="density is random"):
         posterior_of(minibatch)
     with pytest.raises(ValueError, match="no latent variables"):

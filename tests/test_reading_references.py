@@ -187,7 +187,7 @@ BAD_TEXTS = {
     "line 9 .* has 4 cells": with_line("1,5,2,1"),
     "line 122 .* has 2 cells": PLAIN + "0.5,0.",
     "decimals or thousands": with_line('"1,234",1,1'),
-    "changes the FIELDS": TEXTS["plumed"] + TEXTS["plumed"].replace("time écart", "écart time"),
+    "changes the FIELDS": TEXTS["plumed"] + TEXTS["plumed"].replace("time écart", "écart height"),
     "nor a table of numbers": "",
     "nor text": b"\x89HDF\r\n\x1a\n\0\0\0\0",
     "cut short": gzip.compress(PLAIN.encode())[:100],
@@ -232,3 +232,38 @@ def test_too_much_text_is_refused(written, monkeypatch):
 
 def test_checkpoints_know_an_array_by_its_bytes():
     assert fingerprint(read_samples(POINTS, NAMES)) == {1: f"{zlib.crc32(POINTS.tobytes()):08x}"}
+
+
+LETTERS = "a", "b", "c"
+AWKWARD = {
+    "joined in another order": "a,b,c\n"
+    + table("{a},{b},{c}", POINTS[:60])
+    + "c,a,b\n"
+    + table("{c},{a},{b}", POINTS[60:]),
+    "a count of rows and columns": "120 3\n" + table("{a} {b} {c}"),
+    "a count above a header": "120\na b c\n" + table("{a} {b} {c}"),
+    "xvg": '# gmx\n@    title "T"\n@TYPE xy\n@ s0 legend "b"\n@ s1 legend "a"\n@ s2 legend "c"\n'
+    + table("{k}.5 {b} {a} {c}"),
+    "remarks": "a b c\n" + table("{a} {b} {c}  # step {k}"),
+    "remarks after commas": table("{a},{b},{c} # step {k}"),
+    "units": "c (kJ/mol),a (nm),b [ps]\n" + table("{c},{a},{b}"),
+}
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_files_read_as_clean_ones(name, tmp_path):
+    (file := tmp_path / "table").write_text(AWKWARD[name])
+    assert_reads(file, LETTERS)
+
+
+def test_totals_are_left_out_with_a_word(tmp_path):
+    text = "run,a,b,c\n" + table("{k},{a},{b},{c}") + "Mean,1,2,3\nSD,1,2,3\n"
+    (file := tmp_path / "table").write_text(text)
+    with pytest.warns(jf.SamplingWarning, match="from line 122"):
+        assert_reads(file, LETTERS)
+
+
+def test_a_time_with_no_header_is_not_taken_for_a_coordinate(tmp_path):
+    (file := tmp_path / "table").write_text(table("{k}.5 {a}"))
+    with pytest.raises(ValueError, match="may be a time"):
+        read_samples(file, ("a", "b"))

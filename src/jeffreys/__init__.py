@@ -25,6 +25,7 @@ from .potentials._posterior import Posterior
 from .potentials._potential import Potential
 from .potentials._priors.constrained import Ordered
 from .smc._options import StageOptions
+from .sweeps._sweep import sweep, temperature_sweep
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import ParallelTempering
 
@@ -56,6 +57,8 @@ __all__ = [
     "moves",
     "pimc",
     "spaces",
+    "sweep",
+    "temperature_sweep",
     "train_flow",
 ]
 

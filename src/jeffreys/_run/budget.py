@@ -60,11 +60,14 @@ class Budget:
     Attributes:
         cap: the most calls that the fit may make.
         planned: the calls that its sizes are chosen for. Both are infinite for a cheap energy.
+        start, each: the meter's count when it began, and what one of its points adds to that.
     """
 
     meter: Meter
     cap: float = math.inf
     planned: float = math.inf
+    start: int = 0
+    each: int = 1
 
     @classmethod
     def plan(cls, meter: Meter, dim: int, max_calls: int | None, slow: bool) -> Self:
@@ -81,9 +84,13 @@ class Budget:
     def capped(self) -> bool:
         return self.cap < math.inf
 
+    @property
+    def spent(self) -> float:
+        return (self.meter.calls - self.start) / self.each
+
     def left(self, share: float = 1.0) -> float:
         """Calls that remain until this share of the cap is spent."""
-        return share * self.cap - self.meter.calls
+        return share * self.cap - self.spent
 
     def count(self, wanted: int, share: float, each: float = 1.0, least: int = 1) -> int:
         """How many things, at `each` calls, fit in this share of the plan.

@@ -12,6 +12,9 @@ Index = tuple[int, ...]
 
 LISTED = 12  # names in a message
 ELEMENT = re.compile(r"(.+?)(\[[\d, ]*\d *\]|(?:\.\d+)+\.?)")  # w[0, 1], Stan's w.1.2, R's w.1.
+UNITS = re.compile(
+    r"(?<=\S)\s*\([^()]*[^()\d, ][^()]*\)\s*$|(?<=\S)\s+\[[^\]]*[^\]\d, ][^\]]*\]\s*$"
+)  # shift (nm)
 UNNAMED = re.compile(r"x_?(\d+)", re.IGNORECASE)
 # What samplers and spreadsheets add. It is left out only if there are no names to go by.
 BOOKKEEPING = re.compile(
@@ -38,6 +41,7 @@ def _are_default(names: Sequence[str]) -> bool:
 
 def matches(labels: Sequence[str], names: Sequence[str]) -> list[list[int]]:
     """For each name, the columns that could hold it."""
+    labels = [label if label in names else UNITS.sub("", label) for label in labels]
     if _are_default(names):  # they count from 0, and the user's x1, x2 may not
         names, labels = ([_as_element(text) for text in each] for each in (names, labels))
     ours, exact = _variables(names), _variables(labels)

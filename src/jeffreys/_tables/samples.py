@@ -15,6 +15,7 @@ from .frames import is_table, read_table
 from .limits import check_numbers
 
 FEWEST = 32  # fewer cannot show a shape
+RESAMPLED = 2**14  # rows from an ensemble; a fit would thin more
 
 
 def read_samples(source: Any, names: Sequence[str]) -> dict[float, Tensor]:
@@ -36,6 +37,14 @@ def read_samples(source: Any, names: Sequence[str]) -> dict[float, Tensor]:
 
 def as_rows(source: Any, layout: Layout) -> Any:
     """Arrays that end in the shape of a space, flattened. All else is left as it is."""
+    if hasattr(source, "log_weights") and hasattr(source, "resample"):  # an ensemble
+        rows = source.resample(min(len(source), RESAMPLED), seed=0).flatten(1)
+        same = layout.is_array or tuple(source.names) == layout.names
+        return rows if same else dict(zip(source.names, rows.T, strict=True))
+    if isinstance(source, list | tuple) and source and hasattr(source[0], "log_weights"):
+        return [as_rows(each, layout) for each in source]
+    if isinstance(source, Mapping) and any(hasattr(x, "log_weights") for x in source.values()):
+        return {key: as_rows(values, layout) for key, values in source.items()}
     if not layout.is_array:
         return source
     if isinstance(source, Mapping):

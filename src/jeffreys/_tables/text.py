@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._run.printing import announce
 from .cells import EITHER, SPACES, cells_of, find_delimiter, is_number, parsed, rows_of
 from .columns import choose_columns, matches
 
@@ -18,6 +19,15 @@ SNIFFED = 64  # lines, spread over the file, so that titles are a minority
 COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)')  # but no spreadsheet's error
 BLANK = re.compile(r'[\s,;|"\x1a]*')
 FIELDS = re.compile(r"\s*#!\s*FIELDS\s")  # PLUMED's header
+# A comment after the numbers.
+REMARK = re.compile(r'(?<=[\d.])[\s,;]*\s#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)[^"]*$')
+LEGEND = re.compile(r'@\s*s\d+\s+legend\s+"(.*)"')
+SUMMARY = re.compile(
+    r"(grand )?total|sum|mean|average|avg|median|sd|se|std|std?\.? ?dev|var|variance"
+    r"|min|max|count|(standard )?(deviation|error)|\d+%",
+    re.IGNORECASE,
+)
+EVEN = 1e-2  # of a time step, which text may have rounded
 WARMED_UP = "# Adaptation terminated"  # Stan's
 WORD = re.compile(r"(?:[^\s,;\[]|\[[^\]]*\])+")  # w[0, 1] is one
 
@@ -38,6 +48,7 @@ class Header(NamedTuple):
 def read_text(origin: str, text: str, names: Sequence[str]) -> np.ndarray:
     """The `(n, dim)` points."""
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = _without_count(_from_xvg([REMARK.sub("", x) if "#" in x else x for x in lines]))
     content = [k for k, line in enumerate(lines) if _is_content(line)]
     try:
         layout = _layout([lines[k] for k in content], len(names))
@@ -49,9 +60,55 @@ def read_text(origin: str, text: str, names: Sequence[str]) -> np.ndarray:
         else:
             chosen = _by_position(origin, lines[:first], layout, names)
         rows = _rows(origin, lines, header, first, layout)
-        return _numbers(origin, rows, chosen, names, layout.delimiter)
+        points = _numbers(origin, rows, chosen, names, layout.delimiter)
+        if not header:
+            _check_not_a_clock(origin, points, names)
+        return points
     except csv.Error as error:
         raise ValueError(f"{origin} is not a table, or has an unclosed quote: {error}") from error
+
+
+def _from_xvg(lines: list[str]) -> list[str]:
+    """GROMACS names its columns in lines for a plotting program. The first is the abscissa."""
+    if not any(line.startswith(("@TYPE", "@ ")) for line in lines):
+        return lines
+    legends = [found[1] for line in lines if (found := LEGEND.match(line))]
+    rest = ["" if line.startswith(("@", "&", "#")) else line for line in lines]
+    width = len(next(filter(_is_content, rest), "").split())
+    legends = legends if len(legends) == width - 1 else [f"x{k}" for k in range(width - 1)]
+    place = next(k for k, line in enumerate(lines) if line.startswith("@"))
+    rest[place] = " ".join(f'"{x}"' for x in ["time", *legends])
+    return rest
+
+
+def _without_count(lines: list[str]) -> list[str]:
+    """A first line may give the numbers of rows and of columns."""
+    content = [k for k, line in enumerate(lines) if _is_content(line)]
+    counts = re.split(r"[\s,;]+", lines[content[0]].strip().strip(",;")) if content else []
+    if len(counts) in (1, 2) and all(map(str.isdecimal, counts)):
+        rows = sum(bool(re.match(r"\s*[-+.\d]", lines[k])) for k in content[1:])
+        if rows in map(int, counts):
+            return ["" if k == content[0] else line for k, line in enumerate(lines)]
+    return lines
+
+
+def _check_not_a_clock(origin: str, points: np.ndarray, names: Sequence[str]) -> None:
+    """Evenly rising numbers are a time, or else a grid."""
+    steps = np.diff(points[:, 0])
+    if (
+        len(names) > 1
+        and len(steps) > 2
+        and steps.min() > 0
+        and np.ptp(steps) < EVEN * steps.mean()
+    ):
+        raise ValueError(
+            f"the first column of {origin} rises evenly, so it may be a time and not {names[0]!r}. "
+            "Add a line that names each column."
+        )
+
+
+def _is_summary(line: str, delimiter: str) -> bool:
+    return bool(SUMMARY.fullmatch(next(filter(None, cells_of(line, delimiter)), "")))
 
 
 def _is_content(line: str) -> bool:
@@ -150,12 +207,25 @@ def _rows(
     if not header and _is_numbering(cells_of(lines[start], delimiter)):
         heading = lines[start]
     last = next(k for k in reversed(range(len(lines))) if _has_numbers(lines[k], layout))
+    summaries = []
+    while last > first and (
+        not _is_content(lines[last]) or _is_summary(lines[last].replace(":", " "), delimiter)
+    ):
+        summaries += [last + 1] * _is_content(lines[last])
+        last -= 1
+    if summaries:
+        announce(
+            [f"The totals or averages from line {summaries[-1]} of {origin} on were left out."]
+        )
+    orders: dict[int, list[int]] = {}  # of the columns from a line on, where a later header differs
     kept: list[int] = []
     chain = 0  # where the rows of the latest of several joined files start
     for k in range(start, last + 1):
         line = lines[k]
         if line == heading:
-            chain = len(kept)
+            chain, orders[k] = len(kept), []
+        elif header and not _is_full(line, layout) and (order := _reordered(line, header, layout)):
+            chain, orders[k] = len(kept), order
         elif line.startswith(WARMED_UP):
             del kept[chain:]
         elif FIELDS.match(line) and header and line.split()[2:] != header.labels:
@@ -177,8 +247,18 @@ def _rows(
             )
         if len(read) > 1 and _is_full(lines[read[-1] - 1], layout):
             raise ValueError(f"line {read[0]} of {origin} has an unclosed quote")
-        yield read[0], cells
+        order = next((x for k, x in reversed(orders.items()) if k < read[0]), [])
+        yield read[0], [cells[c] if c < len(cells) else "" for c in order] if order else cells
         read.clear()
+
+
+def _reordered(line: str, header: Header, layout: Layout) -> list[int] | None:
+    """Where another header with the same labels has each of the first one's columns."""
+    for labels in _readings(line, layout.delimiter):
+        labels = [""] * (len(header.labels) - len(labels)) + labels
+        if sorted(labels) == sorted(header.labels) and len(set(labels)) == len(labels):
+            return list(map(labels.index, header.labels))
+    return None
 
 
 def _is_numbering(cells: list[str]) -> bool:

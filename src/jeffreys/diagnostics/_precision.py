@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ..potentials._energy import TargetEnergy
+from ..spaces._images import UnitCube
 
 COARSE_ENERGY = 0.01  # rounding in the energy is a relative error in every weight
 COARSE_JUMP = 2**-5  # the least float32 spacing that is clearly above that
@@ -54,10 +55,18 @@ def dtype_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> It
 def rounding_warnings(target: TargetEnergy, points: Tensor) -> Iterator[str]:
     """What a few calls show of rounding that no dtype reveals. The energy must be repeatable."""
     calls = min(MOST_CALLS, SHARE * target.evaluator.run.budget.left())
-    if calls >= LEAST_CALLS:
+    if calls >= LEAST_CALLS and not _has_steps(target, points):
         with suppress(_Spent):
             if finding := _Probe(target, points, int(calls)).finding():
                 yield f"{finding} {REMEDY}"
+
+
+def _has_steps(target: TargetEnergy, points: Tensor) -> bool:
+    """Whether a parameter is meant to be discrete. A prior transform shows it by its values."""
+    if not isinstance(target.space, UnitCube):
+        return bool(target.space.steps)
+    rows = target.user_points(points[:: math.ceil(len(points) / 256)]).unique(dim=0)
+    return any(1 < len(column.unique()) < len(rows) / 2 for column in rows.T)
 
 
 class _Spent(Exception):

@@ -11,13 +11,22 @@ from ._estimate import Estimate
 RESERVED = ("chain", "draw")
 
 
-def to_arviz(draws: Tensor, layout: Layout, shaped: bool, log_z: Estimate) -> Any:
+def to_arviz(
+    draws: Tensor, layout: Layout, shaped: bool, log_z: Estimate, log_likelihood: bool = False
+) -> Any:
     try:
         import arviz
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     points = draws.cpu().numpy()
-    groups = dict(layout.extras(layout.split(points))) if layout.extras else {}
+    groups = dict(layout.extras(layout.split(points), log_likelihood)) if layout.extras else {}
+    if log_likelihood:
+        if not groups.get("log_likelihood"):
+            raise ValueError(
+                "log_likelihood=True needs a PyMC or NumPyro model with an observed variable, "
+                "since only that says what the observations are"
+            )
+        groups["log_likelihood"] = {name: x[None] for name, x in groups["log_likelihood"].items()}
     own = (layout if shaped else Layout.of_columns(layout.names)).split(points)
     posterior = own | groups.get("posterior", {})
     if clashes := [name for name in posterior if name in RESERVED]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,7 +10,10 @@ import torch
 from torch import Tensor
 
 from .._run.runtime import chunk_size
-from ._weights import effective_fraction, pareto_k
+from ..spaces._space import Space
+from ._estimate import Estimate, estimate_from, influenced
+from ._influence import new_source, of_batches
+from ._weights import effective_fraction, log_mean_exp, pareto_k
 
 FEW_DRAWS = 1000  # which hold about fifteen from the heavy tail of a mixture
 
@@ -29,6 +32,9 @@ class Draws:
     Attributes:
         caveat: the source of any bias that the errors leave out.
         usual_variance: that of a weight over the mean one, if other draws have measured it.
+        energies, space: the user's own at each point, and where they lie, for reweighting.
+        scouts: gives draws of faint basins, with the log of the volume that each stands for.
+        source: names the noise of these batches, which estimates from them share.
     """
 
     points: Tensor
@@ -37,6 +43,17 @@ class Draws:
     caveat: str = ""
     unreached: Unreached | None = None
     usual_variance: float | None = None
+    energies: Tensor | None = None
+    space: Space | None = None
+    scouts: Callable[[], tuple[Tensor, Tensor] | None] | None = None
+    source: str = field(default_factory=new_source)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A space or a generator may hold code that cannot be pickled."""
+        return vars(self) | {"space": None, "scouts": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"source": new_source()} | state)
 
     @cached_property
     def weights(self) -> Tensor:
@@ -101,17 +118,25 @@ class Draws:
         parts = self.log_weights.tensor_split(self.batches)
         return float(effective_fraction(torch.stack([part.logsumexp(0) for part in parts])))
 
-    def error_of_log_z(self) -> Tensor:
+    def log_z(self) -> Estimate:
         """A few draws may lack the rare weights that make most of the variance.
 
         The variance that the fit measured then counts as much as their own.
         """
         n, parts = len(self.points), self.weights.tensor_split(self.batches)
-        error = self.error(torch.stack([part.sum() - len(part) / n for part in parts]))
+        error = self.error(excess := torch.stack([part.sum() - len(part) / n for part in parts]))
         if self.usual_variance is not None:
             say = 0.5 / (1 + (n / FEW_DRAWS) ** 2)
             error = ((1 - say) * error.square() + say * self.usual_variance / n).sqrt()
-        return error.hypot(self.unreached_share)
+        return self.estimate(
+            log_mean_exp(self.log_weights), error.hypot(self.unreached_share), excess
+        )
+
+    def estimate(
+        self, value: Tensor, error: Tensor, excess: Tensor, seen: Tensor | None = None
+    ) -> Estimate:
+        found = estimate_from(value, error, self.caveat, seen)
+        return influenced(found, of_batches(self.source, excess, error))
 
     def error(self, excess: Tensor) -> Tensor:
         """The standard error of a sum, from what each batch adds beyond its expected part."""

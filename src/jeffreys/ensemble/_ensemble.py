@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._run.arguments import check_memory, whole_number
-from .._run.printing import Table, announce
+from .._run.printing import announce
 from .._run.random import Random
-from ..spaces._variables import Layout
+from ..spaces._variables import Layout, Variable
 from ._arviz import to_arviz
-from ._draws import Draws, Unreached
-from ._estimate import Estimate, as_evidence, as_text, estimate_from
+from ._draws import Draws
+from ._estimate import Estimate, as_evidence
 from ._free_energy import Coordinate, Profile, Region, difference, profile
+from ._summary import LEVELS, Row, Summary, data_frame
 from ._tails import HEAVY_OBSERVABLE, heavy_columns
 from ._weights import (
-    log_mean_exp,
     log_total,
     pareto_k,
     quantiles,
@@ -28,7 +28,7 @@ from ._weights import (
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
 ROUNDING = 1e-12  # ample for two float64 sums of the same weights, added in different orders
-SUMMARISED, LEVELS = 32, (0.05, 0.5, 0.95)  # rows that fit a screen; the quantiles shown
+SUMMARISED = 32  # rows that fit a screen
 
 
 class Ensemble:
@@ -38,7 +38,8 @@ class Ensemble:
     the spread between batches, so they hold however the points within one are related.
 
     `ensemble["name"]` is one variable of the points in its own shape, `(n, *shape)`, or one
-    coordinate, `(n,)`. Its rows have the same weights as the points.
+    coordinate, `(n,)`. It may be a deterministic variable of a PyMC or NumPyro model too. Its
+    rows have the same weights as the points.
 
     Attributes:
         points: `(n, dim)` in the user's coordinates, or `(n, *shape)` in the shape of a space.
@@ -55,8 +56,7 @@ class Ensemble:
         batches: int = INDEPENDENT_BATCHES,
         log_z: Estimate | None = None,
         caveat: str = "",
-        _unreached: Unreached | None = None,
-        _usual_variance: float | None = None,
+        _draws: Draws | None = None,
     ) -> None:
         if not (log_weights > -torch.inf).any():
             raise ValueError(f"all {len(points):,} points have zero weight; draw more")
@@ -64,23 +64,21 @@ class Ensemble:
         self.log_weights = log_weights
         self._layout = names if isinstance(names, Layout) else Layout.of_columns(names)
         self.names = self._layout.names
-        self._draws = Draws(
-            points, log_weights, min(batches, len(points)), caveat, _unreached, _usual_variance
-        )
+        self._draws = _draws or Draws(points, log_weights, min(batches, len(points)), caveat)
         self._log_z = log_z
 
     def __len__(self) -> int:
         return len(self.points)
 
     def __getitem__(self, name: str) -> Tensor:
-        return self._layout.select(self._layout.flat(self.points), name)
+        return _Named(self._layout, self.points)[name]
 
     def __array__(self, dtype: object = None, copy: object = None) -> Any:
         """To NumPy it is one object, though it has a length and can be indexed."""
         return np.fromiter([self], object).reshape(())
 
     def __contains__(self, name: object) -> bool:
-        return name in self._layout
+        return name in self._layout or name in self._layout.derived
 
     def __repr__(self) -> str:
         size = f"{len(self):,} points in {len(self.names)} dimensions"
@@ -113,17 +111,19 @@ class Ensemble:
     def log_z(self) -> Estimate:
         """The log of the integral of exp(-energy)."""
         if self._log_z is None:
-            error = self._draws.error_of_log_z()
-            self._log_z = estimate_from(log_mean_exp(self.log_weights), error, self._draws.caveat)
+            self._log_z = self._draws.log_z()
         return as_evidence(self._log_z, self._layout.no_evidence)
 
-    def expectation(self, f: Callable[[Tensor], Any]) -> Estimate:
+    def expectation(self, f: Callable[[Any], Any], *, named: bool = False) -> Estimate:
         """The mean of `f(points)`, which may have shape `(n,)` or `(n, k)` and any dtype.
 
         `f` is called on chunks of the points, so it must treat each row on its own. It warns if
         `f` has so heavy a tail that its mean may be infinite, or far beyond the error.
+
+        Args:
+            named: give `f` a dict of tensors by name, each as `ensemble[name]` has it.
         """
-        estimate, heavy = self._mean(f)
+        estimate, heavy = self._mean((lambda x: f(_Named(self._layout, x))) if named else f)
         announce([HEAVY_OBSERVABLE] * bool(heavy))
         return estimate
 
@@ -138,7 +138,7 @@ class Ensemble:
         seen = (sums != 0).any(0)
         unanimous = ((sums.movedim(0, -1) - shares).abs() <= ROUNDING * shares).all(-1)
         error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
-        return estimate_from(mean, error.hypot(left_out.abs()), self._draws.caveat, seen), heavy
+        return self._draws.estimate(mean, error.hypot(left_out.abs()), excess, seen), heavy
 
     def free_energy_difference(self, start: Region, end: Region) -> Estimate:
         """F(end) - F(start) = log P(start) - log P(end), in units of kT.
@@ -160,6 +160,24 @@ class Ensemble:
         draws = self._draws if callable(coordinate) else _by_column(self._draws, self._layout)
         return profile(draws, self.names, coordinate, bins, limits)
 
+    def reweight(self, potential: Any) -> "Ensemble":
+        """The same points, weighted to another potential on the same space, at one call each.
+
+        It may be another temperature, force field, prior or data set. It warns if these draws
+        cannot speak for it. The difference of the two `log_z` has its true error.
+
+        Examples:
+            >>> import jeffreys as jf
+            >>> generator = jf.fit(lambda x: x[:, 0] ** 2, 1, seed=0, progress=False)
+            >>> cold = generator.sample(10_000, seed=0)
+            >>> colder = cold.reweight(lambda x: 4 * x[:, 0] ** 2)
+            >>> round((colder.log_z - cold.log_z).exp().value, 1)
+            0.5
+        """
+        from ..sweeps._reweight import reweighted
+
+        return reweighted(self, potential)
+
     def resample(self, n: int, seed: int | None = None) -> Tensor:
         """`n` equally weighted points, `(n, dim)`, in random order. Heavy points repeat."""
         n = whole_number("n", n)
@@ -167,22 +185,40 @@ class Ensemble:
         random = Random(seed, "resample", self.points.device)
         return self.points[systematic_indices(self.log_weights, n, random)[random.permutation(n)]]
 
-    def summary(self, coordinates: Sequence[int | str] | None = None) -> Table:
+    def summary(self, coordinates: Sequence[int | str] | None = None) -> Summary:
         """A table of each coordinate's mean, standard deviation and quantiles. Print it.
+
+        Its `to_pandas()` is a DataFrame.
 
         Args:
             coordinates: variables, or coordinates by name or index. By default, the first 32
                 entries that are not constant by construction or a mirror of another.
         """
-        rows, notes = summary_parts(self, coordinates)
-        return Table(rows, [*notes, repr(self)])
+        rows, notes, every = summary_parts(self, coordinates)
+        return Summary(rows, [*notes, repr(self)], every)
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a column for each coordinate, and a `weight` column that sums to 1.
+
+        If a coordinate has that name already, the weights are in `weight_`.
+        """
+        points, weights = self.to_numpy()
+        frame, name = data_frame(self._layout.flat(points), columns=list(self.names)), "weight"
+        while name in self.names:
+            name += "_"
+        return frame.assign(**{name: weights})
 
     def to_numpy(self) -> tuple[np.ndarray, np.ndarray]:
         """Copies of the points and of their weights, which sum to 1."""
         return self.points.cpu().numpy().copy(), self.weights.cpu().numpy().copy()
 
     def to_arviz(
-        self, n: int | None = None, seed: int | None = None, *, shaped: bool | None = None
+        self,
+        n: int | None = None,
+        seed: int | None = None,
+        *,
+        shaped: bool | None = None,
+        log_likelihood: bool = False,
     ) -> Any:
         """`n` equally weighted draws as ArviZ data.
 
@@ -193,10 +229,12 @@ class Ensemble:
         Args:
             shaped: whether a vector `w` is one variable, rather than `w[0]`, `w[1]` and so on.
                 By default it is, unless the likelihood takes columns and no prior is constrained.
+            log_likelihood: add that of each observation, which `az.loo` and `az.compare` need.
+                Only a PyMC or NumPyro model says what the observations are.
         """
         draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
         shaped = self._layout.shaped if shaped is None else shaped
-        return to_arviz(self._layout.flat(draws), self._layout, shaped, self.log_z)
+        return to_arviz(self._layout.flat(draws), self._layout, shaped, self.log_z, log_likelihood)
 
 
 def layout_of(ensemble: Ensemble) -> Layout:
@@ -210,44 +248,79 @@ def _by_column(draws: Draws, layout: Layout) -> Draws:
     return replace(draws, points=layout.flat(draws.points), unreached=unreached)
 
 
+def draws_of(ensemble: Ensemble) -> Draws:
+    return ensemble._draws  # noqa: SLF001
+
+
 def as_ensemble(draws: Draws, names: Sequence[str] | Layout) -> Ensemble:
-    return Ensemble(
-        draws.points,
-        draws.log_weights,
-        names,
-        batches=draws.batches,
-        caveat=draws.caveat,
-        _unreached=draws.unreached,
-        _usual_variance=draws.usual_variance,
-    )
+    return Ensemble(draws.points, draws.log_weights, names, _draws=draws)
+
+
+def over_values(ensemble: Ensemble, values: Tensor, layout: Layout | None = None) -> Ensemble:
+    """Other values, `(n,)` or `(n, k)`, in place of the points, with their weights and batches."""
+    points = values.reshape(len(values), -1)
+    draws = replace(draws_of(ensemble), points=points, unreached=None, energies=None)
+    return as_ensemble(draws, layout or ["value"])
+
+
+def with_derived(ensemble: Ensemble, keys: Any) -> Ensemble:
+    """With more columns, for any of a model's deterministic variables that the keys name."""
+    layout, keys = layout_of(ensemble), keys if isinstance(keys, list | tuple) else [keys]
+    if not (
+        wanted := [
+            x for x in layout.derived if any(isinstance(key, str) and key == x for key in keys)
+        ]
+    ):
+        return ensemble
+    arrays = [ensemble[name] for name in wanted]
+    variables = (Variable(name, tuple(x.shape[1:])) for name, x in zip(wanted, arrays, strict=True))
+    points = torch.cat([x.reshape(len(x), -1).double() for x in (ensemble.points, *arrays)], 1)
+    return over_values(ensemble, points, Layout.of([*layout.variables, *variables]))
 
 
 def summary_parts(
     ensemble: Ensemble, coordinates: Sequence[int | str] | None
-) -> tuple[Sequence[Sequence[str]], list[str]]:
-    """The rows of the table, and notes of what it leaves out."""
-    layout = layout_of(ensemble)
+) -> tuple[Sequence[Row], list[str], Callable[[], Sequence[Row]]]:
+    """The rows of the table, notes of what it leaves out, and a way to get every row."""
+    layout = layout_of(ensemble := with_derived(ensemble, coordinates))
     if coordinates is not None:
-        return _rows(ensemble, layout.chosen("coordinates", coordinates)), []
+        rows = _rows(ensemble, layout.chosen("coordinates", coordinates))
+        return rows, [], partial(list, rows)
     columns, notes = layout.informative, []
     if len(columns) > SUMMARISED:
         notes.append(f"And {len(columns) - SUMMARISED} more; name them in summary([...]).")
     constant = [each.name for each in layout.variables if not each.shape and each.redundant]
     if constant:
         notes.append(f"Not shown, since they are fixed or mirror others: {', '.join(constant)}.")
-    return _rows(ensemble, columns[:SUMMARISED]), notes
+    return _rows(ensemble, columns[:SUMMARISED]), notes, partial(_rows, ensemble, columns)
 
 
-def _rows(ensemble: Ensemble, columns: list[int]) -> Sequence[Sequence[str]]:
-    rows = [("", "mean", "sd", *(f"{level:.0%}" for level in LEVELS))]
-    flat = layout_of(ensemble).flat
+def _rows(ensemble: Ensemble, columns: list[int]) -> list[Row]:
+    rows, flat = [], layout_of(ensemble).flat
     means, heavy = ensemble._mean(lambda x: flat(x)[:, columns])  # noqa: SLF001
     for index, column in enumerate(columns):
         name, values = ensemble.names[column], flat(ensemble.points)[:, column].double()
         spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
-        numbers = [spread, *quantiles(values, ensemble.weights, LEVELS)]
+        numbers = [float(spread), *quantiles(values, ensemble.weights, LEVELS).tolist()]
         # Enough digits to tell the quantiles apart, however far they are from 0.
         digits = 3 + int((values.abs().median() / spread).nan_to_num(0).clamp(1, 1e12).log10())
-        mean = as_text(means[index]) + " (heavy tail)" * (index in heavy)
-        rows.append((name, mean, *(f"{x:.{digits}g}" for x in numbers)))
+        rows.append(Row(name, means[index], index in heavy, numbers, digits))
     return rows
+
+
+class _Named(dict[str, Tensor]):
+    """The variables of some points. A deterministic one is computed if it is asked for."""
+
+    def __init__(self, layout: Layout, points: Tensor) -> None:
+        self._layout, self._points = layout, layout.flat(points)
+        super().__init__(layout.split(self._points))
+
+    def __missing__(self, name: str) -> Tensor:
+        layout, points = self._layout, self._points
+        if name not in layout.derived:
+            return cast(Tensor, layout.select(points, name))
+        if not layout.extras:
+            raise KeyError(f"{name!r} needs the model, which a pickled ensemble no longer has")
+        arrays = layout.extras(layout.split(points.cpu().numpy()))["posterior"]
+        self.update({key: torch.tensor(x, device=points.device) for key, x in arrays.items()})
+        return self[name]

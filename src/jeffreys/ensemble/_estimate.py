@@ -1,13 +1,17 @@
 """A number with its standard error."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._run.arguments import CPU
 from .._storage.codec import record
+from ._influence import Influence, combined, error_of, of_its_own
 
 NO_EVIDENCE = "the evidence is undefined"
 
@@ -16,6 +20,9 @@ NO_EVIDENCE = "the evidence is undefined"
 @dataclass(frozen=True)
 class Estimate:
     """A value and its standard error: floats, or float64 tensors for a vector.
+
+    `+`, `-`, `*`, `/`, `exp` and `log` carry the error along, to first order. Estimates from one
+    ensemble share their noise, and that is allowed for. Others are taken to be independent.
 
     Attributes:
         caveat: the source of a bias that the error leaves out, or the reason why a log Z is no
@@ -26,6 +33,8 @@ class Estimate:
     Examples:
         >>> print(Estimate(164.69571, 0.00123))
         164.6957 +/- 0.0012
+        >>> (Estimate(-3.0, 0.03) - Estimate(-5.0, 0.04)).exp()
+        7.39 +/- 0.37
     """
 
     value: Any
@@ -39,11 +48,113 @@ class Estimate:
     def __getitem__(self, index: Any) -> "Estimate":
         """Some entries of a vector."""
         seen = torch.as_tensor(self.seen, device=self.value.device).expand_as(self.value)
-        return estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
+        found = estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
+        if "_influence" not in vars(self):
+            return found
+        places = torch.arange(self.value.numel()).view(self.value.shape)[index]
+        parts = influence_of(self).items()
+        return influenced(
+            found, {key: x.expand(*self.value.shape, -1).flatten(0, -2)[places] for key, x in parts}
+        )
+
+    def __add__(self, other: Any) -> "Estimate":
+        return _applied(lambda a, b: (a + b, 1, 1), self, other)
+
+    def __sub__(self, other: Any) -> "Estimate":
+        return _applied(lambda a, b: (a - b, 1, -1), self, other)
+
+    def __rsub__(self, other: Any) -> "Estimate":
+        return _applied(lambda a, b: (b - a, -1, 1), self, other)
+
+    def __mul__(self, other: Any) -> "Estimate":
+        return _applied(lambda a, b: (a * b, b, a), self, other)
+
+    def __truediv__(self, other: Any) -> "Estimate":
+        return _applied(lambda a, b: (a / b, 1 / b, -a / b / b), self, other)
+
+    def __rtruediv__(self, other: Any) -> "Estimate":
+        return _applied(lambda a, b: (b / a, -b / a / a, 1 / a), self, other)
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    __radd__, __rmul__ = __add__, __mul__
+    __array_priority__ = 100  # so that an array on the left hands over, and does not loop
+
+    def exp(self) -> "Estimate":
+        """As for a Bayes factor: `(a.log_z - b.log_z).exp()`."""
+        return _applied(lambda a: (a.exp(), a.exp()), self)
+
+    def log(self) -> "Estimate":
+        """Of a positive estimate."""
+        if (_as_tensor(self.value).real < 0).any():
+            raise ValueError(f"{self} is negative, so it has no logarithm")
+        return _applied(lambda a: (a.log(), 1 / a), self)
 
     def __repr__(self) -> str:
         note = "the error leaves out the bias of " * is_biased(self) + self.caveat
         return f"{as_text(self)} ({note})" if note else as_text(self)
+
+
+def influenced(estimate: Estimate, influence: Influence) -> Estimate:
+    """It is no field, so files and comparisons leave it out."""
+    vars(estimate)["_influence"] = influence
+    return estimate
+
+
+def influence_of(estimate: Estimate) -> Influence:
+    if "_influence" not in vars(estimate):
+        influenced(
+            estimate,
+            of_its_own(_as_tensor(estimate.error).expand(_as_tensor(estimate.value).shape)),
+        )
+    return vars(estimate)["_influence"]
+
+
+def stacked(estimates: Sequence[Estimate]) -> Estimate:
+    """Along a new first axis."""
+    value, error, seen = (
+        torch.stack([torch.as_tensor(get(x), device=CPU) for x in estimates])
+        for get in (lambda x: _as_tensor(x.value), lambda x: _as_tensor(x.error), lambda x: x.seen)
+    )
+    places = torch.eye(len(value), dtype=torch.float64, device=CPU).view(
+        len(value), len(value), *[1] * (value.ndim - 1)
+    )
+    influence = combined(zip(places, map(influence_of, estimates), strict=True))
+    return influenced(estimate_from(value, error, _caveats(estimates), seen), influence)
+
+
+def _as_tensor(value: Any) -> Tensor:
+    tensor = (
+        value.detach().cpu()
+        if isinstance(value, Tensor)
+        else torch.tensor(np.asarray(value), device=CPU)
+    )
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def _caveats(estimates: Sequence[Estimate]) -> str:
+    return "; ".join(dict.fromkeys(x.caveat for x in estimates if x.caveat))
+
+
+def _applied(rule: Callable[..., tuple[Any, ...]], *operands: Any) -> Estimate:
+    """`rule` gives a function's value, and then its slope with respect to each operand."""
+    try:
+        numbers = [_as_tensor(x.value if isinstance(x, Estimate) else x) for x in operands]
+    except (TypeError, ValueError):
+        return cast(Estimate, NotImplemented)
+    value, *slopes = rule(*numbers)
+    pairs = [
+        (slope, x) for slope, x in zip(slopes, operands, strict=True) if isinstance(x, Estimate)
+    ]
+    influence = combined(
+        (_as_tensor(slope).expand_as(value), influence_of(x)) for slope, x in pairs
+    )
+    seen = torch.stack(
+        [torch.as_tensor(x.seen, device=CPU).expand_as(value) for _, x in pairs]
+    ).all(0)
+    found = estimate_from(value, error_of(influence), _caveats([x for _, x in pairs]), seen)
+    return influenced(found, influence)
 
 
 def is_biased(estimate: Estimate) -> bool:
@@ -55,7 +166,7 @@ def as_evidence(log_z: Estimate, no_evidence: str) -> Estimate:
     if not no_evidence or NO_EVIDENCE in log_z.caveat:
         return log_z
     caveats = log_z.caveat, f"{NO_EVIDENCE}, since {no_evidence}"
-    return replace(log_z, caveat="; ".join(filter(None, caveats)))
+    return influenced(replace(log_z, caveat="; ".join(filter(None, caveats))), influence_of(log_z))
 
 
 def estimate_from(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._run.arguments import coordinate_index, positive_number, real_number, whole_number
 from ._draws import Draws
-from ._estimate import Estimate, estimate_from
+from ._estimate import Estimate
 from ._weights import bulk_range
 
 Region = Callable[[Tensor], Any]
@@ -73,7 +73,7 @@ def _from_region(draws: Draws, regions: Region, zero: int | None) -> Estimate:
     error = draws.error(excess).hypot(left_out - left_out[zero])
     seen = (masses > 0) & (masses[zero] > 0)
     values = masses[zero].log() - masses.log()
-    return estimate_from(values, torch.where(seen, error, torch.inf), draws.caveat, seen)
+    return draws.estimate(values, torch.where(seen, error, torch.inf), -excess, seen)
 
 
 def _column(name: str, f: Callable[[Tensor], Any], points: Tensor) -> Tensor:

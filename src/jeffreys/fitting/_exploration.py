@@ -139,6 +139,9 @@ class Exploration:
         """
         space, budget = target.space, self.run.budget
         usual = self._is_one_stage and self._has_mixture and not (self.as_given or space.has_angles)
+        usual &= (
+            not space.steps or space.dim > TEMPERABLE
+        )  # a step stops a gradient from telling all
         usual &= self.tempering == TemperingOptions() and not has_wishes(self.training)
         affordable = budget.cap > LEAST_ROUNDS * round_calls(space.dim, FIRST_LEAPFROGS)
         usual &= affordable and target.differentiable and space.dim > HUB

@@ -28,7 +28,7 @@ from ..search._walkers import MARGIN, MOST_MOVES, Walkers, Walking, settle
 
 MOST_MODES = 8  # more are left to tempering and a flow
 PATIENCE = 2  # leaders in a row that come to nothing, after which the rest are taken to be alike
-ENDS_AT, SETTLING_SHARE = 0.6, 0.08  # of a cap: for all of this, and for walkers behind one map
+ENDS_AT, SETTLING_SHARE = 0.7, 0.08  # of a cap: for all of this, and for walkers behind one map
 USUAL_ROUNDS = 6  # for the progress bar
 WEIGHING_DRAWS = 1024
 FLOORS = 2  # descents behind a map, which find a narrow phase in the middle of a wide one

@@ -20,6 +20,7 @@ from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
 from ..diagnostics._score import UNSCORED
 from ..diagnostics._weights import neglected_rows
+from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._free_energy import Profile
@@ -170,7 +171,11 @@ class BoltzmannGenerator:
         small region needs `tail_probability`. For a common event, leave `pooled` off.
         """
         found = self.sample(n, seed=seed, pooled=True, **options).expectation(f)
-        return found if torch.as_tensor(found.seen, device="cpu").all() else _Unseen(**vars(found))
+        return (
+            found
+            if torch.as_tensor(found.seen, device="cpu").all()
+            else _Unseen(found.value, found.error, found.caveat, found.seen)
+        )
 
     @plain_autograd()
     def tail_probability(
@@ -232,6 +237,7 @@ class BoltzmannGenerator:
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:
         """The normalised float64 log-density of the flow-only draws. It calls no energy."""
+        self._check_has_density()
         points = as_points("x", x, *self._path.target.space.layout.shape)
         return FlowDistribution(self._path, first_stages(self._stages, stage)).log_prob(points)
 
@@ -240,7 +246,15 @@ class BoltzmannGenerator:
 
         It is the flows' approximation of the target, with no weights.
         """
+        self._check_has_density()
         return FlowDistribution(self._path, self._stages)
+
+    def _check_has_density(self) -> None:
+        if self._path.target.space.steps:
+            raise TypeError(
+                "with discrete parameters or point masses, the draws' own density has no closed "
+                "form. Their weights, log Z and averages are exact all the same."
+            )
 
     @plain_autograd()
     def to(self, device: Device) -> "BoltzmannGenerator":
@@ -259,8 +273,14 @@ class BoltzmannGenerator:
         )
 
 
-def sampling_calls(generator: BoltzmannGenerator, n: int) -> int:
-    return Sampling().calls(n, generator._stages)  # noqa: SLF001
+def sampling_calls(generator: BoltzmannGenerator, n: int, batches: int | None = None) -> int:
+    return Sampling(batches=batches).calls(n, generator._stages)  # noqa: SLF001
+
+
+def batched_draws(generator: BoltzmannGenerator, n: int, batches: int, seed: int) -> Draws:
+    """In so many independent batches."""
+    parts = generator._path, generator._stages, generator.report  # noqa: SLF001
+    return Sampling(seed, batches=batches).draws(n, *parts)
 
 
 def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:

@@ -7,6 +7,7 @@ gives each point to the rungs in proportion to how often they visit it.
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -54,8 +55,7 @@ def pool(
     log_z = ladder.new_tensor([rung_log_z[-1], *rung_log_z])
     log_rates = ladder.new_tensor(counts).log() - log_z
 
-    def shared(particles: Particles, index: int) -> Tensor:
-        gaps = (particles.energies - path.base.value(particles.points)) / ladder[index]
+    def shared(particles: Particles, gaps: Tensor, index: int) -> Tensor:
         visits = (log_rates + (1 - ladder) * gaps[..., None]).logsumexp(-1)
         log_weights = particles.log_weights - log_z[index] - visits + math.log(size)
         return torch.where(gaps.isfinite(), log_weights, -torch.inf)
@@ -63,13 +63,19 @@ def pool(
     dim, shape = len(target.space.names), target.space.layout.shape
     together = max(1, chunk_size(target.device, dim) // own)
     points = torch.empty(batches, size, *shape, dtype=target.dtype, device=target.device)
-    log_weights, own_totals = ladder.new_empty(batches, size), ladder.new_empty(batches)
+    (log_weights, energies), own_totals = (
+        ladder.new_empty(2, batches, size),
+        ladder.new_empty(batches),
+    )
 
     def record(particles: Particles, index: int, first: int) -> None:
         start = sum(counts[:index])
         place = slice(first, first + len(particles.points)), slice(start, start + counts[index])
-        points[place] = any_copy(target, target.user_points(particles.points), random)
-        log_weights[place] = shared(particles, index)
+        own, log_det = target.placed(particles.points)
+        base = path.base.value(particles.points)
+        gaps = (particles.energies - base) / ladder[index]
+        points[place], energies[place] = any_copy(target, own, random), base + gaps + log_det
+        log_weights[place] = shared(particles, gaps, index)
         tick(particles.energies.numel())
 
     for first in range(0, batches, together):
@@ -82,8 +88,12 @@ def pool(
             record(annealed, index, first)
         target.check()
 
-    points, log_weights, own_totals = processes.agree((points, log_weights, own_totals))
+    points, log_weights, energies, own_totals = processes.agree(
+        (points, log_weights, energies, own_totals)
+    )
     draws = Draws(points.flatten(0, 1), log_weights.flatten(), batches, caveat_of(stages, False))
+    if target.evaluator.kind is None:
+        draws = replace(draws, energies=energies.flatten(), space=target.space)
     names = target.space.names
     estimates = as_ensemble(draws, names).log_z, Ensemble(points[:, 0], own_totals, names).log_z
     announce(pooling_disagreement(*estimates))

@@ -4,7 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
+from torch import Tensor
+
 from .._run.budget import Budget
+from .._run.random import Random
 from .._run.run import Run
 from ..models._mixture import Mixture
 from ..models._model import Normal
@@ -13,6 +16,8 @@ from ..rare_events._start import Start
 from ..smc._replay import draw_batches
 from ..smc._stage import Stage, calls_per_draw
 from ..smc._step import Particles
+
+SCOUTS = 2048  # enough for each of the most normals that a mixture has
 
 
 def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: bool) -> Start:
@@ -41,6 +46,15 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
     flow = (source, first.flow) if whole_way and isinstance(source, Normal) else None
     calls = calls_per_draw(stages)
     return Start(path.target, random, draw, calls, flow, first.coordinates, _basins(stages))
+
+
+def scouts(path: Path, stages: Sequence[Stage]) -> tuple[Tensor, Tensor] | None:
+    """Draws of every basin alike, however faint, and the log of the volume that each stands for."""
+    if stages[0].coordinates or not (basins := _basins(stages)) or len(basins) == 1:
+        return None
+    points, energies = basins.sample(Random(0, "scouts", path.target.device), SCOUTS)
+    rows, log_det = path.target.placed(points)
+    return rows, energies + log_det
 
 
 def _basins(stages: Sequence[Stage]) -> Mixture | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from .._run.arguments import check_memory, real_number, whole_number
@@ -15,6 +16,7 @@ from ..potentials._path import Path
 from ..smc._replay import are_resampled, replay, replay_calls
 from ..smc._stage import Stage, without_last_resampling
 from ._pooling import pool
+from ._rare import scouts
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Sampling:
     moves: int | None = None
     progress: bool = False
     max_calls: int | None = None
+    batches: int | None = None  # for the library's own use
 
     def draws(
         self,
@@ -48,7 +51,10 @@ class Sampling:
             path = path.within(run, random)
             if self.pooled:
                 return pool(path, stages, n, random, run.processes, tick)
-            draws = replay(path, stages, n, self.flow_only, random, run.processes, tick)[0]
+            draws = replay(
+                path, stages, n, self.flow_only, random, run.processes, tick, batches=self.batches
+            )[0]
+        draws = replace(draws, scouts=partial(scouts, path, fitted))
         unmoved = self.flow_only or not any(
             each.moves or each.resample_below or each.annealing for each in stages
         )
@@ -61,7 +67,7 @@ class Sampling:
     def calls(self, n: int, fitted: Sequence[Stage]) -> int:
         """The most that `n` draws can take."""
         stages = self._stages(fitted)
-        return replay_calls(stages, n, self.flow_only) if stages else n
+        return replay_calls(stages, n, self.flow_only, self.batches) if stages else n
 
     def _check_cost(self, n: int, fitted: Sequence[Stage]) -> None:
         if self.max_calls is None:

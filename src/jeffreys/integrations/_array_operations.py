@@ -52,7 +52,9 @@ def _elementwise(scalar_op: Any, dtype: str) -> Operation | None:
     if function is None or isinstance(scalar_op, ps.Switch) or not dtype.startswith("float"):
         return function
     # PyMC keeps whole numbers as int8, whose logarithm NumPy would take in float16.
-    return lambda *inputs: function(*[x.astype(dtype, copy=False) for x in inputs])
+    return lambda *inputs: function(
+        *[x if x.dtype.kind == "c" else x.astype(dtype, copy=False) for x in inputs]
+    )
 
 
 def _named_function(scalar_op: Any) -> Operation | None:

@@ -3,28 +3,28 @@
 import datetime
 import math
 import multiprocessing
+import re
 import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
-from bilby.core.prior import JointPrior
 from bilby.core.sampler.base_sampler import NestedSampler
 from bilby.core.utils import logger, random
-from scipy.stats import qmc
+from pandas import DataFrame
 
 from .._fit import fit
-from .._run.printing import SamplingWarning
+from .._run.printing import SamplingWarning, announce
 from ..ensemble._ensemble import Ensemble
-from ..ensemble._estimate import Estimate
 from ..generator._generator import BoltzmannGenerator
 from ..potentials._posterior import Posterior
+from ._bilby_cube import Cube
 
 HUGE = 1e300  # bilby's likelihoods pass infinities through nan_to_num, which leaves about 1.8e308
 OVERDRAW = 2  # effective draws for each row of the posterior, so that few rows repeat
@@ -89,8 +89,14 @@ class Jeffreys(NestedSampler):
         folder = Path(self.get_expected_outputs(self.outdir, self.label)[1][0])
         folder.mkdir(parents=True, exist_ok=True)
         seed = self.kwargs["seed"] = self._seed(folder / "seed.txt")
-        self._cube = _Cube(self.priors, self.search_parameter_keys)
+        self._cube = Cube(self.priors, self.search_parameter_keys)
         with self._workers() as (log_likelihood, pool), self._exiting(), _logged() as messages:
+            self._cube.check()
+            announce(
+                f"The constraint on {key!r} has no effect, since the priors' conversion_function "
+                "does not compute that key."
+                for key in self._cube.idle_constraints()
+            )
             allowed = self._cube.log_allowed_share(seed)
             posterior = Posterior.from_unit_cube(
                 log_likelihood,
@@ -114,6 +120,10 @@ class Jeffreys(NestedSampler):
         calls = report.calls + posterior.calls - calls_before + len(distinct)
         seconds = report.seconds + time.perf_counter() - fitted
         result.samples, result.log_likelihood_evaluations = rows, values[copies.ravel()]
+        # `ResultList.combine` pools the evidence only of results that have these.
+        result.nested_samples = DataFrame(rows, columns=self.search_parameter_keys).assign(
+            weights=1 / len(rows), log_likelihood=result.log_likelihood_evaluations
+        )
         result.log_evidence = log_z.value - allowed.value
         result.log_evidence_err = math.hypot(log_z.error, allowed.error)
         result.information_gain = result.log_likelihood_evaluations.mean() - result.log_evidence
@@ -159,6 +169,14 @@ class Jeffreys(NestedSampler):
             options["max_calls"] = cap - math.ceil(DRAWS_SHARE * cap)
         if not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
+        # A constraint that is loosened leaves the likelihood at the fit's own points as it was.
+        described, priors = checkpoint.with_name("priors.txt"), _described(self.priors)
+        if checkpoint.exists() and described.exists() and described.read_text() != priors:
+            kept = checkpoint.replace(f"{checkpoint}.old")
+            logger.warning(
+                f"Starting afresh, and keeping the old checkpoint as {kept}. (The priors differ.)"
+            )
+        described.write_text(priors)
         if checkpoint.exists():
             logger.info(f"Resuming from {checkpoint}")
         try:
@@ -231,87 +249,9 @@ class Jeffreys(NestedSampler):
                 signal.signal(each, signal.SIG_DFL if handler is None else handler)
 
 
-class _Cube:
-    """bilby's priors as a map from the unit cube, and the part of its image that they allow.
-
-    bilby's own map returns a joint prior's values in one lump, ignores their bounds, and picks a
-    mixture's component at random. Here each mixture has one more coordinate, which picks it.
-    """
-
-    def __init__(self, priors: Any, keys: Sequence[str]) -> None:
-        self._priors, self._keys = priors, keys
-        self.periodic = [k for k, key in enumerate(keys) if priors[key].boundary == "periodic"]
-        joint = {
-            k: priors[key] for k, key in enumerate(keys) if isinstance(priors[key], JointPrior)
-        }
-        column = {prior.name: k for k, prior in joint.items()}
-        self._joints: dict[tuple[int, ...], Any] = {}
-        for prior in joint.values():
-            if missing := [name for name in prior.dist.names if name not in column]:
-                raise ValueError(f"the joint prior of {prior.name} must also be given to {missing}")
-            self._joints[tuple(column[name] for name in prior.dist.names)] = prior.dist
-        self.dim = len(keys) + sum(map(_is_mixture, self._joints.values()))
-
-    def transform(self, cube: np.ndarray) -> np.ndarray:
-        theta = self._rescale(cube)
-        if np.isfinite(theta).all():
-            return theta
-        edge = np.finfo(float).epsneg  # nearer to 0 than this, bilby's normal priors give -inf
-        return self._rescale(cube.clip(edge, 1 - edge))
-
-    def _rescale(self, cube: np.ndarray) -> np.ndarray:
-        theta = list(self._priors.rescale(self._keys, cube[: len(self._keys)]))
-        picks = iter(cube[len(self._keys) :])
-        for columns, dist in self._joints.items():
-            options = {}
-            if _is_mixture(dist):
-                options["mode"] = np.searchsorted(dist.cumweights[:-1], next(picks))
-            values = np.ravel(dist.rescale(cube[list(columns)], **options))
-            for column, value in zip(columns, values, strict=True):
-                theta[column] = value
-        return np.array([np.asarray(value).item() for value in theta], dtype=float)
-
-    def within_joint_bounds(self, theta: np.ndarray) -> bool:
-        return all(
-            low <= theta[column] <= high
-            for columns, dist in self._joints.items()
-            for column, (low, high) in zip(columns, dist.bounds.values(), strict=True)
-        )
-
-    def log_allowed_share(self, seed: int, error: float = 0.002, most: int = 2**20) -> Estimate:
-        """The log of the prior mass that constraints and joint bounds leave, from Sobol points.
-
-        bilby's own estimate is rounded, has no error, and differs from run to run.
-
-        Args:
-            error: enough for a Bayes factor, and about that of log Z itself.
-            most: points, which take a minute or more through a conversion function.
-        """
-        bounds = [pair for dist in self._joints.values() for pair in dist.bounds.values()]
-        if not self._priors.constraint_keys and not np.isfinite(bounds).any():
-            return Estimate(0.0, 0.0)
-        # Independent scramblings give the error. Sobol points are balanced in powers of two.
-        streams = [qmc.Sobol(self.dim, seed=rng) for rng in np.random.default_rng(seed).spawn(16)]
-        hits, each = np.zeros(len(streams)), 0
-        while each * len(streams) < most:
-            more = each or 512
-            hits += [sum(map(self._allows, stream.random(more))) for stream in streams]
-            each += more
-            spread = hits.std(ddof=1) / math.sqrt(len(streams))
-            if spread < error * hits.mean():
-                break
-        if not hits.any():
-            raise ValueError(f"the priors' constraints and bounds allow none of {most:,} draws")
-        return Estimate(math.log(hits.mean() / each), spread / hits.mean())
-
-    def _allows(self, cube: np.ndarray) -> bool:
-        theta = self.transform(cube)
-        sample = dict(zip(self._keys, theta, strict=True))
-        return self.within_joint_bounds(theta) and bool(self._priors.evaluate_constraints(sample))
-
-
-def _is_mixture(dist: Any) -> bool:
-    return getattr(dist, "nmodes", 1) > 1
+def _described(priors: Any) -> str:
+    """In ASCII, and without the addresses of functions, which differ from run to run."""
+    return re.sub(r" at 0x\w+", "", ascii({key: repr(prior) for key, prior in priors.items()}))
 
 
 def _in_main_thread() -> bool:

@@ -16,8 +16,10 @@ from ..potentials._evaluator import Evaluator
 from ..potentials._posterior import Posterior
 from ..potentials._potential import Potential
 from ..spaces._space import Space
+from ._agreement import check_translation
 from ._model_space import ModelSpace, through
 from ._program import Array, Program
+from ._steps import Stepped
 
 TAIL = 0.025  # matched this far out, the base is wider than the bulk of a heavy-tailed prior
 # The logarithm of a Gamma(0.01, 0.01) spreads over hundreds. A normal as wide would put its draws
@@ -31,7 +33,9 @@ class ModelPosterior(Posterior):
     @cpu_by_default()
     def __init__(self, program: Program, nan_is_wall: bool) -> None:
         Potential.__init__(self, dim=program.width, nan_is_wall=nan_is_wall)
-        draws = program.draw_prior()
+        check_translation(program, draws := program.draw_prior())
+        if any(latent.has_steps for latent in program.latents):
+            draws = (program := Stepped(program, draws)).draw_prior()
         reasons = [f"the prior of {name!r} {doubt}" for name, doubt in program.doubts.items()]
         if draws is not None:
             reasons += [
@@ -86,6 +90,9 @@ class ModelEnergy(TargetEnergy):
 
     def user_points(self, points: Tensor) -> Tensor:
         return cast(ModelSpace, self.space).constrain(points).to(self.dtype)
+
+    def placed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return cast(tuple[Tensor, Tensor], self.space(points))
 
     def returned(self, points: Tensor) -> Tensor:
         return self.evaluator(points)

@@ -12,6 +12,7 @@ from ..spaces._box import Box
 from ..spaces._space import Space, wrap
 from ..spaces._variables import Arrays, Layout, Variable
 from ._program import Array, Program
+from ._steps import Stepped
 
 # Draws from a float32 sampler meet a constraint, such as a sum of one, only to some 1e-6.
 CONSTRAINT_TOLERANCE = 1e-4
@@ -32,6 +33,7 @@ class ModelSpace(Space):
         super().__init__(layout.names, box.periodic, box.closed, logarithmic)
         self.program, self.layout, self.inner = program, layout, box
         angles = [each.kind == "angle" for each in program.latents for _ in np.ndindex(each.shape)]
+        self.steps = sum(each.free_size for each in program.latents if each.has_steps)
         self.bounds = {}
         self.periods = {k: (-math.pi, math.pi) for k, is_angle in enumerate(angles) if is_angle}
         self._keep(angle_columns=torch.tensor(angles))
@@ -46,6 +48,8 @@ class ModelSpace(Space):
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         points = self.constrain(inputs)
+        if isinstance(self.program, Stepped):  # the values do not say where along a step they lay
+            return points, through(self.program.log_det, inputs)[0]
         return points, -self.inverse(points)[1]
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
@@ -89,7 +93,7 @@ def _layout(program: Program, no_evidence: str) -> Layout:
         redundant = np.ones(entries.shape[1], dtype=bool)
         redundant[np.unique(entries.astype(np.float32), axis=1, return_index=True)[1]] = False
         redundant |= np.isclose(entries, entries[0], rtol=1e-12, atol=0).all(0)
-        redundant &= latent.free_size < len(redundant)
+        redundant &= latent.free_size < len(redundant) and not latent.has_steps
         variables.append(Variable(latent.name, latent.shape, tuple(np.flatnonzero(redundant))))
     dims = {
         name: [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(axes)]
@@ -97,7 +101,12 @@ def _layout(program: Program, no_evidence: str) -> Layout:
     }
     extras = _Extras(program)
     return Layout.of(
-        variables, dims=dims, coords=program.coords, extras=extras, no_evidence=no_evidence
+        variables,
+        dims=dims,
+        coords=program.coords,
+        extras=extras,
+        derived=tuple(program.derived),
+        no_evidence=no_evidence,
     )
 
 
@@ -107,9 +116,10 @@ class _Extras:
 
     program: Program
 
-    def __call__(self, draws: Arrays) -> dict[str, Arrays]:
+    def __call__(self, draws: Arrays, log_likelihood: bool = False) -> dict[str, Arrays]:
         values = np.concatenate([x.reshape(len(x), -1) for x in draws.values()], 1, dtype=float)
-        return {"posterior": self.program.derive(values)} | self.program.data()
+        more = {"log_likelihood": self.program.log_likelihoods(values)} if log_likelihood else {}
+        return {"posterior": self.program.derive(values)} | self.program.data() | more
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """Compiled functions cannot be pickled, so a pickled ensemble has None in its place."""

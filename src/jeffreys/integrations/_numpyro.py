@@ -1,10 +1,9 @@
 """A NumPyro model as a program."""
 
 import contextlib
-import gc
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -16,8 +15,27 @@ from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 from numpyro.infer import init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.primitives import Messenger
 
-from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_latents, split
+from ._jax import compiled_apart, fixed_key, widened
+from ._numpyro_sites import (
+    Site,
+    Trace,
+    core,
+    dims_of,
+    innermost,
+    is_angle,
+    is_imputed,
+    is_latent,
+    is_numpyro_s,
+    masks_of,
+    on_its_base,
+    point_masses,
+    refuse_subsampling,
+    step_correction,
+    whole_range,
+)
+from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_has_latents, split
 from ._threads import in_threads
 
 # One compiled shape serves every batch. Each block costs about 50 microseconds to dispatch, and
@@ -26,15 +44,20 @@ BLOCK = 32
 # For what runs rarely, and so costs more to compile than to run.
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
-Site = Mapping[str, Any]
-Trace = Mapping[str, Site]
+
+class _WithJaxData(Messenger):
+    """NumPy data cannot be compared with a support that depends on a traced parameter."""
+
+    def process_message(self, message: dict[str, Any]) -> None:
+        if message["type"] == "sample" and isinstance(message["value"], np.ndarray):
+            message["value"] = jnp.asarray(message["value"])
 
 
 class NumPyroProgram(Program):
     def __init__(self, model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any]):
         if not callable(model):
             raise TypeError(f"model must be a NumPyro model function, got {type(model).__name__}")
-        self._model, self._arguments = model, (args, kwargs)
+        self._model, self._arguments = model, (tuple(args), dict(kwargs))
         try:
             sites = self._survey()
         except TypeError:
@@ -42,21 +65,26 @@ class NumPyroProgram(Program):
             # start of a float64 loop. An error of any other kind comes again.
             self.double = False
             sites = self._survey()
-        latents = {name: site for name, site in sites.items() if _is_latent(site)}
-        _refuse_subsampling(sites)
-        self._angles = {name for name in latents if _is_angle(name, sites)}
+        latents = {name: site for name, site in sites.items() if is_latent(site)}
+        refuse_subsampling(sites)
+        self._angles = {name for name in latents if is_angle(name, sites)}
         self._free_shapes = {name: site["free_shape"] for name, site in latents.items()}
+        self._whole = {name for name, site in latents.items() if site["whole"]}
+        self._atoms = self._atoms_of([name for name, site in latents.items() if site["atoms"]])
+        # Their free coordinates are their values, so NumPyro must not transform them.
+        self._direct = self._angles | self._whole | set(self._atoms)
         self._kept: dict[str, Array] = {}
         self.doubts = {}
-        masks = self._masks([name for name, site in latents.items() if _masks_of(site["fn"])])
+        masks = self._masks([name for name, site in latents.items() if masks_of(site["fn"])])
         for name, site in latents.items():
             self._judge(name, site, masks.get(name), sites)
         self.latents = [self._latent(name, site) for name, site in latents.items()]
-        self._derived = [name for name, site in sites.items() if site["type"] == "deterministic"]
-        self.dims = {name: _dims(sites[name]) for name in [*latents, *self._derived]}
+        self.derived = [name for name, site in sites.items() if site["type"] == "deterministic"]
+        self.dims = {name: dims_of(sites[name]) for name in [*latents, *self.derived]}
         self.coords = {}
         observed = [name for name, site in sites.items() if site.get("is_observed")]
-        factors = [name for name in observed if isinstance(_core(sites[name]["fn"]), dist.Unit)]
+        factors = [name for name in observed if isinstance(core(sites[name]["fn"]), dist.Unit)]
+        self._observed = [name for name in observed if name not in factors]
         self._factors = factors if len(observed) > 1 else []  # a lone one is the likelihood
 
     def energy(self, free: Array) -> Array:
@@ -79,8 +107,39 @@ class NumPyroProgram(Program):
         return free, log_det
 
     def derive(self, values: Array) -> dict[str, Array]:
-        arrays = self._in_blocks(self._compiled_derive, values) if self._derived else []
-        return dict(zip(self._derived, arrays, strict=True))
+        arrays = self._in_blocks(self._compiled_derive, values) if self.derived else []
+        return dict(zip(self.derived, arrays, strict=True))
+
+    def log_likelihoods(self, values: Array) -> dict[str, Array]:
+        def observed(row: Any) -> list[Any]:
+            return [self._terms_at(row)[name] for name in self._observed]
+
+        arrays = self._in_blocks(self._compiled(observed, self.width), values)
+        return dict(zip(self._observed, arrays, strict=True))
+
+    def own_terms(self, values: Array) -> dict[str, Array] | None:
+        # The arguments as they were given may not run in our precision, as in a float32 loop.
+        with contextlib.suppress(TypeError):
+            return self._summed_terms(values, as_given=True)
+        return None
+
+    def terms(self, values: Array) -> dict[str, Array]:
+        return self._summed_terms(values, as_given=False)
+
+    def correction(self, values: Array) -> Array | float:
+        if not self._atoms:
+            return 0.0
+        return np.asarray(self._once(lambda: jax.lax.map(self._correction_at, jnp.asarray(values))))
+
+    def inputs(self) -> dict[str, Array]:
+        def observed() -> dict[str, Any]:
+            sites = self._trace_anywhere()
+            return {name: sites[name]["value"] for name in self._observed}
+
+        args, kwargs = self._arguments
+        given = {f"argument {k + 1}": x for k, x in enumerate(args)} | kwargs
+        leaves = {name: np.asarray(x) for name, own in given.items() for x in jax.tree.leaves(own)}
+        return dict(self._once(observed)) | leaves
 
     def draw_prior(self) -> PriorDraws | None:
         def draw(key: Any) -> tuple[Any, Any]:
@@ -95,7 +154,7 @@ class NumPyroProgram(Program):
 
         try:
             free, factors = self._once(
-                lambda: jax.lax.map(draw, jax.random.split(_key(), PRIOR_DRAWS))
+                lambda: jax.lax.map(draw, jax.random.split(fixed_key(), PRIOR_DRAWS))
             )
         except NotImplementedError:
             return None
@@ -104,16 +163,21 @@ class NumPyroProgram(Program):
     def _precision(self) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(self.double)
 
-    def _run(self, key: Any = None) -> None:
-        args, kwargs = jax.tree.map(_widened, self._arguments) if self.double else self._arguments
+    def _run(self, key: Any = None, as_given: bool = False) -> None:
+        args, kwargs = widened(self._arguments) if self.double and not as_given else self._arguments
+        model = handlers.reparam(_WithJaxData(self._model), on_its_base)
         # With a fixed key, `param` sites keep their first values, as they do under NUTS.
-        handlers.seed(self._model, _key() if key is None else key)(*args, **kwargs)
+        handlers.seed(model, fixed_key() if key is None else key)(*args, **kwargs)
 
     def _trace(self, model: Callable[[], None]) -> Trace:
         return handlers.trace(model).get_trace()
 
     def _trace_anywhere(self) -> Trace:
-        return self._trace(handlers.substitute(self._run, substitute_fn=init_to_uniform))
+        def anywhere(site: Site) -> Any:
+            has_steps = is_latent(site) and point_masses(site["name"], site["fn"])
+            return jnp.ones(site["fn"].shape()) if has_steps else init_to_uniform(site)
+
+        return self._trace(handlers.substitute(self._run, substitute_fn=anywhere))
 
     def _survey(self) -> Trace:
         """The sites with their shapes but not their values, since that needs no compilation."""
@@ -121,11 +185,15 @@ class NumPyroProgram(Program):
 
         def survey() -> None:
             sites.update(self._trace_anywhere())
-            latents = {name: site for name, site in sites.items() if _is_latent(site)}
-            check_latents({name: site["fn"].support.is_discrete for name, site in latents.items()})
-            for site in latents.values():
-                site["support"] = _innermost(site["fn"].support)
-                transform = biject_to(site["fn"].support)
+            latents = {name: site for name, site in sites.items() if is_latent(site)}
+            check_has_latents(latents)
+            for name, site in latents.items():
+                site["whole"], site["atoms"] = (
+                    whole_range(name, site),
+                    bool(point_masses(name, site["fn"])),
+                )
+                support = constraints.real if site["whole"] or site["atoms"] else site["fn"].support
+                site["support"], transform = innermost(support), biject_to(support)
                 site["free_shape"] = transform.inverse_shape(jnp.shape(site["value"]))
 
         with self._precision():
@@ -135,25 +203,54 @@ class NumPyroProgram(Program):
     def _masks(self, names: Sequence[str]) -> dict[str, list[Array]]:
         def masks() -> dict[str, list[Any]]:
             sites = self._trace_anywhere()
-            return {name: _masks_of(sites[name]["fn"]) for name in names}
+            return {name: masks_of(sites[name]["fn"]) for name in names}
 
         return self._once(masks) if names else {}
 
+    def _atoms_of(self, names: Sequence[str]) -> dict[str, Array]:
+        def places(key: Any) -> dict[str, Any]:
+            sites = self._trace(lambda: self._run(key))
+            found = {x: [at for at, _ in point_masses(x, sites[x]["fn"])] for x in names}
+            return {
+                name: jnp.stack(
+                    [jnp.broadcast_to(x, sites[name]["fn"].shape()).ravel() for x in own], 1
+                )
+                for name, own in found.items()
+            }
+
+        pairs = (
+            self._once(lambda: jax.lax.map(places, jax.random.split(fixed_key()))) if names else {}
+        )
+        for name, (first, second) in pairs.items():
+            if (first != second).any():
+                raise ValueError(f"the point mass of {name!r} must lie at a fixed value")
+        return {name: pair[0].astype(float) for name, pair in pairs.items()}
+
+    def _is_observed_later(self, name: str) -> bool:
+        """Whether its values fill the gaps in an observed site, which then gives their density."""
+
+        def values() -> list[Any]:
+            sites = self._trace_anywhere()
+            observed = [jnp.ravel(x["value"]) for x in sites.values() if x.get("is_observed")]
+            return [sites[name]["value"], jnp.concatenate([jnp.zeros(0), *observed])]
+
+        return bool(np.isin(*self._once(values)).all())
+
     def _judge(self, name: str, site: Site, masks: list[Array] | None, sites: Trace) -> None:
         """Note whether this site's prior is normalised."""
-        core = _core(site["fn"])
-        if masks and _is_imputed(name, sites):
+        own = core(site["fn"])
+        if masks and is_imputed(name, sites):
             # `obs_mask` makes a latent value for every row, and uses only the missing ones.
             shape, batch = self._free_shapes[name], site["fn"].batch_shape
             missing = np.broadcast_to(np.all(np.broadcast_arrays(*masks), 0), batch)
             missing = missing.reshape(batch + (1,) * (len(shape) - len(batch)))
             self._kept[name] = np.flatnonzero(np.broadcast_to(missing, shape))
-        elif masks and not all(mask.all() for mask in masks):
+        elif masks and not (all(mask.all() for mask in masks) or self._is_observed_later(name)):
             self.doubts[name] = "is masked, and so improper"
-        if isinstance(core, dist.ImproperUniform):
+        if isinstance(own, dist.ImproperUniform):
             if name not in self._angles:
                 self.doubts[name] = "is improper"
-        elif _is_numpyro_s(type(core).sample) and not _is_numpyro_s(type(core)):
+        elif is_numpyro_s(type(own).sample) and not is_numpyro_s(type(own)):
             self.doubts[name] = "is a density of your own, which may not be normalised"
         if site["scale"] is not None and not (np.isscalar(site["scale"]) and site["scale"] == 1):
             self.doubts[name] = "is scaled, and so not normalised"
@@ -164,38 +261,70 @@ class NumPyroProgram(Program):
         if isinstance(support, constraints.greater_than | constraints.less_than):
             kind = "log"
         size = len(self._kept[name]) if name in self._kept else math.prod(self._free_shapes[name])
-        return Latent(name, jnp.shape(site["value"]), size, kind)
+        return Latent(
+            name, jnp.shape(site["value"]), size, kind, site["whole"], self._atoms.get(name)
+        )
 
     def _bound(self, free: Any) -> tuple[Any, dict[str, Any]]:
-        """The model with its angles put in, and the unconstrained values of its other sites."""
+        """The model with its direct values put in, and its other sites' unconstrained values."""
         values = {}
         parts = split(free, [(latent.free_size,) for latent in self.latents])
         for (name, shape), part in zip(self._free_shapes.items(), parts, strict=True):
             if name in self._kept:
                 part = jnp.zeros(math.prod(shape)).at[self._kept[name]].set(part)
             values[name] = part.reshape(shape)
-        angles = {name: values.pop(name) for name in self._angles}
-        return handlers.substitute(self._run, data=angles), values
+        direct = {name: values.pop(name) for name in self._direct}
+        return handlers.substitute(self._run, data=self._typed(direct)), values
+
+    def _typed(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: x.astype(int) if name in self._whole else x for name, x in values.items()}
 
     def _energy_at(self, free: Any) -> Any:
         model, values = self._bound(free)
-        return potential_energy(model, (), {}, values)
+        energy = potential_energy(model, (), {}, values)
+        if not (self._whole or self._atoms):
+            return energy
+        correction = self._correction_at(self._values_at(free))
+        return jnp.where(correction > -jnp.inf, energy - correction, jnp.inf)
+
+    def _correction_at(self, values: Any) -> Any:
+        sites = self._trace_at(values)
+        return sum(
+            (step_correction(x, sites[x]) for x in [*self._whole, *self._atoms]), jnp.zeros(())
+        )
+
+    def _terms_at(self, values: Any, as_given: bool = False) -> dict[str, Any]:
+        """Each site's log-density, entry by entry."""
+        sites = self._trace_at(values, as_given).items()
+        return {
+            name: site["fn"].log_prob(site["value"])
+            * (1 if site["scale"] is None else site["scale"])
+            for name, site in sites
+            if site["type"] == "sample"
+        }
+
+    def _summed_terms(self, values: Array, as_given: bool) -> dict[str, Array]:
+        def sums(row: Any) -> dict[str, Any]:
+            return jax.tree.map(jnp.sum, self._terms_at(row, as_given))
+
+        return dict(self._once(lambda: jax.lax.map(sums, jnp.asarray(values))))
 
     def _values_at(self, free: Any) -> Any:
         model, values = self._bound(free)
         values = constrain_fn(model, (), {}, values) | model.data
         return jnp.concatenate([values[latent.name].ravel() for latent in self.latents])
 
-    def _trace_at(self, values: Any) -> Trace:
+    def _trace_at(self, values: Any, as_given: bool = False) -> Trace:
         parts = split(values, [latent.shape for latent in self.latents])
         data = dict(zip(self._free_shapes, parts, strict=True))
-        return self._trace(handlers.substitute(self._run, data=data))
+        run = partial(self._run, as_given=as_given)
+        return self._trace(handlers.substitute(run, data=self._typed(data)))
 
     def _free_of(self, sites: Trace) -> tuple[Any, Any]:
         parts, log_det = [], jnp.zeros(())
         for name in self._free_shapes:
             value = free = sites[name]["value"]
-            if name not in self._angles:
+            if name not in self._direct:
                 transform = biject_to(sites[name]["fn"].support)
                 slopes = transform.log_abs_det_jacobian(free := transform.inv(value), value)
                 if name in self._kept:
@@ -207,12 +336,12 @@ class NumPyroProgram(Program):
 
     def _once(self, function: Callable[[], Any]) -> Any:
         with self._precision():
-            return jax.tree.map(np.array, _compile(function, QUICK_COMPILE)())
+            return jax.tree.map(np.array, compiled_apart(function, QUICK_COMPILE)())
 
     def _compiled(self, function: Callable[[Any], Any], width: int, quick: bool = False) -> Any:
         with self._precision():
             block = jax.ShapeDtypeStruct((BLOCK, width), jnp.result_type(float))
-            return _compile(jax.vmap(function), QUICK_COMPILE if quick else None, block)
+            return compiled_apart(jax.vmap(function), QUICK_COMPILE if quick else None, block)
 
     @cached_property
     def _compiled_energy(self) -> Any:
@@ -242,7 +371,7 @@ class NumPyroProgram(Program):
     def _compiled_derive(self) -> Any:
         def derived(values: Any) -> list[Any]:
             sites = self._trace_at(values)
-            return [sites[name]["value"] for name in self._derived]
+            return [sites[name]["value"] for name in self.derived]
 
         return self._compiled(derived, self.width)
 
@@ -257,110 +386,3 @@ class NumPyroProgram(Program):
 
         results = in_threads(run, list(blocks))
         return [np.concatenate(parts)[:count] for parts in zip(*results, strict=True)]
-
-
-def _compile(function: Callable[..., Any], options: Any, *arguments: Any) -> Any:
-    """Compile it without sharing the user's NumPy arrays with work in another precision.
-
-    JAX remembers its conversion of an array for as long as any trace holds that, whichever
-    precision is asked for next. A float32 NUTS run before or after ours would then fail.
-    """
-    trace = jax.make_jaxpr(function, return_shape=True)
-    closed, outputs = trace(*arguments)
-    if jax.config.jax_enable_x64 and any(map(_is_narrowed, closed.consts)):
-        del closed
-        jax.clear_caches()
-        gc.collect()
-        closed, outputs = trace(*arguments)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(outputs)
-    constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in closed.consts]
-
-    def detached(*inputs: Any) -> Any:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *inputs))
-
-    return jax.jit(detached).lower(*arguments).compile(options)
-
-
-def _is_narrowed(constant: Any) -> bool:
-    return isinstance(constant, np.ndarray) and constant.dtype in (np.float32, np.int32)
-
-
-def _key() -> Any:
-    return jax.random.key(0)
-
-
-def _widened(leaf: Any) -> Any:
-    """NumPy arrays are copied, for the reason that `_compile` gives."""
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype == np.float32:
-        return leaf.astype(np.float64)
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
-def _is_latent(site: Site) -> bool:
-    return site["type"] == "sample" and not site["is_observed"]
-
-
-def _is_angle(name: str, sites: Trace) -> bool:
-    """A circular site, or the line that `CircularReparam` puts in the place of one."""
-    stem = name.removesuffix("_unwrapped")
-    unwrapped = stem != name and stem in sites and f"{stem}_factor" in sites
-    return unwrapped or sites[name]["support"] is constraints.circular
-
-
-def _is_imputed(name: str, sites: Trace) -> bool:
-    stem = name.removesuffix("_unobserved")
-    return stem != name and stem in sites and f"{stem}_observed" in sites
-
-
-def _refuse_subsampling(sites: Trace) -> None:
-    for name, site in sites.items():
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(
-                f"the plate {name!r} is subsampled, so the model's density is random. "
-                "Leave out subsample_size."
-            )
-
-
-def _layers(distribution: Any) -> Iterator[Any]:
-    while distribution is not None:
-        yield distribution
-        distribution = getattr(distribution, "base_dist", None)
-
-
-def _core(distribution: Any) -> Any:
-    """The distribution inside any masks, reshaping and transforms."""
-    wrappers = (
-        dist.MaskedDistribution,
-        dist.ExpandedDistribution,
-        dist.Independent,
-        dist.TransformedDistribution,
-    )
-    return next(layer for layer in _layers(distribution) if not isinstance(layer, wrappers))
-
-
-def _is_numpyro_s(definition: Any) -> bool:
-    return bool(definition.__module__.startswith("numpyro."))
-
-
-def _masks_of(distribution: Any) -> list[Any]:
-    masked = [each for each in _layers(distribution) if isinstance(each, dist.MaskedDistribution)]
-    return [each._mask for each in masked]  # noqa: SLF001  (NumPyro has no public name for it)
-
-
-def _innermost(support: Any) -> Any:
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
-    return support
-
-
-def _dims(site: Site) -> tuple[str | None, ...]:
-    """A plate names its axis, and `infer={"event_dims": ...}` the last ones, as in ArviZ."""
-    shape = jnp.shape(site["value"])
-    events = site["fn"].event_dim if site["type"] == "sample" else 0
-    dims: list[str | None] = [None] * len(shape)
-    for frame in site.get("cond_indep_stack", ()):
-        if (axis := len(shape) - events + frame.dim) >= 0 and shape[axis] == frame.size:
-            dims[axis] = frame.name
-    if named := list(site.get("infer", {}).get("event_dims", ())):
-        dims[-len(named) :] = named
-    return tuple(dims)

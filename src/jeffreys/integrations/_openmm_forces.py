@@ -4,7 +4,7 @@ import copy
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -43,11 +43,11 @@ def table(force: Any, kind: str) -> list[list[Any]]:
 class Called(nn.Module):
     """One force, which OpenMM evaluates point by point in double precision."""
 
-    def __init__(self, force: Any, atoms: int) -> None:
+    def __init__(self, force: Any, masses: Sequence[float]) -> None:
         super().__init__()
         system = openmm.System()
-        for _ in range(atoms):
-            system.addParticle(1)
+        for mass in masses:
+            system.addParticle(mass)
         system.addForce(copy.deepcopy(force))
         platform = openmm.Platform.getPlatformByName("Reference")
         self._context = openmm.Context(system, openmm.VerletIntegrator(1), platform)
@@ -71,9 +71,9 @@ class Called(nn.Module):
         return torch.from_numpy(energies).to(x) - work.sum((0, 1))
 
 
-def as_torch(force: Any, trials: Tensor) -> nn.Module | None:
+def as_torch(force: Any, masses: Sequence[float], trials: Tensor) -> nn.Module | None:
     """The first translation that has OpenMM's energies and forces at the trial positions."""
-    called = Called(force, len(trials))
+    called = Called(force, masses)
     expected = _with_gradient(called, trials)
     for term in _translations(force):
         found = _with_gradient(term, trials) if term else (0 * expected[0], 0 * trials)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, NamedTuple, Self
 
 from numpy.typing import NDArray
@@ -19,12 +19,21 @@ class Latent(NamedTuple):
     Attributes:
         free_size: the number of its free coordinates.
         kind: what they are: the "line" or the "angle" itself, a "log", or another "map".
+        whole: for a discrete one, a range that holds its values.
+        atoms: for one with point masses, their places, `(size, points)`. The free coordinates of
+            these two kinds are their values, and `Stepped` makes lines of them.
     """
 
     name: str
     shape: tuple[int, ...]
     free_size: int
     kind: str
+    whole: tuple[float, float] | None = None
+    atoms: Array | None = None
+
+    @property
+    def has_steps(self) -> bool:
+        return bool(self.whole) or self.atoms is not None
 
 
 class PriorDraws(NamedTuple):
@@ -43,6 +52,7 @@ class Program(ABC):
     Attributes:
         dims, coords: a name or None for each axis of each array, and the labels along each axis.
         doubts: for each variable whose prior may not be normalised, what to say of that prior.
+        derived: the names of its deterministic variables.
         double: whether the model is evaluated in float64.
         slow: whether it calls a Python function of the user's for each point.
     """
@@ -51,6 +61,7 @@ class Program(ABC):
     dims: Mapping[str, Sequence[str | None]]
     coords: Mapping[str, Sequence[Any]]
     doubts: dict[str, str]
+    derived: Sequence[str]
     double = True
     slow = False
 
@@ -85,6 +96,26 @@ class Program(ABC):
         """Each deterministic variable, `(n, *shape)`."""
 
     @abstractmethod
+    def log_likelihoods(self, values: Array) -> dict[str, Array]:
+        """Of each observed variable, `(n, *shape)`, with one entry for each observation."""
+
+    def own_terms(self, values: Array) -> dict[str, Array] | None:
+        """Each variable's log-density, `(n,)`, from the library as its user would call it."""
+        return None
+
+    def terms(self, values: Array) -> dict[str, Array]:
+        """The same from our translation."""
+        return {}
+
+    def correction(self, values: Array) -> Array | float:
+        """What we add to their sum on purpose, such as a normalising constant."""
+        return 0.0
+
+    def inputs(self) -> dict[str, Array]:
+        """All the data by name, for an error to point to."""
+        return {name: x for group in self.data().values() for name, x in group.items()}
+
+    @abstractmethod
     def draw_prior(self) -> PriorDraws | None:
         """The same draws each time, or None if the prior cannot be drawn from."""
 
@@ -103,11 +134,6 @@ def split(row: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     return [row[a:b].reshape(shape) for (a, b), shape in zip(ends, shapes, strict=True)]
 
 
-def check_latents(is_discrete: Mapping[str, bool]) -> None:
-    if not is_discrete:
+def check_has_latents(latents: Sized) -> None:
+    if not latents:
         raise ValueError("the model has no latent variables, so there is nothing to sample")
-    if names := [name for name, discrete in is_discrete.items() if discrete]:
-        raise ValueError(
-            "only continuous variables can be sampled, and the model has discrete latent ones: "
-            f"{', '.join(map(repr, names))}. Sum them out, for example with a mixture distribution."
-        )

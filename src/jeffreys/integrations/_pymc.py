@@ -12,17 +12,18 @@ import pytensor.tensor as pt
 from pymc.backends.arviz import find_constants, find_observations
 from pymc.logprob.transforms import CircularTransform, LogTransform
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs_by_values
+from pymc.model.transform.conditioning import change_value_transforms
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.compile import SharedVariable
-from pytensor.gradient import NullTypeGradError
 from pytensor.graph import clone_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
-from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_latents, split
-from ._pymc_priors import Normalisation, is_own_density, sort_like
-from ._pytensor import Batched, uncompiled, widened
+from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_has_latents, split
+from ._pymc_priors import OWN_DENSITY, Normalisation, is_own_density, sort_like
+from ._pymc_steps import mass_term, point_masses, whole_range
+from ._pytensor import FAILURES, Batched, overflows, uncompiled, widened
 
 KINDS = {type(None): "line", LogTransform: "log", CircularTransform: "angle"}
 OWN_MODULES = ("pytensor.", "pymc.distributions", "pymc.logprob", "pymc.math")
@@ -35,12 +36,15 @@ class PyMCProgram(Program):
     def __init__(self, model: Any) -> None:
         if not isinstance(model, pm.Model):
             raise TypeError(f"model must be a pm.Model, got {type(model).__name__}")
+        check_has_latents(model.free_RVs)
+        atoms = {rv.name: x for rv in model.free_RVs if (x := point_masses(rv)) is not None}
+        if any(model.rvs_to_transforms[model[name]] for name in atoms):
+            model = change_value_transforms(model, dict.fromkeys(atoms))
         variables = list(model.free_RVs)
-        check_latents({rv.name: not rv.dtype.startswith("float") for rv in variables})
         unconstrained = [model.rvs_to_values[rv] for rv in variables]
         transforms = [model.rvs_to_transforms[rv] for rv in variables]
         initial = model.initial_point(random_seed=0)
-        starts = [initial[value.name] for value in unconstrained]
+        self._starts = starts = [initial[value.name] for value in unconstrained]
         self._start = np.concatenate([start.ravel() for start in starts], dtype=float)
 
         def of_free(graphs: Sequence[Any]) -> tuple[Any, list[Any]]:
@@ -50,7 +54,14 @@ class PyMCProgram(Program):
         self._constrain = Batched(*of_free(constrained), self._start)
         shapes = [values.shape[1:] for values in self._constrain(self._start[None])]
         self.latents = [
-            Latent(rv.name, shape, start.size, KINDS.get(type(transform), "map"))
+            Latent(
+                rv.name,
+                shape,
+                start.size,
+                KINDS.get(type(transform), "map"),
+                whole_range(rv),
+                atoms.get(rv.name),
+            )
             for rv, shape, start, transform in zip(
                 variables, shapes, starts, transforms, strict=True
             )
@@ -63,18 +74,26 @@ class PyMCProgram(Program):
             return self._flattened(graphs, list(plain.values()), shapes)
 
         self._inverse = of_values(_inverse(variables, transforms))
-        self._deterministics = [variable.name for variable in model.deterministics]
+        self.derived = [variable.name for variable in model.deterministics]
         self._derived = of_values(model.deterministics)
         # A lone potential is the likelihood.
         potentials = model.potentials if len(model.potentials + model.observed_RVs) > 1 else []
         self._factors = {each.name: of_values([each.sum()]) for each in potentials}
 
-        self._draws = _draw(variables, transforms)
+        self._draws = _draw(model, transforms)
         normalisation = Normalisation(model)
         self.doubts = normalisation.doubts | self._doubts_from_draws(variables, normalisation)
-        self._point, (log_joint,) = of_free([model.logp(jacobian=True)])
+        self._model, self._constant = model, normalisation.correction
+        self._observed = [rv.name for rv in model.observed_RVs]
+        self._names = [x.name for x in variables + model.observed_RVs + model.potentials]
+        self._own_terms = model.logp(jacobian=False, sum=False)
+        self._terms = of_free(self._own_terms)
+        terms = dict(zip(self._names, self._own_terms, strict=True))
+        changes = [(mass_term(model, model[x], terms[x]) - terms[x]).sum() for x in atoms]
+        self._point, (log_joint, *masses) = of_free([model.logp(jacobian=True), *changes])
+        self._masses = Batched(self._point, [sum(masses)], self._start) if masses else None
         _refuse_noise(log_joint)
-        self._energy = -rewrite_pregrad(log_joint) - normalisation.correction
+        self._energy = -rewrite_pregrad(sum(masses, log_joint)) - normalisation.correction
         self.slow = any(map(_is_foreign, toposort([self._energy])))
 
         self.dims = dict(model.named_vars_to_dims)
@@ -102,8 +121,43 @@ class PyMCProgram(Program):
         return _side_by_side(parts), log_det
 
     def derive(self, values: Array) -> dict[str, Array]:
-        arrays = self._on_values(self._derived)(values) if self._deterministics else []
-        return dict(zip(self._deterministics, arrays, strict=True))
+        arrays = self._on_values(self._derived)(values) if self.derived else []
+        return dict(zip(self.derived, arrays, strict=True))
+
+    def log_likelihoods(self, values: Array) -> dict[str, Array]:
+        return self._entrywise(self._observed, values)
+
+    def terms(self, values: Array) -> dict[str, Array]:
+        arrays = self._entrywise(self._names, values).items()
+        return {name: x.reshape(len(x), -1).sum(1) for name, x in arrays}
+
+    @uncompiled()
+    def own_terms(self, values: Array) -> dict[str, Array] | None:
+        model, free = self._model, self.unconstrain(values)[0]
+        graphs = [x.sum() for x in self._own_terms]
+        if overflows(graphs):  # PyMC's own density is then wrong
+            return None
+        own = model.compile_fn(
+            graphs, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+        )
+        shapes, rows = [x.shape for x in self._starts], []
+        for row in free:
+            parts = zip(model.value_vars, split(row, shapes), strict=True)
+            try:
+                rows.append(own({x.name: part.astype(x.dtype) for x, part in parts}))
+            except FAILURES:
+                rows.append([np.nan] * len(graphs))
+        return dict(zip(self._names, np.array(rows, dtype=float).T, strict=True))
+
+    def correction(self, values: Array) -> Array | float:
+        return self._constant + (
+            self._masses(self.unconstrain(values)[0])[0] if self._masses else 0
+        )
+
+    def _entrywise(self, names: Sequence[str], values: Array) -> dict[str, Array]:
+        point, graphs = self._terms[0], [self._terms[1][self._names.index(x)] for x in names]
+        arrays = Batched(point, graphs, self._start)(self.unconstrain(values)[0]) if names else []
+        return dict(zip(names, arrays, strict=True))
 
     def draw_prior(self) -> PriorDraws | None:
         if self._draws is None:
@@ -120,17 +174,19 @@ class PyMCProgram(Program):
     ) -> tuple[Any, list[Any]]:
         """A vector, and the graphs as functions of it alone, in float64 if they can be."""
         data = {
-            x: pt.constant(x.get_value(), dtype=x.dtype)
+            x: x.type.make_constant(x.get_value())
             for x in ancestors(graphs)
             if isinstance(x, SharedVariable) and not isinstance(x.type, RandomType)
         }
         point = pt.dvector(shape=(sum(int(np.prod(shape)) for shape in shapes),))
         parts = dict(zip(inputs, split(point, shapes), strict=True))
-        if any(x.dtype == "float32" for x in inputs):
+        single = any(x.dtype == "float32" for x in inputs)
+        if single or overflows(graphs):
+            whole = {x: part.astype(x.dtype) for x, part in parts.items() if "int" in x.dtype}
             try:
-                return point, _walled(widened(graphs, data | parts))
+                return point, _walled(widened(graphs, data | parts | whole))
             except (TypeError, ValueError, NotImplementedError):
-                self.double = False
+                self.double &= not single
         parts = {x: part.astype(x.dtype) for x, part in parts.items()}
         return point, _walled(clone_replace(list(graphs), data | parts))
 
@@ -139,10 +195,9 @@ class PyMCProgram(Program):
 
     def _doubts_from_draws(self, variables: Sequence[Any], known: Normalisation) -> dict[str, str]:
         if self._draws is None:
-            own = "is a density of your own, which may not be normalised"
             cut = "may be cut off by its transform"
             doubts = dict.fromkeys(known.retransformed, cut)
-            return doubts | {rv.name: own for rv in variables if is_own_density(rv)}
+            return doubts | {rv.name: OWN_DENSITY for rv in variables if is_own_density(rv)}
         if not known.retransformed:
             return {}
         returned = self._constrain(self.unconstrain(_side_by_side(self._draws))[0])
@@ -166,7 +221,7 @@ class PyMCProgram(Program):
         try:
             with uncompiled():
                 gradient = pytensor.grad(self._energy, self._point, disconnected_inputs="ignore")
-        except (NotImplementedError, NullTypeGradError):
+        except (NotImplementedError, TypeError):
             return None
         return Batched(self._point, [self._energy, gradient], self._start, hot=True)
 
@@ -181,10 +236,15 @@ def _inverse(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Any]:
     return [log_det, *parts]
 
 
-def _draw(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Array] | None:
+def _draw(model: Any, transforms: Sequence[Any]) -> list[Array] | None:
+    # A prior may depend on an observed variable, which keeps its value.
+    given = {rv: rv.type.filter_variable(model.rvs_to_values[rv]) for rv in model.observed_RVs}
+    variables = model.free_RVs
     # The copies have generators of their own, so the model's are left as they were.
     generators = [x for x in ancestors(variables) if not x.owner and isinstance(x.type, RandomType)]
-    copies = clone_replace(variables, {x: pytensor.shared(x.get_value()) for x in generators})
+    copies = clone_replace(
+        variables, given | {x: pytensor.shared(x.get_value()) for x in generators}
+    )
     with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
         draws = pm.draw(copies, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
         return [sort_like(each, x) for each, x in zip(transforms, draws, strict=True)]

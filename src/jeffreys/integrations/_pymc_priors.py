@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.transforms import Chain, Interval, Ordered, _default_transform
 from pytensor.graph import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -19,8 +20,8 @@ DOUBTS = {
     "HalfFlatRV": "is improper",
     "ICARRV": "is improper",
     "CARRV": "lacks its normalising constant",
-    "CensoredRV": "has point masses, which cannot be sampled",
 }
+OWN_DENSITY = "is a density of your own, which may not be normalised"
 
 
 class Normalisation:
@@ -40,6 +41,9 @@ class Normalisation:
             for part in self._parts(rv):
                 self._judge_density(rv.name, part)
             self._judge_transform(rv, model.rvs_to_transforms[rv])
+        for rv in model.observed_RVs:
+            if kind_of(rv) in DOUBTS:
+                self.doubts[rv.name] = DOUBTS[kind_of(rv)]
 
     def _parts(self, rv: Any) -> Iterator[Any]:
         """The variable, and the unnamed distributions in it, such as the start of a random walk."""
@@ -47,15 +51,17 @@ class Normalisation:
         return (x for x in ancestors([rv], blockers=others) if x.owner and x not in others)
 
     def _judge_density(self, name: str, rv: Any) -> None:
-        kind = type(rv.owner.op).__name__
+        kind = kind_of(rv)
         if kind in DOUBTS:
             self.doubts[name] = DOUBTS[kind]
+        elif kind.startswith("CustomDistRV"):  # it has a logp of the user's, and no dist
+            self.doubts[name] = OWN_DENSITY
         elif kind == "LKJCorrRV" and rv.name == name:
             self.correction += _lkj_correction(*rv.owner.inputs[-2:])
         elif kind == "_LKJCholeskyCovRV" and rv.name == name:
             *_, n, eta, scales = rv.owner.inputs
             self.correction += _lkj_correction(n, eta)
-            if _evaluated(pm.logp(scales, -1e-9)).max() > -np.inf:
+            if evaluated(pm.logp(scales, -1e-9)).max() > -np.inf:
                 self.doubts[name] = "has an sd_dist that is cut off at 0, and so not normalised"
 
     def _judge_transform(self, rv: Any, transform: Any) -> None:
@@ -66,7 +72,7 @@ class Normalisation:
         if _ordering(transform):
             if self._is_exchangeable(rv):
                 # Each order has the same mass, and the transform keeps one of them.
-                *batch, length = _evaluated(rv.shape)
+                *batch, length = evaluated(rv.shape)
                 self.correction += math.prod(batch) * math.lgamma(length + 1)
             else:
                 self.doubts[rv.name] = "is ordered but not exchangeable, and so not normalised"
@@ -76,19 +82,28 @@ class Normalisation:
         op = rv.owner.op
         if getattr(op, "ndim_supp", None) != 0 or not hasattr(op, "dist_params"):
             return False
-        for parameter in op.dist_params(rv.owner):
+        given = [x for x in rv.owner.inputs if hasattr(x, "ndim")]
+        if getattr(op, "extended_signature", True):  # or else the size comes first
+            given = [None, *op.dist_params(rv.owner)]
+        for parameter in given[1:]:
             if parameter.ndim > rv.ndim:
                 return False
             if parameter.ndim and not parameter.type.broadcastable[-1]:
                 if set(ancestors([parameter])) & set(self._model.basic_RVs):
                     return False
-                if np.ptp(_evaluated(parameter), axis=-1).any():
+                if np.ptp(evaluated(parameter), axis=-1).any():
                     return False
         return True
 
 
+def kind_of(rv: Any) -> str:
+    """One of `pymc.dims` wraps the usual operation."""
+    op = getattr(rv.owner.op, "core_op", rv.owner.op)
+    return "CustomDistRV" if isinstance(op, CustomDistRV) else type(op).__name__
+
+
 def is_own_density(rv: Any) -> bool:
-    return type(rv.owner.op).__name__.startswith("CustomDist")
+    return type(rv.owner.op).__name__.startswith("Custom")
 
 
 def sort_like(transform: Any, draws: Array) -> Array:
@@ -110,14 +125,15 @@ def _lkj_correction(n: Any, eta: Any) -> float:
     So its value at the identity is compared with the true one, which also serves once that is
     mended.
     """
-    n, eta = int(_evaluated(n).item()), float(_evaluated(eta).item())
+    n, eta = int(evaluated(n).item()), float(evaluated(eta).item())
     k = np.arange(1, n)
     shapes = eta + (k - 1) / 2
     log_integral = (k * ((2 * shapes - 1) * math.log(2) + special.betaln(shapes, shapes))).sum()
-    theirs = pm.logp(pm.LKJCorr.dist(n=n, eta=eta), np.zeros(n * (n - 1) // 2))
-    return -float(log_integral + _evaluated(theirs))
+    given = pm.LKJCorr.dist(n=n, eta=eta)  # its value is a Cholesky factor from PyMC 6 on
+    theirs = pm.logp(given, np.eye(n) if given.ndim == 2 else np.zeros(n * (n - 1) // 2))
+    return -float(log_integral + evaluated(theirs))
 
 
-def _evaluated(graph: Any) -> Array:
+def evaluated(graph: Any) -> Array:
     graph = rewrite_graph(graph, include=("ShapeOpt", "canonicalize"), clone=True)
     return np.asarray(graph.eval(mode="FAST_COMPILE"))

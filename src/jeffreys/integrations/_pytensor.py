@@ -28,6 +28,7 @@ from ._program import Array
 Function = Callable[[Array], list[Array]]
 
 BLOCK_NUMBERS = 2**17  # in a block's largest array: a megabyte, which stays in the cache
+WIDER = {"float32": "float64", "int8": "int64", "int16": "int64"}
 # What a solver or a factorisation raises at a point where it fails. LinAlgError is a ValueError.
 FAILURES = (ArithmeticError, AssertionError, RuntimeError, ValueError)
 
@@ -79,13 +80,29 @@ class Batched:
             return [np.full((1, *shape), np.nan) for shape in self._shapes]
 
 
+def overflows(outputs: Sequence[Any]) -> bool:
+    """PyTensor keeps a small whole number as an int8, in which 100 + 100 is -56."""
+    for node in toposort(outputs):
+        narrow = isinstance(node.op, Elemwise) and node.outputs[0].dtype in ("int8", "int16")
+        if not (
+            narrow and isinstance(node.op.scalar_op, ps.Add | ps.Sub | ps.Mul | ps.Pow | ps.Sqr)
+        ):
+            continue
+        if all(x.owner or isinstance(x, Constant) for x in ancestors(node.outputs)):
+            results = node.outputs[0], widened(node.outputs, {})[0]
+            if np.not_equal(*(x.eval(mode="FAST_COMPILE") for x in results)).any():
+                return True
+    return False
+
+
 def widened(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """The graphs rebuilt on float64 `inputs`. An inner graph in float32 raises a TypeError."""
+    """The graphs rebuilt on 64-bit `inputs`. An inner graph in float32 raises a TypeError."""
     new = dict(inputs)
 
     def wide(x: Any) -> Any:
         x = new.get(x, x)
-        return x.astype("float64") if getattr(x, "dtype", None) == "float32" else x
+        wider = WIDER.get(getattr(x, "dtype", ""))
+        return x.astype(wider) if wider else x
 
     for node in toposort(outputs, blockers=list(inputs)):
         op = node.op

@@ -108,8 +108,8 @@ def learn_mode(
         if mode.mixed and (best.misfit < EXACT or (steady and before.mixed)):
             return
         reach *= 1.5 if best.misfit > GAINING * before.misfit and not mode.mixed else 1
-        most = min(MOST_LEAPFROGS, round(1.6 * most))
-        if run.budget.left(ends_at) < 2 * round_calls(target.space.dim, most):
+        most = min(MOST_LEAPFROGS, round(1.6 * mode.move.move.calls))
+        if run.budget.left(ends_at) < round_calls(target.space.dim, most):
             return
 
 

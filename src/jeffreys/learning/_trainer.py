@@ -77,7 +77,7 @@ class _Trainer:
     calls: float
 
     def __post_init__(self) -> None:
-        self._last_call, walk = self.run.meter.calls + self.calls, self.problem.walk
+        self._last_call, walk = self.run.budget.spent + self.calls, self.problem.walk
         self._move_calls = len(walk[2]) * walk[0].move.calls if walk else 0
         self._scoring_moves = self.run.budget.count(
             SCORING_MOVES, SCORING_SHARE, max(1, self._move_calls)
@@ -238,7 +238,7 @@ class _Trainer:
     def _calls_left(self) -> float:
         """Those that the next score needs are set aside."""
         scoring = len(self.problem.held_out.sources.points) + self._scoring_moves * self._move_calls
-        return self._last_call - self.run.meter.calls - scoring
+        return self._last_call - self.run.budget.spent - scoring
 
     def _renewal(self, progress: TrainingProgress, steps: int) -> Renewal:
         """Under a budget there are fewer renewals, rather than smaller ones."""

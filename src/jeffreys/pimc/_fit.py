@@ -8,9 +8,12 @@ from dataclasses import replace
 import torch
 
 from .._run.arguments import Device, Numbers, check_instance, whole_number
+from .._run.budget import KEPT_BACK, LEAST_CALLS, LEAST_CALLS_PER_DIM, Budget
 from .._run.printing import announce
+from .._run.run import Run
 from .._run.runtime import plain_autograd
 from ..fitting._algorithm import Distillation, Distilled
+from ..fitting._learners import SHORT_TRAINING
 from ..fitting._rules import StageRules
 from ..learning._options import TrainingOptions
 from ..potentials._bases import Gaussian
@@ -26,6 +29,8 @@ from ._polymer import Classical, RingPolymer, System
 from ._references import from_classical, from_generator
 
 LACKING_ENERGY, SEVERAL_WELLS = 5.0, 7.0  # kT; the width of the base over that of a well
+CLASSICAL_END, FIRST_END = 0.1, 0.7  # of a cap: where the first two of its three runs end
+NEARLY = 0.15  # in CESS
 LIFTING_LOSS = 0.1  # the share of the ESS below which the modes are too few
 
 
@@ -42,6 +47,7 @@ def fit(
     device: Device = None,
     dtype: torch.dtype | None = None,
     progress: bool = True,
+    max_calls: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     tempering: TemperingOptions | None = None,
     training: TrainingOptions | None = None,
@@ -57,6 +63,7 @@ def fit(
         mass: one number, or one for each coordinate.
         modes: how many of each coordinate's lowest normal modes the flows act on.
         base: a `Gaussian` that covers the classical exp(-beta V). By default a search finds one.
+        max_calls: a hard cap on the points at which V is called. A path takes one for each bead.
         dim, seed, device, dtype, progress, checkpoint, tempering, training, stages: as in
             `jeffreys.fit`.
     """
@@ -73,36 +80,68 @@ def fit(
         )
     setting = Setting.checked(Classical(system), base, device, dtype)
     run = setting.new_run(seed, progress)
+    cap = _cap(max_calls, modes, system.dim)
     options = {"tempering": tempering, "training": training, "stages": stages}
     physics = {"beta": system.beta, "mass": system.mass.tolist(), "modes": modes}
+    physics |= {} if max_calls is None else {"max_calls": max_calls}
     tempering = tempering or TemperingOptions()
     with run.running(
         setting.facts() | physics | options,
         checkpoint,
         {"flow": training.flow, "move": tempering.move},
+        resumable=True,
     ):
+        run.budget = _part(run, cap, CLASSICAL_END, 1)
         classical = temper(setting, tempering, run)
         system = replace(system, differentiable=classical.path.target.differentiable)
+        run.budget = _part(run, cap, FIRST_END, modes)
         references = from_classical(classical, RingPolymer(system, modes), tempering, run)
         plain = replace(stages, plain=True)  # only a flow can be lifted to more beads
         first = Distillation(references, training, plain, run).distilled()
         same = replace(plain, ladder=[stage.t for stage in first.stages])
+        run.budget = _part(run, cap, 1, modes)
         outputs = from_generator(first, system, run)
-        second = Distillation(outputs, training, same, run, refined=first.stages).distilled()
+        # A flow that is good enough already has little to gain from its own output.
+        good = min(row.cess for row in first.report.stages) > training.enough_cess - NEARLY
+        more = (
+            replace(training, max_steps=min(training.max_steps, SHORT_TRAINING))
+            if good
+            else training
+        )
+        second = Distillation(outputs, more, same, run, refined=first.stages).distilled()
     generator = PathGenerator(second.path, second.stages, second.report, first.report)
     # What the first run misses, the second cannot see.
     inherited = (text for text in first.report.warnings if text not in second.report.warnings)
     warnings = (
         *second.report.warnings,
         *(f"In the first run: {text}" for text in inherited),
-        *_mode_warnings(generator, second, system),
+        *_mode_warnings(generator, second, system, max_calls is None),
     )
     generator.report = replace(second.report, warnings=warnings, **run.meter.read()._asdict())
     announce(warnings)
     return generator
 
 
-def _mode_warnings(generator: PathGenerator, fitted: Distilled, system: System) -> Iterator[str]:
+def _cap(max_calls: int | None, modes: int, dim: int) -> float:
+    """Both runs on the polymer need what the least fit of its dimension does."""
+    if max_calls is None:
+        return math.inf
+    least = modes * (LEAST_CALLS + LEAST_CALLS_PER_DIM * modes * dim) / (1 - FIRST_END)
+    return whole_number("max_calls", max_calls, math.ceil(least))
+
+
+def _part(run: Run, cap: float, ends_at: float, beads: int) -> Budget:
+    """The budget of one of the three runs, in its own points."""
+    if cap == math.inf:
+        return run.budget
+    run.meter.limit = cap
+    points = (ends_at * cap - run.meter.calls) / beads - KEPT_BACK
+    return Budget(run.meter, points, points, run.meter.calls, beads)
+
+
+def _mode_warnings(
+    generator: PathGenerator, fitted: Distilled, system: System, lifts: bool
+) -> Iterator[str]:
     half = quanta(fitted.stages[-1], system) / 2
     lacking = float((half - generator.modes * (half / generator.modes).asinh()).sum())
     spans = fitted.path.base.scale[: len(half)] * stiffness(fitted.stages[-1], system).sqrt()
@@ -112,6 +151,8 @@ def _mode_warnings(generator: PathGenerator, fitted: Distilled, system: System) 
             f"{lacking:.0f} kT of zero-point energy, so a softer well that holds the mass may "
             f"be missed. Refit with modes={math.ceil(2 * half.max())}."
         )
+    if not lifts:  # that check would call V outside the cap
+        return
     trained, lifted = (
         math.prod(stage.cess for stage in report.stages)
         for report in (generator.report, lifted_report(*fitted[:3], generator.beads, seed=0))

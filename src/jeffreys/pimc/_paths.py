@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._run.printing import Table, announce
+from .._run.printing import announce
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, summary_parts
 from ..ensemble._estimate import Estimate
+from ..ensemble._summary import Summary
 from ._polymer import System
 
 
@@ -42,13 +43,13 @@ class PathEnsemble(Ensemble):
             self.points.flatten(0, 1), log_weights, self.names, batches=self._draws.batches
         )
 
-    def summary(self, coordinates: Sequence[int | str] | None = None) -> Table:
+    def summary(self, coordinates: Sequence[int | str] | None = None) -> Summary:
         """The same table as an ensemble's, for the position of a bead."""
         first = Ensemble(
             self.points[:, 0], self.log_weights, self.names, batches=self._draws.batches
         )
-        rows, notes = summary_parts(first, coordinates)
-        return Table(rows, [*notes, repr(self)])
+        rows, notes, every = summary_parts(first, coordinates)
+        return Summary(rows, [*notes, repr(self)], every)
 
     def bead_average(self, f: Callable[[Tensor], Any]) -> Estimate:
         """The thermal average of a function of position, from `(m, dim)` to `(m,)` or `(m, k)`."""

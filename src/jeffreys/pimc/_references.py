@@ -24,6 +24,7 @@ from ._pcn import PCN
 from ._polymer import Classical, RingPolymer, System
 
 BATCHES, BATCH_SIZE = 16, 4096  # errors good to 18%; enough to train a flow on
+OUTPUT_SHARE = 0.3  # of a budget
 SEEDS = 512  # classical references that the chains start from
 LEAST_MOVES = 8  # to part the copies that resampling makes
 TUNED_POINTS, TUNING_MOVES = 1024, 32  # there is only one step size to find
@@ -85,7 +86,11 @@ def from_generator(generator: Distilled, system: System, run: Run) -> ReferenceS
 
 def _output(generator: Distilled, system: System, random: Random) -> tuple[Rungs, Tuning]:
     path = generator.path
-    particles = Particles.of(path.base.sample(random, BATCHES, BATCH_SIZE))
+    budget, stages = path.target.evaluator.run.budget, generator.stages
+    each = sum(2 + max(x.moves, LEAST_MOVES) * x.move.move.calls for x in stages) + 1
+    size = budget.count(BATCH_SIZE, OUTPUT_SHARE, BATCHES * each, least=4)
+    tuned = budget.count(TUNED_POINTS, OUTPUT_SHARE / 4, (TUNING_MOVES + 1) * len(stages))
+    particles = Particles.of(path.base.sample(random, BATCHES, size))
     outputs, tunings, start = [particles], [], 0.0
     for stage in generator.stages:
         mixing = replace(stage, moves=max(stage.moves, LEAST_MOVES), resample_below=math.inf)
@@ -96,7 +101,7 @@ def _output(generator: Distilled, system: System, random: Random) -> tuple[Rungs
         points = particles.points.flatten(0, 1)
         beads, density = points.shape[1] // system.dim, path.rungs(stage.t)
         widths = system.widths(beads, _stiffness(points, system, beads))
-        few = path.state(points[random.integers(len(points), 1, TUNED_POINTS)])
+        few = path.state(points[random.integers(len(points), 1, tuned)])
         move = TunedMove(PCN(), Tuning(torch.ones_like(density.t), widths[None, None]))
         tunings.append(move.warmed_up(few, density, random, TUNING_MOVES)[0].tuning)
 

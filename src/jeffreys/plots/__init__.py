@@ -6,6 +6,7 @@ Each function takes optional axes, returns the axes that it drew on, and never c
 from ._distributions import corner, marginals, samples
 from ._rare import free_energy, profile, ramachandran, tail
 from ._runs import stages, tempering
+from ._sweeps import sweep
 
 __all__ = [
     "corner",
@@ -15,6 +16,7 @@ __all__ = [
     "ramachandran",
     "samples",
     "stages",
+    "sweep",
     "tail",
     "tempering",
 ]

@@ -13,14 +13,17 @@ from torch import Tensor
 
 from .._run.arguments import Points, as_points, whole_number
 from .._run.runtime import cpu_by_default
-from ..ensemble._ensemble import Ensemble, layout_of
+from ..ensemble._ensemble import Ensemble, layout_of, with_derived
 from ..ensemble._weights import bulk_range
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential
+from ..spaces._variables import Layout
 from ._axes import as_numpy, grid, label, single
 
 Coordinate = int | str
 Limits = tuple[float, float]
+TRUTH: dict[str, Any] = {"color": "C1", "linewidth": 1.0}
+MARGIN = 0.04  # of a panel's range
 COLUMNS, MAX_CORNER = 4, 8
 CONTOUR_CELLS, CONTOUR_HEIGHTS = 200, (1, 2.5, 5, 10, 20)
 
@@ -39,7 +42,7 @@ def marginals(
     `coordinates` are indices, or names of coordinates or of whole variables. A variable is shown
     without the entries that are constant by construction or mirror another.
     """
-    indices = chosen_indices(ensemble, coordinates)
+    indices = chosen_indices(ensemble := with_derived(ensemble, coordinates), coordinates)
     if axes is None:
         columns = min(len(indices), COLUMNS)
         panels = grid(None, math.ceil(len(indices) / columns), columns, (3.0, 2.3)).ravel()
@@ -62,15 +65,22 @@ def corner(
     *,
     bins: int = 80,
     axes: Any = None,
+    truths: Any = None,
 ) -> np.ndarray:
     """Weighted densities of each coordinate and each pair; by default, of the first eight.
 
     `coordinates` are as in `marginals`.
+
+    Args:
+        truths: values to mark with lines: one or `None` for each coordinate that is shown, or a
+            dict by the names of coordinates or of variables.
     """
+    ensemble = with_derived(ensemble, coordinates)
     indices = chosen_indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
     panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), as_numpy(ensemble.weights)
     values = [_column(ensemble, index) for index in indices]
-    limits = [_limits(column, weights) for column in values]
+    marks = _truths(truths, layout_of(ensemble), indices)
+    limits = [_widened(_limits(x, weights), mark) for x, mark in zip(values, marks, strict=True)]
     for (row, column), ax in np.ndenumerate(panels):
         if column > row:
             ax.set_axis_off()
@@ -90,6 +100,10 @@ def corner(
                 cmin=1e-300,
                 **shading,
             )
+        if not math.isnan(marks[column]):
+            ax.axvline(marks[column], **TRUTH)
+        if row > column and not math.isnan(marks[row]):
+            ax.axhline(marks[row], **TRUTH)
         ax.set_xlim(limits[column])
         ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], min_n_ticks=1))
         ax.tick_params(labelbottom=row == len(indices) - 1, labelleft=column == 0)
@@ -141,6 +155,34 @@ def chosen_indices(ensemble: Ensemble, coordinates: Sequence[Coordinate] | None)
     if layout.flat(ensemble.points).ndim != 2:
         raise ValueError("these are whole paths; plot their .positions")
     return layout.informative if coordinates is None else layout.chosen("coordinates", coordinates)
+
+
+def _truths(truths: Any, layout: Layout, indices: list[int]) -> list[float]:
+    """NaN where there is none."""
+    every = np.full(len(layout.names), np.nan)
+    if hasattr(truths, "items"):
+        for name, value in truths.items():
+            every[layout.select(np.arange(len(every)), name)] = np.nan if value is None else value
+    elif truths is not None:
+        given = [math.nan if x is None else float(x) for x in truths]
+        if len(given) == len(indices):
+            return given
+        if len(given) != len(every):
+            raise ValueError(
+                f"truths must have a value or None for each of the {len(indices)} coordinates"
+            )
+        every[:] = given
+    return list(every[indices])
+
+
+def _widened(limits: Limits, mark: float) -> Limits:
+    """So that a true value that the draws miss is seen."""
+    margin = MARGIN * (limits[1] - limits[0])
+    return (
+        limits
+        if math.isnan(mark)
+        else (min(limits[0], mark - margin), max(limits[1], mark + margin))
+    )
 
 
 def _column(ensemble: Ensemble, index: int) -> np.ndarray:

@@ -17,6 +17,8 @@ from ..spaces._space import Space
 from ._evaluator import Evaluator
 from ._faults import Faults, Mass
 
+MANY_SMOOTH = 32  # coordinates, which would take minutes with no gradient
+
 
 class Energy(Protocol):
     """An energy of float64 points `(..., dim)` in free coordinates. It is finite or +inf."""
@@ -59,6 +61,11 @@ class TargetEnergy:
     def user_points(self, points: Tensor) -> Tensor:
         """As the energy gets them, in the space's own shape."""
         return cast(Tensor, self.space.layout.in_shape(self._inside(self.space(points)[0])))
+
+    def placed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The user's points, and what turns an energy here into the user's own."""
+        x, log_det = self.space(points)
+        return self.space.layout.in_shape(self._inside(x)), log_det
 
     def at_user_points(self, rows: Tensor) -> Tensor:
         """With no Jacobian and no check, at flat rows that free coordinates may not reach."""
@@ -213,8 +220,14 @@ def probed(
                     raise
                 failures.append(error)
             else:
+                energy.differentiable &= is_worth_a_gradient(space.dim, space.steps)
                 return energy
     raise failures[0]
+
+
+def is_worth_a_gradient(dim: int, whole_numbers: int) -> bool:
+    """One that ignores the steps of discrete coordinates misleads, unless it serves many others."""
+    return not whole_numbers or dim - whole_numbers > MANY_SMOOTH
 
 
 def first_probes(space: Space, base: Model | None, device: torch.device) -> Tensor:

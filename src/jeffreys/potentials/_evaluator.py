@@ -31,6 +31,7 @@ class Evaluator:
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
         is_posterior: whether each call goes through data, so that the search spends fewer.
+        temperature: the one that the energy has been divided by already.
         kind: a saved file opens only with a potential of the same kind.
         unsupported: for each feature that this kind cannot have, the reason.
     """
@@ -38,6 +39,7 @@ class Evaluator:
     formula: Callable[[Tensor, Any], Tensor] | None = None
     prior: Model | None = None
     is_posterior = tolerant = False
+    temperature = 1.0
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None
     unsupported: ClassVar[Mapping[str, str]] = {}

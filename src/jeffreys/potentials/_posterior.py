@@ -39,6 +39,7 @@ class Posterior(Potential):
             columns, in order. A pair `(low, high)` is uniform, and a number fixes its column. A
             von Mises prior makes an angle. A Dirichlet, an `LKJCholesky`, a Wishart, a direction
             or an `Ordered` makes a constrained variable, with a column for each of its entries.
+            A discrete prior gives whole numbers, in the same dtype as the rest.
         named: give the likelihood a dict of tensors by the prior's names, each `(n, *shape)`.
         symmetries: as in `Potential`, and they must keep the prior too. With `named=True` each
             gets a dict, and returns one of the variables that it changes.
@@ -146,7 +147,7 @@ class Posterior(Potential):
     def from_pymc(cls, model: Any, *, nan_is_wall: bool = False) -> "Posterior":
         """The posterior of a `pm.Model`, with the evidence as its log Z.
 
-        The columns are the entries of the free variables, which must be continuous. Later changes
+        The columns are the entries of the free variables, discrete ones included. Later changes
         to the model or its data have no effect.
 
         Args:
@@ -162,7 +163,7 @@ class Posterior(Potential):
     ) -> "Posterior":
         """The posterior of a NumPyro model, with the evidence as its log Z.
 
-        The columns are the entries of the latent sites, which must be continuous.
+        The columns are the entries of the latent sites, discrete ones included.
 
         Args:
             args, kwargs: passed on to the model.

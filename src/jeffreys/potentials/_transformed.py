@@ -41,6 +41,10 @@ class Transformed(TargetEnergy, ABC):
         outer = self.outer(points.reshape(-1, points.shape[-1])).points
         return self.target.user_points(outer.view(*points.shape[:-1], -1))
 
+    def placed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Its energies are not the user's own."""
+        return self.user_points(points), torch.full_like(points[..., 0], torch.nan)
+
     def value(self, points: Tensor) -> Tensor:
         with torch.no_grad():
             outer, more = self.outer(points.reshape(-1, points.shape[-1]))

@@ -30,7 +30,8 @@ def find_relabellings(target: TargetEnergy, basins: Basins) -> Tensor | None:
     ):
         return None
     tables = [x for count in range(TRIED, FEWEST - 1, -1) for x in _tables(space.layout, count)]
-    if not tables or target.evaluator.run.budget.count(len(tables), SHARE) < len(tables):
+    budget = target.evaluator.run.budget
+    if not tables or budget.capped or budget.count(len(tables), SHARE) < len(tables):
         return None
     rows = basins.energies.argsort(stable=True)[:: math.ceil(len(labels) / CHECKED)]
     points = space(basins.points[rows])[0]

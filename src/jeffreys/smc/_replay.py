@@ -33,6 +33,7 @@ def replay(
     processes: Processes = ONE_PROCESS,
     tick: Tick = no_tick,
     most_drawn: int = sys.maxsize,
+    batches: int | None = None,
 ) -> tuple[Draws, Tensor]:
     """Return the draws, and each stage's mean `StepInfo` as a row.
 
@@ -40,13 +41,16 @@ def replay(
     """
     target, device = path.target, path.target.device
     at_target = bool(stages) and stages[-1].t == 1
-    (batches, least), chain = _batches(stages, n, flow_only, most_drawn), _chain(stages, flow_only)
+    (batches, least), chain = (
+        _batches(stages, n, flow_only, most_drawn, batches),
+        _chain(stages, flow_only),
+    )
 
-    def work(part: slice) -> tuple[Tensor, Tensor, Tensor]:
+    def work(part: slice) -> tuple[Tensor, ...]:
         first, last = (k * (n // batches) + min(k, n % batches) for k in (part.start, part.stop))
         own, dim, done = last - first, len(target.space.names), 0
         points = torch.empty(own, *target.space.layout.shape, dtype=target.dtype, device=device)
-        log_weights = torch.empty(own, dtype=torch.float64, device=device)
+        log_weights, energies = torch.empty(2, own, dtype=torch.float64, device=device)
         measured = log_weights.new_zeros(len(stages), len(StepInfo._fields))
         for count, size in _chunks(own, part.stop - part.start, chunk_size(device, dim) * chain):
             particles, infos = draw_batches(
@@ -55,23 +59,28 @@ def replay(
             particles = particles.thinned(size, random)
             measured += infos * (count * size / n)
             rows = slice(done, done := done + count * size)
-            points[rows] = target.user_points(particles.points.flatten(0, 1))
+            points[rows], log_det = target.placed(particles.points.flatten(0, 1))
+            energies[rows] = particles.energies.flatten() + log_det
             if at_target and not flow_only:  # flow-only draws must keep the density `log_prob`
                 points[rows] = any_copy(target, points[rows], random)
             log_weights[rows] = particles.log_weights.flatten()
             tick(count * size * processes.size)
-        return points, log_weights, measured
+        return points, log_weights, energies, measured
 
-    points, log_weights, measured = zip(*processes.share(batches, work, random), strict=True)
+    points, log_weights, energies, measured = zip(
+        *processes.share(batches, work, random), strict=True
+    )
     draws = Draws(joined(points), joined(log_weights), batches, caveat_of(stages, flow_only))
+    if target.evaluator.kind is None:  # the energies are then exact
+        draws = replace(draws, energies=joined(energies), space=target.space)
     return draws, torch.stack(measured).sum(0)
 
 
-def replay_calls(stages: Sequence[Stage], n: int, flow_only: bool) -> int:
+def replay_calls(stages: Sequence[Stage], n: int, flow_only: bool, batches: int | None) -> int:
     """The most that `replay` can take."""
     if flow_only:
         return n * (len(stages) if stages and stages[0].weight_rule else 1)
-    batches, least = _batches(stages, n, flow_only, sys.maxsize)
+    batches, least = _batches(stages, n, flow_only, sys.maxsize, batches)
     size, chain = max(least, math.ceil(n / batches)), _chain(stages, flow_only)
     if chain == 1:
         return (n if least == 1 else batches * size) * calls_per_draw(stages)
@@ -80,12 +89,16 @@ def replay_calls(stages: Sequence[Stage], n: int, flow_only: bool) -> int:
     return batches * starts * each
 
 
-def _batches(stages: Sequence[Stage], n: int, flow_only: bool, most_drawn: int) -> tuple[int, int]:
+def _batches(
+    stages: Sequence[Stage], n: int, flow_only: bool, most_drawn: int, batches: int | None
+) -> tuple[int, int]:
     """Their number, and the least size in which they are drawn."""
     resampled = are_resampled(stages, flow_only)
     related = resampled or (not flow_only and any(stage.stratified for stage in stages))
     usual = max(FEWEST_BATCHES, min(BATCHES, n // (LEAST_SIZE * _chain(stages, flow_only))))
-    batches = min(n, max(usual if related else INDEPENDENT_BATCHES, math.ceil(n / MAX_BATCH_SIZE)))
+    batches = batches or min(
+        n, max(usual if related else INDEPENDENT_BATCHES, math.ceil(n / MAX_BATCH_SIZE))
+    )
     return batches, min(LEAST_SIZE, most_drawn // (batches + 1)) if resampled else 1
 
 

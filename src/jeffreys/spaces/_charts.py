@@ -301,3 +301,69 @@ def _diagonal(matrix: Tensor) -> Tensor:
 
 def _with_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
     return matrix.diagonal_scatter(diagonal, dim1=-2, dim2=-1)
+
+
+class Quantiles(Chart):
+    """Discrete entries. Each is the value in whose share of a unit normal its coordinate lies.
+
+    Densities on it are probabilities, so its log det is the normal's density within that share.
+    """
+
+    values: Tensor
+    log_pmf: Tensor
+    edges: Tensor
+
+    def __init__(self, shape: Sequence[int], values: Tensor, log_pmf: Tensor) -> None:
+        """`values` rise, and `log_pmf` is `(entries, values)`."""
+        super().__init__(shape, ["share"] * len(log_pmf))
+        self.ends = float(values[0]), float(values[-1])
+        # Measured from the nearer end, so that both tails keep their precision.
+        below, above = (
+            log_pmf.logcumsumexp(1)[:, :-1],
+            log_pmf.flip(1).logcumsumexp(1).flip(1)[:, 1:],
+        )
+        edges = ndtri(below.minimum(above).exp()) * torch.where(below < above, 1, -1)
+        for name, x in (
+            ("values", values),
+            ("log_pmf", log_pmf),
+            ("edges", edges.cummax(1).values),
+        ):
+            self.register_buffer(name, x.contiguous(), persistent=False)
+
+    def forward(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        rows = z.detach().reshape(-1, self.dim).T.contiguous()
+        index = torch.searchsorted(self.edges, rows)
+        log_pmf = self.log_pmf.gather(1, index).T.reshape(z.shape)
+        return self.values[index].T.reshape(z.shape), (_log_normal(z) - log_pmf).sum(-1)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        """A point within each entry's share. The rows of a batch fill the shares evenly."""
+        index, edges = (
+            self._index(x),
+            pad(pad(self.edges, (1, 0), value=-math.inf), (0, 1), value=math.inf),
+        )
+        low, high = edges.gather(1, index), edges.gather(1, index + 1)
+        side = torch.where(low + high > 0, -1, 1)
+        shares = spread_evenly(index.shape[1], self.dim, x.device).T
+        z = side * ndtri(
+            torch.special.ndtr(side * low).lerp(torch.special.ndtr(side * high), shares)
+        )
+        return z.T.reshape(x.shape)
+
+    def contains(self, x: Tensor) -> Tensor:
+        index = self._index(x)
+        inside = (self.log_pmf.gather(1, index) > -torch.inf).T.reshape(x.shape)
+        return (inside & (self.values[index].T.reshape(x.shape).to(x.dtype) == x)).all(-1)
+
+    def _index(self, x: Tensor) -> Tensor:
+        rows = x.detach().reshape(-1, self.dim).T.double().contiguous()
+        return torch.searchsorted((self.values[1:] + self.values[:-1]) / 2, rows)
+
+
+def spread_evenly(n: int, dim: int, device: torch.device) -> Tensor:
+    """`(n, dim)` shares within (0, 1), by Roberts's sequence. They need no random stream."""
+    ratio = 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    steps = ratio ** -torch.arange(1, dim + 1, dtype=torch.float64, device=device)
+    return ((0.5 + torch.arange(n, device=device)[:, None] * steps) % 1).clamp(1e-3, 1 - 1e-3)

@@ -37,10 +37,12 @@ class Space(Transform, ABC):
         logarithmic: the lines that are a logarithm, so that a long step along them overflows.
         symmetries: each is a `Symmetry` of the user's points, which come here as flat rows.
         description: of its shape and its symmetries, by which a file knows it. A box has none.
+        steps: how many coordinates have stretches that all give one value, as a discrete one has.
         calibrated: the names of its tensors that come from a fit, and not from a declaration.
     """
 
     calibrated: tuple[str, ...] = ()
+    steps = 0
     periodic: Tensor
     closed: Tensor
     logarithmic: Tensor

@@ -48,7 +48,9 @@ class Layout:
         shaped: whether ArviZ gets the variables by default, rather than the columns.
         dims, coords: for ArviZ, the names of each array's axes, and the labels along each axis.
         extras: maps draws of the variables, each `(n, *shape)`, to more arrays for each of
-            ArviZ's groups. Those for "posterior" are `(n, *shape)` too.
+            ArviZ's groups. Those for "posterior" are `(n, *shape)` too. With a second argument that
+            is true, it adds "log_likelihood".
+        derived: the names of those for "posterior".
         no_evidence: the reason, if log Z is not an evidence, as in "a prior is improper".
         is_array: whether the user's points have the shape of the only variable, and are not flat.
     """
@@ -58,7 +60,8 @@ class Layout:
     shaped: bool = True
     dims: Mapping[str, Sequence[str]] = field(default_factory=dict)
     coords: Mapping[str, Any] = field(default_factory=dict)
-    extras: Callable[[Arrays], Mapping[str, Arrays]] | None = None
+    extras: Callable[..., Mapping[str, Arrays]] | None = None
+    derived: tuple[str, ...] = ()
     no_evidence: str = ""
     is_array: bool = False
 
@@ -126,7 +129,7 @@ class Layout:
 
     def _place(self, name: str) -> tuple[int, Variable]:
         if name not in self:
-            known = [repr(each.name) for each in self.variables]
+            known = [repr(x) for x in (*(each.name for each in self.variables), *self.derived)]
             listed = ", ".join(known[:LISTED_NAMES]) + ", ..." * (len(known) > LISTED_NAMES)
             raise KeyError(f"no variable is named {name!r}; there are {listed}")
         return self._places[name]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...spaces._charts import Chart
 
-NOT_CONTINUOUS = "must be continuous"
+DEPENDENT = "is a discrete vector whose entries depend on each other, which is not supported"
 
 
 class Factor(ABC):

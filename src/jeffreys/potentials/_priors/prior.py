@@ -19,6 +19,7 @@ from ...spaces._space import Space
 from ...spaces._variables import Layout, Variable
 from .._bases import Gaussian, Uniform
 from .constrained import ChartFactor, Ordered, OrderStatistics
+from .discrete import DiscreteFactor
 from .factor import Factor
 from .scipy_factor import fused, scipy_factor
 from .torch_factor import torch_factor
@@ -45,6 +46,7 @@ class Prior:
         self.space = _space(parts, keys, layout.names)
         self.box: Box = self.space.box
         self.space.layout = layout
+        self.space.steps = sum(x.size for x in self.factors if isinstance(x, DiscreteFactor))
         self._fused = fused(self.factors) if any(f.family for f in self.factors) else self.factors
 
     def draw(self, n: int, random: Random) -> Tensor:

@@ -14,7 +14,8 @@ from ..._run.arguments import as_float64
 from ..._run.runtime import with_gradient
 from ...spaces._charts import Covariance, Sphere
 from .constrained import PulledBack, dirichlet
-from .factor import NOT_CONTINUOUS, Factor
+from .discrete import DiscreteFactor, on_whole_numbers
+from .factor import DEPENDENT, Factor
 
 DIFFERENCE = 1e-5  # about the cube root of float64's precision, which balances the two errors
 DRAWS_FOR_WIDTH = 64  # it only sets the units of a finite difference
@@ -87,7 +88,13 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
 
     kinds = {kind.__name__ for kind in type(given).__mro__}
     if kinds & {"rv_discrete", "rv_discrete_frozen", "DiscreteDistribution"}:
-        raise ValueError(f"{label} {NOT_CONTINUOUS}")
+        return _discrete(label, given)
+    if kinds & {
+        "multinomial_frozen",
+        "multivariate_hypergeom_frozen",
+        "dirichlet_multinomial_frozen",
+    }:
+        raise ValueError(f"{label} {DEPENDENT}")
     if "multi_rv_generic" in kinds:
         raise TypeError(
             f"{label} must be frozen with its parameters, as in scipy.stats.dirichlet([1, 1])"
@@ -115,6 +122,32 @@ def scipy_factor(label: str, given: Any) -> Factor | None:
     return ScipyFactor(label, given.logpdf, lambda n, rng: given.rvs(n, random_state=rng))
 
 
+def _discrete(label: str, given: Any) -> Factor:
+    def log_pmf(values: Tensor) -> Tensor:
+        with np.errstate(all="ignore"):
+            return as_float64(label, given.logpmf(values.numpy()))
+
+    if getattr(given, "numargs", 0):
+        raise TypeError(f"{label} must be frozen with its parameters, as in scipy.stats.poisson(3)")
+    own = getattr(given, "dist", given)
+    if hasattr(own, "xk"):  # a table of any values
+        values = as_float64(label, own.xk + (given.support()[0] - own.xk[0]))
+        return DiscreteFactor(label, values, lambda _: as_float64(label, own.pk).log(), ())
+    low, rng = given.support()[0], np.random.default_rng(0)
+    if np.isnan(low).any():
+        raise ValueError(
+            f"{label} must have a valid number, or a vector of them, for each parameter"
+        )
+    # SciPy's quantiles of a heavy tail can take all the memory that there is.
+    size = DRAWS_FOR_WIDTH, *np.shape(low)
+    draws = (
+        given.rvs(size=size, random_state=rng)
+        if hasattr(given, "rvs")
+        else given.sample(size[0], rng=rng)
+    )
+    return on_whole_numbers(label, log_pmf, as_float64(label, draws))
+
+
 def _constrained(label: str, given: Any, kinds: set[str]) -> Factor | None:
     """Their densities are written in torch, since SciPy's are slow or raise near the edge."""
 
@@ -134,7 +167,7 @@ def _constrained(label: str, given: Any, kinds: set[str]) -> Factor | None:
         )
     if "uniform_direction_frozen" in kinds:
         if (size := given.dim) < 2:
-            raise ValueError(f"{label} {NOT_CONTINUOUS}, so it needs at least 2 dimensions")
+            raise ValueError(f"{label} is a direction, so it needs at least 2 dimensions")
         log_area = math.log(2) + size / 2 * math.log(math.pi) - math.lgamma(size / 2)
         return PulledBack(
             label, Sphere(size), (), lambda x: x.new_full((len(x),), -log_area), sample

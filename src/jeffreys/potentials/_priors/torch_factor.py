@@ -22,7 +22,8 @@ from ...spaces._charts import (
     Simplex,
 )
 from .constrained import PulledBack, dirichlet, lkj_cholesky
-from .factor import NOT_CONTINUOUS, Factor
+from .discrete import on_whole_numbers
+from .factor import DEPENDENT, Factor
 
 # torch has bijections for the first two, but they clip small entries. It has none for the others.
 CHARTS: dict[type, Callable[[int], Chart]] = {
@@ -42,6 +43,8 @@ def torch_factor(label: str, given: Distribution) -> Factor:
     if type(distribution).log_prob is D.LKJCholesky.log_prob:
         return lkj_cholesky(label, distribution.dim, distribution.concentration)
     shape = tuple(distribution.batch_shape + distribution.event_shape)
+    if _is_discrete(distribution):
+        return _discrete(label, distribution)
     if (chart := _chart(label, distribution, shape)) is None:
         return TorchFactor(label, distribution)
     batch = shape[: len(shape) - len(chart.shape)]
@@ -49,6 +52,26 @@ def torch_factor(label: str, given: Distribution) -> Factor:
         return PulledBack(label, chart, batch, distribution.log_prob, partial(_draw, distribution))
     except (AssertionError, IndexError, RuntimeError) as error:
         raise ValueError(f"{label} cannot be used: it raised {error!r}") from error
+
+
+def _is_discrete(distribution: Distribution) -> bool:
+    try:
+        return bool(distribution.support is not None and distribution.support.is_discrete)
+    except NotImplementedError:
+        return False
+
+
+def _discrete(label: str, distribution: Distribution) -> Factor:
+    if distribution.event_shape:
+        raise ValueError(f"{label} {DEPENDENT}")
+    draws = _draw(distribution, 64, 0).double()
+
+    def log_pmf(values: Tensor) -> Tensor:
+        values = values.expand(-1, *distribution.batch_shape)
+        inside = cast(Any, distribution.support).check(values)
+        return distribution.log_prob(values.where(inside, draws[0])).where(inside, -torch.inf)
+
+    return on_whole_numbers(label, log_pmf, draws)
 
 
 def _chart(label: str, distribution: Distribution, shape: tuple[int, ...]) -> Chart | None:
@@ -173,7 +196,9 @@ def _declared_ends(label: str, support: Any) -> tuple[Tensor, Tensor]:
         )
         return low, high
     if support.is_discrete:
-        raise ValueError(f"{label} {NOT_CONTINUOUS}; its support is {support}")
+        raise ValueError(
+            f"{label} transforms a discrete distribution; transform its values in the likelihood"
+        )
     if not _is_box(support):
         raise ValueError(
             f"{label} transforms a distribution on {support}, so its support is unknown"

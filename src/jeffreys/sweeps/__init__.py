@@ -1,0 +1,1 @@
+"""One set of draws for many potentials: reweighting, and sweeps over a parameter."""
