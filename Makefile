@@ -8,9 +8,11 @@ EXTRAS := benchmarks,bilby,numpyro,openmm,pymc
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 WITH_EXTRAS := $(VENV)/.extras
+# PyMC 6 needs Python 3.12, so it gets an environment of its own, by micromamba.
+PYMC6 := $(VENV)/pymc6
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo docs test test-all lint setup
+.PHONY: demo docs test test-all test-pymc6 lint setup
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -18,8 +20,12 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST) -m "not slow"
 
-test-all: $(WITH_EXTRAS)
+test-all: $(WITH_EXTRAS) test-pymc6
 	$(PYTEST)
+
+test-pymc6: $(PYMC6)/.ready
+	$(PYMC6)/bin/python -m pytest -n 2 tests/test_pymc.py tests/test_translations.py \
+		tests/test_discrete.py -k "not (regression or change_point or numpyro or count_far)"
 
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
@@ -40,4 +46,11 @@ $(READY): pyproject.toml
 
 $(WITH_EXTRAS): $(READY) Makefile
 	$(BIN)/python -m pip install --quiet --editable ".[dev,$(EXTRAS)]" mdtraj
+	touch $@
+
+$(PYMC6)/.ready: $(READY)
+	micromamba create --yes --quiet --prefix $(abspath $(PYMC6)) --channel conda-forge python=3.12 pip
+	$(PYMC6)/bin/python -m pip install --quiet "$(TORCH)"
+	$(PYMC6)/bin/python -m pip install --quiet --no-compile --editable ".[numpyro]" "pymc>=6" \
+		hypothesis pytest pytest-xdist
 	touch $@

@@ -50,8 +50,10 @@ nav:
       - An energy: energies.md
       - A posterior: posteriors.md
       - PyMC and NumPyro: bayesian-models.md
+      - Large models: large-models.md
       - bilby: bilby.md
       - A rare event: rare-events.md
+      - Many temperatures or priors: sweeps.md
       - Particles and lattices: particles-and-lattices.md
       - A molecule: molecules.md
       - Noisy energies: noisy-energies.md
@@ -67,6 +69,7 @@ nav:
   - The method:
       - Overview: method.md
       - A fit, step by step: method/steps.md
+      - Large models: method/large-models.md
       - Rare events: method/rare-events.md
       - Symmetries: method/symmetries.md
       - Molecules: method/molecules.md

@@ -1,7 +1,7 @@
 """Five large posteriors, sampled by jeffreys, by NumPyro's NUTS and by nutpie if it is installed.
 
 Each run has a process of its own, and times include compilation. We get each model as it is first
-written. NUTS gets both ways of writing it, and its better one is shown. PATH is a copy of
+written. NUTS gets the way of writing it that usually suits it. PATH is a copy of
 github.com/stan-dev/posteriordb.
 """
 
@@ -23,6 +23,7 @@ from posteriordb import CHAINS, WARM_UP, read
 import jeffreys as jf
 
 FIRST, WANTED = 1000, 10_000  # effective samples of the worst parameter
+BETTER_CENTRED = {"latent path"}  # for NUTS
 
 
 def load(folder, name):
@@ -81,19 +82,16 @@ def nuts(folder, name, seed, centred):
     (model, data), library = load(folder, name), numpyro_library()
     sizes = {"num_warmup": WARM_UP, "num_samples": WARM_UP, "num_chains": CHAINS}
     sampler = MCMC(NUTS(lambda: model(library, data, centred)), progress_bar=False, **sizes)
-    started = time.perf_counter()
-    sampler.run(jax.random.key(seed), extra_fields=("num_steps",))
+    compiling, started = [], time.perf_counter()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(seconds * ("backend_compile" in event))
+    )
+    sampler.run(jax.random.key(seed))
     draws = jax.block_until_ready(sampler.get_samples(group_by_chain=True))
-    whole, extra = time.perf_counter() - started, sampler.get_extra_fields()
-    # More draws go on from there, with no warm-up. Their first run compiles again.
-    for turn in range(2):
-        sampler.post_warmup_state, started = sampler.last_state, time.perf_counter()
-        sampler.run(jax.random.key(seed + turn + 1), extra_fields=("num_steps",))
-        jax.block_until_ready(sampler.get_samples())
-        sampling = min(time.perf_counter() - started, whole / 2)
-        if sampling == whole / 2 > 20:
-            break
-    yield summary(draws, whole - sampling, sampling, extra["diverging"])
+    # The warm-up is as long as the sampling, and its steps are no quicker.
+    whole = time.perf_counter() - started
+    sampling = (whole - sum(compiling)) / 2
+    yield summary(draws, whole - sampling, sampling, sampler.get_extra_fields()["diverging"])
 
 
 def nutpie(folder, name, seed, centred):
@@ -125,6 +123,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, nargs="?", metavar="PATH")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--both", action="store_true", help="NUTS tries both ways of writing")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--limit", type=float, default=200, help="seconds of each core, for a run")
     parser.add_argument("--quick", action="store_true", help="only our fit of the horseshoe")
@@ -135,7 +134,7 @@ if __name__ == "__main__":
     print(f"| model | log Z | worst mean, in sd | {header} |\n{'|---' * (3 + 2 * len(names))}|")
     for name in ["horseshoe"] if arguments.quick else arguments.models:
         task = arguments.path, name, arguments.seed
-        ways = [False] if name == "accel_gp" else [True, False]
+        ways = [True, False] if arguments.both else [name in BETTER_CENTRED]
         own = isolated(ours, *task, limit=2 * arguments.limit)
         runs = [[isolated(x, *task, way, limit=arguments.limit) for way in ways] for x in peers]
         best = [min(each, key=lambda run: run.get(WANTED, math.inf)) for each in runs]

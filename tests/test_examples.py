@@ -10,10 +10,11 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 from helpers import SIGMAS, assert_agrees
 from model_checks import exact_log_z
-from scipy import stats
+from scipy import integrate, stats
 
 import jeffreys as jf
 from jeffreys.targets._grid import Grid
@@ -118,6 +119,17 @@ def test_the_first_page_s_code_runs(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_other_pages_run_with_no_warning(page):
     assert run_code_blocks(f"docs/{page}.md")["generator"].report.flow_only_ess > 0.5
+
+
+@pytest.mark.slow
+def test_the_pages_on_large_models_and_sweeps_run_and_are_right():
+    names = run_code_blocks("docs/large-models.md")
+    y, spreads = names["y"].double().numpy(), np.linspace(0, 2, 2001)
+    logs = stats.norm(0, np.hypot(1, spreads)).logpdf(y[:, None]).sum(0)
+    exact = math.log(integrate.simpson(np.exp(logs) * stats.halfnorm.pdf(spreads), x=spreads))
+    assert_agrees(names["ensemble"].log_z, exact, 0.01)
+    names = run_code_blocks("docs/sweeps.md")
+    assert_agrees(names["right"] + names["right"][list(range(12, -1, -1))], 1, 0.01)
 
 
 @pytest.mark.slow

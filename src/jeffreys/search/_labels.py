@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..potentials._energy import TargetEnergy
 from ..potentials._symmetries import HARMLESS
+from ..spaces._images import UnitCube
 from ..spaces._variables import Layout
 from ._basins import Basins, label_basins
 from ._walkers import Walkers
@@ -28,6 +29,8 @@ def find_relabellings(target: TargetEnergy, basins: Basins) -> Tensor | None:
         or basins.scales is None
         or labels.max() < FEWEST - 1
     ):
+        return None
+    if isinstance(space, UnitCube) or space.steps:  # their points do not give the coordinates back
         return None
     tables = [x for count in range(TRIED, FEWEST - 1, -1) for x in _tables(space.layout, count)]
     budget = target.evaluator.run.budget

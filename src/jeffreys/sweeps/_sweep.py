@@ -16,6 +16,7 @@ from .._run.run import Run
 from .._run.runtime import plain_autograd
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
+from ..learning._options import TrainingOptions
 from ..models._model import Normal
 from ..potentials._evaluator import EnergyFunction, Evaluator
 from ..potentials._potential import Potential, as_potential, evaluator_of
@@ -27,6 +28,7 @@ Result = TypeVar("Result", bound=Sweep)
 
 DRAWS = 40_000  # a log Z to about 0.005, at each of 30 values for about four fits' calls
 SCOUTED_TEMPERATURES = 4  # every temperature has the same basins, so a few searches will do
+ENOUGH_CESS = 0.75  # of each fit. Most values lose far more than that by lying between the fits
 PASSED_ON = {"base", "dtype", "thorough", "tempering", "training", "stages"}
 CUT_SHORT = "max_calls left no room for a fit that the sweep needed. Raise it."
 
@@ -204,7 +206,11 @@ def _checked(name: str, values: Numbers) -> list[float]:
 def _options(options: dict[str, Any], device: Device, progress: bool) -> dict[str, Any]:
     if unknown := set(options) - PASSED_ON:
         raise TypeError(f"a sweep takes no {unknown.pop()!r}")
-    return options | {"device": device, "progress": progress}
+    return (
+        {"training": TrainingOptions(enough_cess=ENOUGH_CESS)}
+        | options
+        | {"device": device, "progress": progress}
+    )
 
 
 def _anchors(
