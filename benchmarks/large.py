@@ -23,6 +23,7 @@ from posteriordb import CHAINS, WARM_UP, read
 import jeffreys as jf
 
 FIRST, WANTED = 1000, 10_000  # effective samples of the worst parameter
+SCALES = "s_", "sigma", "sdgp", "lscale", "tau", "lam", "step", "noise"
 BETTER_CENTRED = {"latent path"}  # for NUTS
 
 
@@ -35,11 +36,10 @@ def load(folder, name):
 
 
 def table(draws):
-    """The variables of every parametrisation, by their logarithms if they are positive."""
-    kept = (np.asarray(x) for name, x in sorted(draws.items()) if not name.endswith(("_raw", "__")))
-    return np.concatenate(
-        [(np.log(x) if (x > 0).all() else x).reshape(*x.shape[:2], -1) for x in kept], 2
-    )
+    """The variables of every parametrisation, and the scales by their logarithms."""
+    kept = {name: x for name, x in sorted(draws.items()) if not name.endswith(("_raw", "__"))}
+    columns = (np.log(x) if name.startswith(SCALES) else np.asarray(x) for name, x in kept.items())
+    return np.concatenate([x.reshape(*x.shape[:2], -1) for x in columns], 2)
 
 
 def times(fixed, sampling, worth):
