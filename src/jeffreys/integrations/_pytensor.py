@@ -96,7 +96,7 @@ def overflows(outputs: Sequence[Any]) -> bool:
 
 
 def widened(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """The graphs rebuilt on 64-bit `inputs`. An inner graph in float32 raises a TypeError."""
+    """The graphs rebuilt on 64-bit `inputs`. A scan in float32 raises a TypeError."""
     new = dict(inputs)
 
     def wide(x: Any) -> Any:
@@ -106,6 +106,10 @@ def widened(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
 
     for node in toposort(outputs, blockers=list(inputs)):
         op = node.op
+        if isinstance(op, OpFromGraph):  # its inner graph has the old types
+            inner = dict(zip(op.inner_inputs, map(wide, node.inputs), strict=True))
+            new |= zip(node.outputs, widened(op.inner_outputs, inner), strict=True)
+            continue
         if isinstance(op, Elemwise) and op.scalar_op == ps.convert_to_float32:
             op = Elemwise(ps.convert_to_float64)
         elif getattr(op, "dtype", None) == "float32":
