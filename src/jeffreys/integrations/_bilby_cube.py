@@ -81,7 +81,7 @@ class Cube:
             )
         joints = self._joints.values()
         if any(_is_mixture(x) and np.isfinite(list(x.bounds.values())).any() for x in joints):
-            return  # its `sample` keeps each mode's weight within the bounds, and its density does not
+            return  # its `sample` gives each mode its full weight, and its density does not
         ours = ours[list(map(self.within_joint_bounds, ours))]
         theirs = np.column_stack([drawn[key] for key in self._keys])
         if len(ours) > CHECKED / 8 and (name := next(self._differing(ours, theirs), None)):
