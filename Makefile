@@ -25,7 +25,8 @@ test-all: $(WITH_EXTRAS) test-pymc6
 
 test-pymc6: $(PYMC6)/.ready
 	$(PYMC6)/bin/python -m pytest -n 2 tests/test_pymc.py tests/test_translations.py \
-		tests/test_discrete.py -k "not (regression or change_point or numpyro or count_far)"
+		tests/test_discrete.py \
+		-k "not (regression or change_point or numpyro or count_far or nuts or scan or random_models)"
 
 docs: $(READY)
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

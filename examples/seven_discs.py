@@ -43,7 +43,7 @@ def harmonic_entropy(x):
 
 
 arguments = parse_arguments(__doc__)
-ends, count, draws = ((0.2, 0.2), 1, 1000) if arguments.quick else ((0.11, 0.2), 19, 40_000)
+ends, count, draws = ((0.2, 0.2), 1, 1000) if arguments.quick else ((0.11, 0.2), 19, 20_000)
 potential = jf.Potential(energy, space=jf.spaces.Particles(7, 2))
 options = {"n": draws, "seed": arguments.seed, "device": arguments.device}
 found = jf.temperature_sweep(potential, torch.linspace(*ends, count), **options)

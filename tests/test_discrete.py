@@ -40,6 +40,7 @@ def test_each_value_has_its_share_of_the_line(name):
     assert torch.equal(space(space.inverse(points)[0])[0], points)
 
 
+@pytest.mark.slow
 def test_a_count_far_in_its_prior_s_tail_beside_a_continuous_parameter():
     def log_likelihood(p):
         return -((p["k"] + p["x"] - 18) ** 2) / 2

@@ -60,6 +60,7 @@ def test_the_map_extrapolates_into_a_neck_that_it_was_not_shown():
     assert 0.5 < inputs[z[:, -1] < -2].std() / inputs[z[:, -1] > 0].std() < 2
 
 
+@pytest.mark.slow
 def test_a_funnel_is_right_and_is_saved_with_its_map(tmp_path):
     potential = jf.Potential(neal, 3)
     generator = jf.fit(potential, seed=0, progress=False)

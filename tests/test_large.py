@@ -181,6 +181,7 @@ def test_two_unlike_normals_get_their_weights():
     assert_agrees(ensemble.log_z, 200 * LOG_SQRT_TAU, 0.01)
 
 
+@pytest.mark.slow
 def test_a_narrow_phase_in_the_middle_of_a_wide_one():
     def energy(x):
         return -(-bowl(x)).logaddexp(-bowl(x / 0.3) - 50 * math.log(0.3))
@@ -221,6 +222,7 @@ def test_problems_of_the_large_trial_ground(seed):
     assert (found["verdict"], found["notes"]) == ("right", [])
 
 
+@pytest.mark.slow
 def test_a_cap_is_kept():
     potential, log_z, _ = groups(40)
     generator = jf.fit(potential, seed=0, progress=False, max_calls=110_000)
@@ -228,6 +230,7 @@ def test_a_cap_is_kept():
     assert_agrees(generator.sample(5000, seed=0).log_z, log_z, 0.02)
 
 
+@pytest.mark.slow
 def test_an_interrupted_fit_names_a_file_to_go_on_from(hierarchy):
     plain, stop = hierarchy[0].potential, [hierarchy[0].report.tempering.calls * 3 // 4]
 

@@ -145,6 +145,7 @@ def test_a_sweep_prints_and_goes_to_pandas_and_a_plot(heated):
         heated.at(6)
 
 
+@pytest.mark.slow
 def test_a_mode_that_only_the_middle_values_have():
     def family(value):
         height = 1 - 400 * (value - 0.5) ** 2
@@ -155,6 +156,7 @@ def test_a_mode_that_only_the_middle_values_have():
     assert_agrees(found.log_z, exact, 0.02)
 
 
+@pytest.mark.slow
 def test_a_cap_is_kept_and_a_checkpoint_resumes(tmp_path):
     made = []
 

@@ -50,6 +50,7 @@ def test_annealed_draws_have_true_errors(n):
     assert_calibrated([x.expectation(lambda x: x[:, 0] > 0) for x in ensembles], 0.5)
 
 
+@pytest.mark.slow
 def test_moves_reach_the_annealing():
     potential, costs = annealed().potential, []
     for moves in (1, 3):

@@ -95,9 +95,8 @@ class Exploration:
             evaluated = run.evaluations.evaluated()
             seen = Sample(*evaluated) if evaluated else basins.seen
             orders = self._relabellings(target, basins, tempering.random)
-            seen = (
-                seen if orders is None else None
-            )  # a normal would show only the copies that it met
+            # With labels, a normal for each basin would show only the copies that it met.
+            seen = seen if orders is None else None
             mixture = self._mixture(target, lambda: basins, seen, tempering.random)
             if not limited:
                 run.forget_evaluations()
@@ -114,9 +113,8 @@ class Exploration:
         target, base = self.setting.ends(run, random)
         if self._is_large(target, base):
             work = partial(_walkers_among, samples[1], target, run, random)
-            if large := self._large(
-                target, base, run.step("walkers", work, random), None, None, random
-            ):
+            walkers = run.step("walkers", work, random)
+            if large := self._large(target, base, walkers, None, None, random):
                 return large
         rough = self._is_one_stage and self.training.theta is None
         found = adopt(samples, target, base, run, random, rough)
@@ -139,9 +137,7 @@ class Exploration:
         """
         space, budget = target.space, self.run.budget
         usual = self._is_one_stage and self._has_mixture and not (self.as_given or space.has_angles)
-        usual &= (
-            not space.steps or space.dim > TEMPERABLE
-        )  # a step stops a gradient from telling all
+        usual &= not space.steps or space.dim > TEMPERABLE  # a gradient does not see steps
         usual &= self.tempering == TemperingOptions() and not has_wishes(self.training)
         affordable = budget.cap > LEAST_ROUNDS * round_calls(space.dim, FIRST_LEAPFROGS)
         usual &= affordable and target.differentiable and space.dim > HUB
@@ -162,11 +158,8 @@ class Exploration:
     ) -> Explored | None:
         """`None` leaves the target to tempering, which may cross what these chains could not."""
         modes = ModeSearch(target, origin, self.run, random).modes(walkers)
-        if not modes or not (
-            all(x.mode.mixed for x in modes.heavy)
-            or self.run.budget.capped
-            or target.space.dim > TEMPERABLE
-        ):
+        could_temper = target.space.dim <= TEMPERABLE and not self.run.budget.capped
+        if not modes or (could_temper and not all(x.mode.mixed for x in modes.heavy)):
             return None
         return Explored(
             as_references(modes, target, base, region, len(walkers.points), random),

@@ -99,7 +99,8 @@ def spline_flow(task: Task) -> tuple[Task, Trained | None]:
     # A stage of a ladder is followed by resampling and moves, or by annealing if it is poor.
     one_of_several = task.options.ladder is not None and training.theta is None
     if training.max_steps == TrainingOptions.max_steps and (
-        one_of_several or lacking < NEARLY * (1 - training.enough_cess)
+        one_of_several
+        or lacking < NEARLY * (1 - max(training.enough_cess, TrainingOptions.enough_cess))
     ):
         training = replace(training, max_steps=SHORT_TRAINING)
     if task.mixture:

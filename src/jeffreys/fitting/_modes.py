@@ -115,33 +115,32 @@ class ModeSearch:
         with self.target.forgiving():
             floors = bfgs(path.target, *own, torch.ones_like(own.points), HORIZON * FLOORS).points
             starts = torch.cat([own.points[:1], floors, mode.map.inverse(others)[0]])
-            starts = starts[
-                path.target.value(starts.nan_to_num(0, 0, 0)).isfinite() & starts.isfinite().all(1)
-            ]
+            starts = starts[starts.isfinite().all(1)]
+            starts = starts[path.target.value(starts).isfinite()]
         moves = self.run.budget.count(MOST_MOVES, SETTLING_SHARE, len(starts))
         settled = settle(path, starts, moves, Walking(), self.random, no_tick)
         ends = carried(mode.map.forward, Sample(*settled[:2]))
         # A walker's own scales may misjudge its basin's volume by a factor in each coordinate.
         free, apart = settled.free_energies, ~_explains(mode, ends)
         apart &= ~(free > free[~apart].median() + MARGIN + dim)
-        widths = (
-            mode.map.forward(settled.points + 1e-3 * settled.scales)[0] - ends.points
-        ).abs() * 1e3
-        widths = widths.minimum(mode.references.points.std((0, 1)) * settled.scales).where(
-            widths > 0, 1
-        )
         rows = free.argsort(stable=True)
-        return Walkers(*ends, widths, settled.noise).rows(rows[apart[rows]])
+        return Walkers(*ends, _widths(mode, settled), settled.noise).rows(rows[apart[rows]])
 
     def _on_lines(self, mode: Mode) -> Tensor:
         centre = mode.references.points.mean((0, 1))
         if self.origin is None:
             return centre.new_empty(0, len(centre))
         ways = centre - self.origin.mean, self.origin.scale
-        lines = torch.cat(
-            list(map(torch.outer, map(centre.new_tensor, (ALONG_THE_MODE, ALL_ALIKE)), ways))
-        )
+        places = map(centre.new_tensor, (ALONG_THE_MODE, ALL_ALIKE))
+        lines = torch.cat(list(map(torch.outer, places, ways)))
         return (self.origin.mean + lines).where(~self.target.space.logarithmic, centre)
+
+
+def _widths(mode: Mode, walkers: Walkers, nudge: float = 1e-3) -> Tensor:
+    """The scales of walkers behind the map, roughly, in the target's own coordinates."""
+    here, beside = (mode.map.forward(walkers.points + x * walkers.scales)[0] for x in (0, nudge))
+    widths, usual = (beside - here).abs() / nudge, mode.references.points.std((0, 1))
+    return widths.minimum(usual * walkers.scales).where(widths > 0, 1)
 
 
 def _explains(mode: Mode, others: Sample) -> Tensor:

@@ -31,6 +31,7 @@ from ..spaces._space import LOG_SQRT_TAU
 
 BATCHES = 64  # of each anchor's draws, so that an error is itself good to 9%
 PILOT, PILOT_BATCHES = 1024, 8  # its draws that judge the values beside it
+DRAWS = 10_000, 200_000  # by default: from a log Z to about 0.02, to 1.6 MB of weights a value
 OVERLAP = 0.3  # of what a pilot is worth at its own anchor, that each value must get from them all
 LIGHT_TAIL, NOTABLE = 0.6, 0.02  # Pareto k of a value's weights, unless none has this share
 SCOUTING, FAINT = 1 / 8, 7.0  # of a search's effort; in log mass, below which a basin is no news
@@ -77,11 +78,13 @@ class Anchors:
                 self._add(value, news)
                 self._fill_gaps()
 
-    def pooled(self, n: int, each_draw: int) -> tuple[Draws, Tensor]:
-        """About `n` fresh draws, and the log of the volume that each stands for.
+    def pooled(self, n: int | None, each_draw: int) -> tuple[Draws, Tensor]:
+        """About `n` fresh draws, and the place of each one's anchor.
 
         `each_draw` is the calls that it takes to weigh one at every value.
         """
+        drawing = max(x.generator.report.calls_per_draw or 1 for x in self.anchors)
+        n = n or min(max(self._used // (drawing + each_draw), DRAWS[0]), DRAWS[1])
         size = math.ceil(n / len(self.anchors) / BATCHES)
 
         def cost(size: int) -> int:
@@ -131,9 +134,9 @@ class Anchors:
     def _add(self, value: float, news: Tensor | None = None) -> None:
         potential, options = self.family(value), dict(self.options)
         if self.cap < math.inf:
-            pilot = PILOT * (len(self.values) + 1)
+            weighing = PILOT * (len(self.values) + 1)
             options["max_calls"] = int(
-                FIT_SHARE * ((1 - DRAWS_SHARE) * self.cap - self._used - pilot)
+                FIT_SHARE * ((1 - DRAWS_SHARE) * self.cap - self._used - weighing)
             )
             if options["max_calls"] < LEAST_CALLS + LEAST_CALLS_PER_DIM * potential.dim:
                 if not self.anchors:

@@ -26,7 +26,6 @@ from ._reweight import energies_of, exact_space, lies_in, with_energies
 
 Result = TypeVar("Result", bound=Sweep)
 
-DRAWS = 40_000  # a log Z to about 0.005, at each of 30 values for about four fits' calls
 SCOUTED_TEMPERATURES = 4  # every temperature has the same basins, so a few searches will do
 ENOUGH_CESS = 0.75  # of each fit. Most values lose far more than that by lying between the fits
 PASSED_ON = {"base", "dtype", "thorough", "tempering", "training", "stages"}
@@ -38,7 +37,7 @@ def sweep(
     family: Callable[[float], Potential],
     values: Numbers,
     *,
-    n: int = DRAWS,
+    n: int | None = None,
     seed: int | None = None,
     max_calls: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -53,7 +52,8 @@ def sweep(
     Args:
         family: maps a value to a `Potential`. All of them must be on the same space.
         values: in any order.
-        n: about so many draws in all. Each is weighed at every value, for a call each.
+        n: about so many draws in all. Each is weighed at every value, for a call each. By
+            default they cost about what the fits did, and are between 10,000 and 200,000.
         max_calls: a hard cap on the calls of the whole sweep.
         checkpoint: a file, beside which each fit keeps its own. The same call resumes from them.
         options: `base`, `dtype`, `thorough`, `tempering`, `training` and `stages`, for each `fit`.
@@ -113,7 +113,7 @@ def temperature_sweep(
     temperatures: Numbers,
     *,
     dim: int | None = None,
-    n: int = 4 * DRAWS,
+    n: int | None = None,
     seed: int | None = None,
     max_calls: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -236,10 +236,10 @@ def _swept(
     values: list[float],
     anchors: Anchors,
     scouted: Sequence[float],
-    n: int,
+    n: int | None,
     each_draw: int,
 ) -> Result:
-    n = whole_number("n", n)
+    n = n if n is None else whole_number("n", n)
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # they are named below
         anchors.place(scouted)
     (draws, owners), fitted = anchors.pooled(n, each_draw), [x.value for x in anchors.anchors]
