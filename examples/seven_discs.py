@@ -87,6 +87,6 @@ axes["F"].legend()
 virial = ensemble.expectation(
     lambda x: (x * torch.func.grad(lambda y: energy(y).sum())(x)).sum((1, 2)) / 12
 )
-print(f"The virial is {virial}, and should be {temperature}.")
+print(f"The virial is {virial}, and should be {temperature:g}.")
 results = {"virial, off by, in errors": abs(virial.value - temperature) / virial.error}
 save(figure, arguments, "seven_discs", results)
