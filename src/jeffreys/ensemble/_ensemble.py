@@ -14,7 +14,7 @@ from .._run.printing import announce
 from .._run.random import Random
 from ..spaces._variables import Layout, Variable
 from ._arviz import to_arviz
-from ._draws import Draws
+from ._draws import Draws, Unreached
 from ._estimate import Estimate, as_evidence
 from ._free_energy import Coordinate, Profile, Region, difference, profile
 from ._summary import LEVELS, Row, Summary, data_frame
@@ -56,6 +56,7 @@ class Ensemble:
         batches: int = INDEPENDENT_BATCHES,
         log_z: Estimate | None = None,
         caveat: str = "",
+        _unreached: Unreached | None = None,
         _draws: Draws | None = None,
     ) -> None:
         if not (log_weights > -torch.inf).any():
@@ -64,7 +65,9 @@ class Ensemble:
         self.log_weights = log_weights
         self._layout = names if isinstance(names, Layout) else Layout.of_columns(names)
         self.names = self._layout.names
-        self._draws = _draws or Draws(points, log_weights, min(batches, len(points)), caveat)
+        self._draws = _draws or Draws(
+            points, log_weights, min(batches, len(points)), caveat, _unreached
+        )
         self._log_z = log_z
 
     def __len__(self) -> int:
