@@ -99,7 +99,7 @@ def test_a_generator_is_a_torch_distribution_and_the_next_prior(one_stage):
     ("prior", "message"),
     [
         ({"k": stats.poisson}, r"prior\['k'\] must be frozen"),
-        (D.OneHotCategorical(torch.ones(3)), "its support is OneHot"),
+        (D.OneHotCategorical(torch.ones(3)), "entries depend on each other"),
         ([stats.norm], "frozen"),
         ([(0, 1, 2)], "got tuple"),
         ([stats.norm(0, -1)], "valid number"),

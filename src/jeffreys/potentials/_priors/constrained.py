@@ -153,7 +153,9 @@ class OrderStatistics(ChartFactor):
 
     def __init__(self, label: str, entry: Factor | float, size: int) -> None:
         if not isinstance(entry, Factor) or entry.chart or entry.size > 1 or any(entry.circles):
-            raise ValueError(f"{label} must order draws of one number, which is not an angle")
+            raise ValueError(
+                f"{label} must order draws of one number, which is continuous and not an angle"
+            )
         box = Box([label], entry.low.tolist(), entry.high.tolist(), [False])
         super().__init__(label, Increasing(box, size))
         self._entry, self._box, self._tails = entry, box, Tails.measure(entry, box)
