@@ -178,6 +178,7 @@ if __name__ == "__main__":
     parser.add_argument("--results", type=Path, help="a folder, for a run that can be resumed")
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     parser.set_defaults(set=[])
+    parser.set_defaults(large=False)
     arguments = parser.parse_args()
     if arguments.quick:
         arguments.count, arguments.rules = 1, ["screening"]

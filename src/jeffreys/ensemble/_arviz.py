@@ -19,7 +19,8 @@ def to_arviz(
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     points = draws.cpu().numpy()
-    groups = dict(layout.extras(layout.split(points), log_likelihood)) if layout.extras else {}
+    asked = {"log_likelihood": True} if log_likelihood else {}
+    groups = dict(layout.extras(layout.split(points), **asked)) if layout.extras else {}
     if log_likelihood:
         if not groups.get("log_likelihood"):
             raise ValueError(

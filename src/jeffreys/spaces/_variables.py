@@ -48,8 +48,8 @@ class Layout:
         shaped: whether ArviZ gets the variables by default, rather than the columns.
         dims, coords: for ArviZ, the names of each array's axes, and the labels along each axis.
         extras: maps draws of the variables, each `(n, *shape)`, to more arrays for each of
-            ArviZ's groups. Those for "posterior" are `(n, *shape)` too. With a second argument that
-            is true, it adds "log_likelihood".
+            ArviZ's groups. Those for "posterior" are `(n, *shape)` too. With `log_likelihood=True`,
+            it adds that group.
         derived: the names of those for "posterior".
         no_evidence: the reason, if log Z is not an evidence, as in "a prior is improper".
         is_array: whether the user's points have the shape of the only variable, and are not flat.
