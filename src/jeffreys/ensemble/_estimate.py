@@ -51,7 +51,7 @@ class Estimate:
         found = estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
         if "_influence" not in vars(self):
             return found
-        places = torch.arange(self.value.numel()).view(self.value.shape)[index]
+        places = torch.arange(self.value.numel(), device=CPU).view(self.value.shape)[index]
         parts = influence_of(self).items()
         return influenced(
             found, {key: x.expand(*self.value.shape, -1).flatten(0, -2)[places] for key, x in parts}
