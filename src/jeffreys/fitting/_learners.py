@@ -62,7 +62,7 @@ def longer_chains(task: Task) -> tuple[Task, Trained | None]:
 
 def any_mixture(task: Task) -> tuple[Task, Trained | None]:
     """To challenge a poor one would take the calls that a cap has left for a flow."""
-    least = GOOD if task.run.budget.capped else task.options.min_cess
+    least = GOOD if task.run.budget.capped and _affords_training(task) else task.options.min_cess
     worth_weighing = task.mixture and task.mixture.cess > least
     return task, _mixture(task) if worth_weighing else None
 
@@ -93,7 +93,7 @@ def new_coordinates(task: Task) -> tuple[Task, Trained | None]:
 
 def spline_flow(task: Task) -> tuple[Task, Trained | None]:
     training, problem = task.training, task.problem
-    if task.best and task.run.budget.left(TRAINING_ENDS_AT - LEAST_TRAINING) < 0:
+    if task.best and not _affords_training(task):
         return task, None
     lacking = 1 - task.best.score.two_way_cess if task.best else 1
     # A stage of a ladder is followed by resampling and moves, or by annealing if it is poor.
@@ -110,11 +110,22 @@ def spline_flow(task: Task) -> tuple[Task, Trained | None]:
     return task, replace(trained, patch=task.defence)
 
 
+def better_mixture(task: Task) -> tuple[Task, Trained | None]:
+    """A flow on the last of a cap may fall short of the mixture that was passed over for it."""
+    fit, best = task.mixture, task.best
+    passed = task.run.budget.capped and best and best.source is None
+    return task, _mixture(task) if passed and fit and best and fit.cess > best.score.cess else None
+
+
 def with_mixture(task: Task, first: Mixture) -> Task:
     enough, budget = task.training.enough_cess, task.run.budget
     rounds = 2 if budget.capped else ROUNDS  # enough to see whether it will do, or a flow is needed
     work = partial(refine_mixture, task.target, first, enough, budget, task.random, rounds)
     return replace(task, mixture=task.run.step("mixture", work, task.random))
+
+
+def _affords_training(task: Task) -> bool:
+    return task.run.budget.left(TRAINING_ENDS_AT - LEAST_TRAINING) >= 0
 
 
 def _mixture(task: Task) -> Trained | None:
@@ -124,4 +135,12 @@ def _mixture(task: Task) -> Trained | None:
     return untrained(task.mixture.mixture, task.problem.references.thinned(4 * MAX_SCORED))
 
 
-USUAL = earlier_model, plain_mixture, longer_chains, any_mixture, new_coordinates, spline_flow
+USUAL = (
+    earlier_model,
+    plain_mixture,
+    longer_chains,
+    any_mixture,
+    new_coordinates,
+    spline_flow,
+    better_mixture,
+)
