@@ -1,16 +1,17 @@
 """OpenMM's forces as torch functions: translated where that is seen to be right, else called."""
 
+import contextlib
 import copy
 import itertools
 import math
 import re
+import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import openmm
 import torch
-from openmm import unit
 from torch import Tensor, nn
 
 from ._force_field import (
@@ -24,27 +25,27 @@ from ._force_field import (
     PeriodicTorsions,
     RyckaertBellemans,
 )
+from ._lepton import Untranslatable
+from ._openmm_custom import READERS
+from ._openmm_tables import plain, table
+
+__all__ = ["AGREEMENT", "Called", "as_torch", "plain", "table"]
 
 # OpenMM's own constants differ from force to force in their seventh digit.
 AGREEMENT = 1e-6, 1e-4  # relative; in kJ/mol, or that for each nm
 ACE_TENSION = 2.25936  # kJ/mol/nm^2, in the implicit solvents that OpenMM ships
 
 
-def plain(value: Any) -> Any:
-    """In nm, kJ/mol, radians and elementary charges."""
-    return value.value_in_unit_system(unit.md_unit_system) if unit.is_quantity(value) else value
-
-
-def table(force: Any, kind: str) -> list[list[Any]]:
-    count, row = getattr(force, f"getNum{kind}s")(), getattr(force, f"get{kind}Parameters")
-    return [[plain(value) for value in row(index)] for index in range(count)]
-
-
 class Called(nn.Module):
-    """One force, which OpenMM evaluates point by point in double precision."""
+    """One force, which OpenMM evaluates point by point in double precision.
+
+    `seconds` is the least time that one point has taken with its forces, and infinite until then.
+    """
 
     def __init__(self, force: Any, masses: Sequence[float]) -> None:
         super().__init__()
+        self.name: str = force.getName()
+        self.seconds = math.inf
         system = openmm.System()
         for mass in masses:
             system.addParticle(mass)
@@ -59,11 +60,13 @@ class Called(nn.Module):
         points = x.detach().permute(2, 0, 1).cpu().numpy()
         energies, forces = np.full(len(points), np.nan), np.zeros_like(points)
         for row in np.flatnonzero(np.isfinite(points).all((1, 2))):
+            started = time.perf_counter()
             self._context.setPositions(np.ascontiguousarray(points[row]))
             state = self._context.getState(getEnergy=True, getForces=x.requires_grad)
             energies[row] = plain(state.getPotentialEnergy())
             if x.requires_grad:
                 forces[row] = plain(state.getForces(asNumpy=True))
+                self.seconds = min(self.seconds, time.perf_counter() - started)
         # The second term is 0, and has the gradient.
         work = (x - x.detach()) * torch.from_numpy(forces).to(x).permute(1, 2, 0).nan_to_num(
             0, 0, 0
@@ -85,6 +88,8 @@ def as_torch(force: Any, masses: Sequence[float], trials: Tensor) -> nn.Module |
 def _with_gradient(term: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad():
         energies = term(x := x.clone().requires_grad_())
+        if not energies.requires_grad:  # a formula may be a constant
+            return energies, torch.zeros_like(x)
         return energies.detach(), torch.autograd.grad(energies.sum(), x)[0]
 
 
@@ -96,11 +101,13 @@ def _translations(force: Any) -> Iterator[nn.Module | None]:
         openmm.PeriodicTorsionForce: (PeriodicTorsions, "Torsion"),
         openmm.RBTorsionForce: (RyckaertBellemans, "Torsion"),
     }
+    # The trial positions may all lie within a cutoff or a box that others do not.
+    has_cutoff = hasattr(force, "NoCutoff") and force.getNonbondedMethod() != force.NoCutoff
+    if has_cutoff or force.usesPeriodicBoundaryConditions():
+        return
     if type(force) in simple:
         term, kind = simple[type(force)]
         yield term(rows) if (rows := table(force, kind)) else None
-    elif not hasattr(force, "getNonbondedMethod") or force.getNonbondedMethod() != force.NoCutoff:
-        return
     elif isinstance(force, openmm.NonbondedForce):
         yield Pairs(rows) if (rows := _pairs(force)) else None
     elif isinstance(force, openmm.GBSAOBCForce):
@@ -109,6 +116,10 @@ def _translations(force: Any) -> Iterator[nn.Module | None]:
         yield GeneralisedBorn(atoms, OBC2, screening, plain(force.getSurfaceAreaEnergy()))
     elif isinstance(force, openmm.CustomGBForce):
         yield from _custom_obc(force)
+    for custom, read in READERS.items():
+        if isinstance(force, custom):
+            with contextlib.suppress(Untranslatable, RecursionError):
+                yield read(force)
 
 
 def _pairs(force: Any) -> list[list[float]]:
