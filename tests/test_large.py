@@ -282,6 +282,12 @@ class TestEvidence:
             found = jf.evidence(potential, draws, seed=0)
         assert_agrees(found, LOG_SQRT_TAU + math.log(1 + math.e), 0.01)
 
+    def test_unmixed_chains_warn_when_a_cap_leaves_no_draws(self):
+        draws = rng().normal(4, 500, 2) + torch.tensor([1, 1, -1, -1])[:, None, None]
+        with pytest.warns(jf.SamplingWarning) as caught:
+            jf.evidence(jf.Potential(bowl, 2), draws, seed=0, max_calls=4000)
+        assert any("have not mixed" in str(each.message) for each in caught)
+
     def test_draws_that_miss_mass_warn(self):
         with pytest.warns(jf.SamplingWarning, match="miss or misplace 5.% of the mass"):
             found = jf.evidence(jf.Potential(bowl, 1), rng().normal(2000, 1).abs(), seed=0)

@@ -46,12 +46,7 @@ def evidence(
         max_calls and n > 1 and sampling_calls(generator, n) > max_calls + before - posterior.calls
     ):
         n //= 2
-    if n < FEWEST_DRAWS // 8:
-        return generator.report.log_z
-    ensemble = generator.sample(n, seed=seed)
-    announce(draw_warnings(samples[1], ensemble))
-    return (
-        min(ensemble.log_z, generator.report.log_z, key=lambda x: x.error)
-        if max_calls
-        else ensemble.log_z
-    )
+    ensemble = generator.sample(n, seed=seed) if n >= FEWEST_DRAWS // 8 else None
+    announce(draw_warnings(samples[1], space, ensemble))
+    # With few draws left, the fit's own last check has had more.
+    return ensemble.log_z if ensemble and n >= FEWEST_DRAWS else generator.report.log_z

@@ -28,7 +28,7 @@ from ._modes import Modes
 from ._task import Task
 
 LEAST_SHARE = 0.01  # of the draws for a light mode, so that its weight is measured too
-TUNING_MOVES = 8
+TUNING_MOVES = 8  # the step starts near its best, so a few settle it
 UNMIXED = (
     "The chains did not mix, so estimates may be off by more than their errors. The target may "
     "have barriers or funnels that the fit could not undo. Pass tempering=jf.TemperingOptions("

@@ -30,7 +30,7 @@ MOST_MODES = 8  # more are left to tempering and a flow
 PATIENCE = 2  # leaders in a row that come to nothing, after which the rest are taken to be alike
 ENDS_AT, SETTLING_SHARE = 0.7, 0.08  # of a cap: for all of this, and for walkers behind one map
 USUAL_ROUNDS = 6  # for the progress bar
-WEIGHING_DRAWS = 1024
+WEIGHING_DRAWS = 1024  # give a mode's mass to a few percent, which is enough for its share
 FLOORS = 2  # descents behind a map, which find a narrow phase in the middle of a wide one
 # A blind start has next to no part along any one line. So walkers also start on two lines through
 # the origin that symmetry favours: through the mode, and with all the coordinates alike.

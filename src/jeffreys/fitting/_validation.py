@@ -19,7 +19,6 @@ from ..models._composed import carried
 from ..models._model import Model
 from ..models._sample import MAX_SCORED, Sample
 from ..potentials._path import Path
-from ..smc._options import StageOptions
 from ..smc._replay import FEWEST_BATCHES, LEAST_SIZE, are_resampled, replay
 from ..smc._stage import Stage, calls_per_draw, flow_model, through
 from ..smc._step import Particles
@@ -30,6 +29,7 @@ from ._task import Task
 VALIDATION_CALLS, VALIDATION_SHARE = 5e5, 0.5  # so that costly draws do not dwarf the fit itself
 CHAINED = 256  # draws of a stage whose annealing is meant to be shared by many
 UNKNOWN = 0.5  # an error of log Z that rests on two or three batches
+CONVERGED = 0.4  # a CESS. Below it, one capped fit in three misses a tail that its error omits
 REVERSED = 128  # references that are annealed backward: enough to show a few percent of the mass
 
 
@@ -95,9 +95,7 @@ def concluded(
     opinions = {"The second opinion": opinion, "A mixture of normals": mixture and mixture.log_z}
     warnings = (*found.warnings, *disagreements(found.log_z, opinions))
     last = found.rows[-1]
-    poor = (
-        min(last.cess, last.reference_cess) < StageOptions.min_cess or found.log_z.error > UNKNOWN
-    )
+    poor = min(last.cess, last.reference_cess) < CONVERGED or found.log_z.error > UNKNOWN
     if budget.capped and (warnings or poor or references.cut_short):
         warnings = (NOT_CONVERGED, *warnings)
     return found._replace(warnings=warnings, second_opinion=opinion)
