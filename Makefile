@@ -3,7 +3,7 @@ VENV ?= .venv
 # The version that the figures in docs/ were measured with. The package accepts others.
 TORCH ?= torch==2.13.0
 # Heavy libraries that only the slow tests use.
-EXTRAS := benchmarks,bilby,numpyro,openmm,pymc
+EXTRAS := ase,benchmarks,bilby,numpyro,openmm,pymc
 
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
