@@ -47,6 +47,19 @@ def test_a_pool_changes_nothing(name):
         assert torch.equal(log_weights(pool), log_weights(None))
 
 
+@pytest.mark.slow
+def test_a_pool_changes_no_sweep():
+    def log_z(pool):
+        def family(width):
+            priors = [stats.norm(0, width), stats.expon()]
+            return jf.Posterior.from_numpy(log_likelihood, priors, pool=pool)
+
+        return jf.sweep(family, [1, 1.5, 2], max_calls=30_000, seed=0, progress=False).log_z.value
+
+    with POOLS["Pool"]() as pool:
+        assert torch.equal(log_z(pool), log_z(None))
+
+
 @pytest.mark.parametrize("name", ["Pool", *SLOW])
 @pytest.mark.slow
 def test_a_dead_worker_is_an_error_and_the_checkpoint_survives(name, tmp_path):

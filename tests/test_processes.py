@@ -69,6 +69,7 @@ def test_every_kind_of_fit_and_sample_can_be_shared(tmp_path):
     assert found[0]["capped calls"] <= 5000
     assert_right_and_shared(found, "capped", -0.5 * math.log(2), 0.5)
     assert_right_and_shared(found, "finite sum", 0.5 * math.log(math.pi) - 7 / 15, 0.5)
+    assert_right_and_shared(found, "sweep", 0.5 * math.log(4 * math.pi), 2)
     line = jf.targets.QuantumLine(bowl, (-8, 8), beta=2, beads=8)
     assert_right_and_shared(found, "polymer", line.log_z, line.expectation(torch.square))
 
