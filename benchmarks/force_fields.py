@@ -41,8 +41,9 @@ def system_in(files, topology):
 
 def microseconds(potential, x):
     """Of the process's CPU time, for each structure."""
-    started = time.process_time()
-    torch.autograd.grad(potential.energy(x.requires_grad_()).sum(), x)
+    for _ in range(2):  # the first pays for the memory that the last potential gave back
+        started = time.process_time()
+        torch.autograd.grad(potential.energy(x.requires_grad_()).sum(), x)
     return 1e6 * (time.process_time() - started) / len(x)
 
 

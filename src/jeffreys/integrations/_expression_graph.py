@@ -106,13 +106,13 @@ class Graph:
     def apply(self, function: str, *arguments: Node) -> Node:
         if function in self._tables:
             return self._node(function, self._tables[function], arguments)
+        if simpler := self._simpler(function, *arguments):
+            return simpler
         if function in DEFINED:
             return parse(DEFINED[function], self, dict(zip("abc", arguments, strict=False)))
         if function not in PRIMITIVES:
             raise Untranslatable(f"unknown function {function}")
-        return self._simpler(function, *arguments) or self._node(
-            function, PRIMITIVES[function][0], arguments
-        )
+        return self._node(function, PRIMITIVES[function][0], arguments)
 
     def derivative(self, output: Node, variable: Node) -> Node:
         """By forward accumulation, as in OpenMM, so that it is finite where OpenMM's is."""
@@ -132,7 +132,8 @@ class Graph:
         total = self.number(0)
         if isinstance(table := self._tables[node.name], Spline):
             for axis, slope in enumerate(inner):
-                self._tables.setdefault(name := f"{node.name},{axis}", table.derivative(axis))
+                if (name := f"{node.name},{axis}") not in self._tables:
+                    self._tables[name] = table.derivative(axis)
                 outer = self.apply(name, *node.arguments)
                 total = self.apply("+", total, self.apply("*", outer, slope))
         return total
@@ -162,6 +163,11 @@ class Graph:
                 return self._node(function, partial(_whole_power, int(n)), arguments)
             case "where", taken, _, _ if taken or arguments[1] is b:
                 return arguments[1]
+            case "select", *_ if a.name == "where" and [x.scalar for x in a.arguments[1:]] == [
+                1,
+                0,
+            ]:
+                return self.apply("where", a.arguments[0], *arguments[1:])  # of a step
         return None
 
 

@@ -133,7 +133,11 @@ def _pairs(force: Any) -> list[list[float]]:
 
 
 def _custom_obc(force: Any) -> Iterator[nn.Module]:
-    """OpenMM writes these models as formulas. We recognise them by their values."""
+    """OpenMM writes these models as formulas. We recognise them by their values.
+
+    On alanine dipeptide the formulas take a quarter longer for energies alone, and about as long
+    with forces.
+    """
     formulas = " ".join(row[0] for row in table(force, "EnergyTerm"))
     found = [re.search(rf"{x}Dielectric=([\d.]+)", formulas) for x in ("solute", "solvent")]
     if force.getNumPerParticleParameters() == 3 and found[0] and found[1]:
