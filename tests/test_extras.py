@@ -11,7 +11,9 @@ import jeffreys as jf
 def test_importing_the_library_imports_no_extra():
     code = "import sys, jeffreys, jeffreys.integrations._models; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"arviz", "bilby", "jax", "numpyro", "openmm", "pymc", "pytensor"} & set(loaded)
+    assert not {"arviz", "ase", "bilby", "jax", "numpyro", "openmm", "pymc", "pytensor"} & set(
+        loaded
+    )
 
 
 @pytest.mark.parametrize("library", ["numpyro", "pymc"])

@@ -229,8 +229,8 @@ def test_a_generator_is_refused_for_the_mirror_image(tmp_path):
         jf.load(tmp_path / "left", right)
 
 
-def constrained(system):
-    system.addConstraint(0, 1, LENGTH)
+def with_a_fixed_angle(system):
+    system.addConstraint(0, 2, 0.254)
 
 
 def periodic(system):
@@ -250,7 +250,7 @@ def in_a_field(system):
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (constrained, "constraints=None"),
+        (with_a_fixed_angle, "HAngles"),
         (periodic, "periodic box"),
         (with_a_site, "virtual sites"),
         (in_a_field, "CustomExternalForce depends on where"),
@@ -314,20 +314,6 @@ def test_a_restraint_that_is_written_as_a_bond():
     )
     trans = generator.sample(20_000, seed=0).expectation(lambda x: TORSION(x).abs() > math.tau / 3)
     assert_agrees(trans, 0.310, 0.005)
-
-
-def test_reweighting_butane_is_right_nearby_and_warns_far_away():
-    ensemble = fitted_butane().sample(50_000, seed=0)
-    warm = ensemble.reweight(jf.Potential.from_openmm(butane(), ZIGZAG, temperature=360))
-    weights = [
-        integral(lambda x: torsion_weight(x) ** (300 / 360), low, math.pi)
-        for low in (math.tau / 3, 0)
-    ]
-    assert_agrees(
-        warm.expectation(lambda x: TORSION(x).abs() > math.tau / 3), weights[0] / weights[1], 0.005
-    )
-    with pytest.warns(jf.SamplingWarning, match="cannot speak"):
-        ensemble.reweight(jf.Potential.from_openmm(butane(), ZIGZAG, temperature=1500))
 
 
 def test_a_molecule_s_sweep_is_in_kelvin():

@@ -15,7 +15,7 @@ from .ensemble._ensemble import Ensemble
 from .spaces import _geometry
 from .spaces._space import wrap
 
-__all__ = ["dihedral", "distance", "write_trajectory"]
+__all__ = ["dihedral", "distance", "puckering", "write_trajectory"]
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,48 @@ def dihedral(a: int, b: int, c: int, d: int) -> Callable[[Any], Tensor]:
 def distance(a: int, b: int) -> Callable[[Any], Tensor]:
     """A function from points `(n, atoms, 3)` to the distance between two atoms."""
     return _Coordinate(_geometry.distances, (a, b))
+
+
+def puckering(*atoms: int) -> Callable[[Any], Tensor]:
+    """A function from points `(n, atoms, 3)` to a ring's Cremer-Pople coordinates.
+
+    They say how far and in what pattern it leaves its mean plane. A ring of k atoms has k - 3.
+
+    | ring of | columns |
+    |---|---|
+    | 4 | q2, whose sign says which way it folds |
+    | 5 | the amplitude q2, and the phase phi2 |
+    | 6 | the amplitude Q, theta, and the phase phi. The two chairs have theta near 0 and near pi. |
+    | 7 or more | q2, phi2, q3, phi3 and so on |
+
+    Amplitudes have the points' units, and phases lie in [0, 2 pi).
+
+    Args:
+        atoms: those of the ring, in their order around it.
+
+    Examples:
+        >>> square = [[[1.0, 0, 0.1], [0, -1, -0.1], [-1, 0, 0.1], [0, 1, -0.1]]]
+        >>> puckering(0, 1, 2, 3)(square)
+        tensor([[0.2000]])
+    """
+    if len(atoms) < 4:
+        raise ValueError(f"a ring needs four atoms or more to pucker, got {atoms}")
+    return _Coordinate(_cremer_pople, atoms)
+
+
+def _cremer_pople(x: Tensor, _: Tensor) -> Tensor:
+    """As in Cremer and Pople (1975): the Fourier terms of the heights above the mean plane."""
+    count, x = len(x), x - x.mean(0)
+    first = torch.fft.rfft(x, dim=0)[1]
+    heights = _geometry.dot(x, _geometry.unit(_geometry.cross(first.real, first.imag)))
+    terms = torch.fft.rfft(heights, dim=0)[2:] * math.sqrt(2 / count)
+    columns = [each for term in terms for each in (term.abs(), term.angle() % math.tau)]
+    if count % 2 == 0:
+        columns[-2:] = [terms[-1].real / math.sqrt(2)]
+    if count == 6:
+        boat, phase, chair = columns
+        columns = [boat.hypot(chair), boat.atan2(chair), phase]
+    return torch.stack(columns, 1)[None]
 
 
 def write_trajectory(

@@ -156,6 +156,7 @@ class Report(_Printable):
         calls_per_draw: what `sample` costs; `None` in a file from before this was kept.
         warnings: tempering's and the distiller's, in plain words.
         second_opinion: log Z by a route that uses none of the models, if the fit could afford it.
+        notes: on the potential, such as which of a molecule's forces are slow.
     """
 
     stages: tuple[StageReport, ...]
@@ -169,6 +170,7 @@ class Report(_Printable):
     pareto_k: float = field(default=math.nan, compare=False)
     calls_per_draw: int | None = None
     second_opinion: Estimate | None = None
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -207,6 +209,7 @@ class Report(_Printable):
             *[annealed] * bool(steps),
             *[second.strip()] * bool(opinion),
             *_tempering_lines(self.tempering),
+            *self.notes,
         ]
 
 

@@ -141,6 +141,7 @@ class Distillation:
             warnings=(*tempering.warnings, *found.warnings),
             calls_per_draw=calls_per_draw(stages),
             second_opinion=found.second_opinion,
+            notes=self.path.target.evaluator.notes,
             **self.run.meter.read()._asdict(),
         )
         return Distilled(self.path, stages, report, found.outliers)

@@ -1,4 +1,4 @@
-"""The way in for PyMC, NumPyro and OpenMM, which imports a library only when its model arrives."""
+"""The way in for other libraries' models, which imports a library only when its model arrives."""
 
 from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
@@ -25,11 +25,18 @@ def from_pymc(model: Any, nan_is_wall: bool) -> Posterior:
     return ModelPosterior(PyMCProgram(model), nan_is_wall)
 
 
-def from_openmm(system: Any, positions: Any, temperature: Any) -> Potential:
+def from_openmm(system: Any, positions: Any, temperature: Any, topology: Any) -> Potential:
     _require("openmm")
-    from ._openmm import MolecularPotential
+    from ._openmm import ForceFieldPotential
 
-    return MolecularPotential(system, positions, temperature)
+    return ForceFieldPotential(system, positions, temperature, topology)
+
+
+def from_ase(atoms: Any, temperature: float, bonds: Any, pool: Any, calculator: Any) -> Potential:
+    _require("ase")
+    from ._ase import CalculatorPotential
+
+    return CalculatorPotential(atoms, temperature, bonds, pool, calculator)
 
 
 def _require(library: str) -> None:

@@ -123,7 +123,16 @@ class _Task:
             return self._evaluated(rows)
 
     def _evaluated(self, rows: np.ndarray) -> _Result | Failure:
+        """A point's gradient follows its value at once, for code that remembers its last point."""
         started, reader = time.perf_counter(), Reader("the function", (), self._wall)
+        tables = []
+        for part in rows[:, None] if self._gradient and not self._vectorized else [rows]:
+            if isinstance(table := self._with_slopes(reader, part), Failure):
+                return table
+            tables.append(table)
+        return _Result(np.concatenate(tables), reader.resolution, time.perf_counter() - started)
+
+    def _with_slopes(self, reader: Reader, rows: np.ndarray) -> np.ndarray | Failure:
         table = self._table(self._function, reader, rows)
         if isinstance(table, Failure):
             return table
@@ -136,7 +145,7 @@ class _Task:
                     return found
                 slopes[inside] = found
             table = np.hstack([table, slopes])
-        return _Result(table, reader.resolution, time.perf_counter() - started)
+        return table
 
     def _table(
         self, function: NumpyFunction, reader: Reader, rows: np.ndarray

@@ -32,6 +32,7 @@ class Evaluator:
         prior: the base that comes with the potential, if any.
         is_posterior: whether each call goes through data, so that the search spends fewer.
         temperature: the one that the energy has been divided by already.
+        notes: what a report should tell of it.
         kind: a saved file opens only with a potential of the same kind.
         unsupported: for each feature that this kind cannot have, the reason.
     """
@@ -40,6 +41,7 @@ class Evaluator:
     prior: Model | None = None
     is_posterior = tolerant = False
     temperature = 1.0
+    notes: tuple[str, ...] = ()
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
     kind: ClassVar[str | None] = None
     unsupported: ClassVar[Mapping[str, str]] = {}

@@ -1,6 +1,6 @@
 """The user's energy and its coordinates. A potential describes a problem, and holds no fit."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
@@ -106,20 +106,50 @@ class Potential:
         return potential
 
     @staticmethod
-    def from_openmm(system: Any, positions: Any, *, temperature: Any) -> "Potential":
+    def from_openmm(
+        system: Any, positions: Any, *, temperature: Any, topology: Any = None
+    ) -> "Potential":
         """One molecule, in vacuum or an implicit solvent. It needs the extra `[openmm]`.
 
         Points are `(n, atoms, 3)` in nm, and the energy is in units of kT. The system is read now,
         so later changes to it have no effect.
 
         Args:
-            system: an `openmm.System` with no constraints and no periodic box.
+            system: an `openmm.System` with no periodic box. Constraints may fix its bonds.
             positions: `(atoms, 3)`, in nm or as a quantity. Draws keep their handedness.
             temperature: in kelvin, or a quantity.
+            topology: an `openmm.app.Topology`, which says what is bonded. Any other spring is then
+                a restraint. By default the bonds are inferred from the system.
         """
         from ..integrations._models import from_openmm
 
-        return from_openmm(system, positions, temperature)
+        return from_openmm(system, positions, temperature, topology)
+
+    @staticmethod
+    def from_ase(
+        atoms: Any,
+        *,
+        temperature: float,
+        bonds: Iterable[tuple[int, int]] | None = None,
+        pool: Any = None,
+        calculator: Callable[[], Any] | None = None,
+    ) -> "Potential":
+        """One molecule under an ASE calculator, such as xTB's. It needs the extra `[ase]`.
+
+        Points are `(n, atoms, 3)` in Angstroms, and the energy is in units of kT. A few hundred to
+        a few thousand calls are made now, to find how stiff the bonds and angles are.
+
+        Args:
+            atoms: an `ase.Atoms` with no periodic cell. Draws keep its bonds and its handedness.
+                `FixBondLengths` may fix its bonds.
+            temperature: in kelvin.
+            bonds: pairs of atoms. By default, those that are within reach of a covalent bond.
+            pool: anything with `map`, such as a process pool. Each worker copies the calculator.
+            calculator: a function that makes one, in place of `atoms.calc` and of its copies.
+        """
+        from ..integrations._models import from_ase
+
+        return from_ase(atoms, temperature, bonds, pool, calculator)
 
     @property
     def dim(self) -> int:

@@ -1,7 +1,8 @@
 """A molecule's bond lengths, bond angles and torsions, as free coordinates."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +10,10 @@ from torch.nn.functional import logsigmoid
 
 from ._array import ArraySpace
 from ._declaration import declare_box
-from ._geometry import angles, by_atom, cross, dihedrals, distances, unit
+from ._fixed_bonds import FixmanFactor
+from ._geometry import angles, by_atom, dihedrals, distances, dot, unit
+from ._molecule import Molecule
+from ._placement import Placement, frame
 from ._space import wrap
 from ._variables import Variable
 from ._z_matrix import ZMatrix
@@ -18,14 +22,25 @@ FARTHEST = 15.0  # of a log-length or a logit, beyond which atoms would overflow
 NEWTON_STEPS, SETTLED = 30, 1e-3  # a few do from a sound structure; a gain in kT
 PROBE = 1e-4  # for the Hessian's differences: a hundredth of the stiffest coordinate's width
 SOFTEST = 0.5  # a curvature, in kT: that of an angle with no force on it
+FOLD_SCALE = 0.4  # a ring folds by 60 degrees at most, and this spreads that over most of a circle
+
+
+class _Coordinates(NamedTuple):
+    """Before the whitening, with a row for each coordinate."""
+
+    torsions: Tensor
+    folds: Tensor
+    log_lengths: Tensor
+    logits: Tensor  # of the angles, and then of the held dihedrals
+    bends: Tensor  # each straight atom's direction, in a stereographic projection
 
 
 class InternalCoordinates(ArraySpace):
-    """The torsions that turn freely, and then the stiff coordinates, whitened.
+    """The torsions and ring folds that turn freely, and then the stiff coordinates, whitened.
 
-    A stiff coordinate is the logarithm of a length, or the logit of an angle within its range.
     Points are centred, in one orientation. The inverse ignores both, and the log det includes the
-    volume of all orientations, so that Z is that of `Particles`.
+    volume of all orientations, so that Z is that of `Particles`. With fixed bonds, it also has the
+    Fixman factor, and the inverse ignores their lengths.
     """
 
     calibrated = "low", "width", "centre", "root"  # they follow the given positions
@@ -33,76 +48,110 @@ class InternalCoordinates(ArraySpace):
     pairs: Tensor
     triples: Tensor
     quadruples: Tensor
+    straight: Tensor
+    spans: Tensor
+    centres: Tensor
+    handedness: Tensor
+    fixed: Tensor
+    powers: Tensor
     low: Tensor
     width: Tensor
     centre: Tensor
     root: Tensor
-    unmixed: Tensor
-    placed: Tensor
+    lengths_of: Tensor
+    turns_of: Tensor
+    order: Tensor
 
-    def __init__(self, z: ZMatrix) -> None:
-        count, spans = len(z.rows), dict(enumerate(z.ranges))
-        free = [k for k, span in spans.items() if span is None]
-        held = {k: span for k, span in spans.items() if span}
-        quadruples = [z.rows[3 + k] for k in (*free, *held)]
-        pairs, triples = [row[:2] for row in z.rows[1:]], [row[:3] for row in z.rows[2:]]
-        self.torsions = len(free)
-        names = [
-            f"{kind} {'-'.join(map(str, atoms))}"
-            for kind, each in (
-                ("torsion", quadruples[: len(free)]),
-                ("length", pairs),
-                ("angle", triples),
-                ("dihedral", quadruples[len(free) :]),
-            )
-            for atoms in each
-        ]
-        circles = dict.fromkeys(range(len(free)), (-math.pi, math.pi))
+    def __init__(self, molecule: Molecule) -> None:
+        z, count = ZMatrix(molecule), len(molecule.positions)
+        bent, straight, bridges = (
+            [row for row in z.rows[2:] if row.kind == kind]
+            for kind in ("bent", "straight", "bridge")
+        )
+        torsions, folds = ([x for x in rows if not x.range] for rows in (bent[1:], bridges))
+        held = [row for row in z.rows if row.range]
+        pairs = [pair for row in z.rows for pair in row.pairs]
+        rods = [pair for pair in pairs if frozenset(pair) in molecule.fixed]
+        pairs = [pair for pair in pairs if pair not in rods]
+        groups: dict[str, Sequence[tuple[int, ...]]] = {
+            "torsion": [row.atoms for row in torsions],
+            "fold": [row.atoms for row in folds],
+            "length": pairs,
+            "angle": [row.atoms[:3] for row in bent],
+            "dihedral": [row.atoms for row in held],
+            "bend": [row.atoms for row in straight],
+            "side bend": [row.atoms for row in straight],
+        }
+        names = [f"{kind} {'-'.join(map(str, x))}" for kind, each in groups.items() for x in each]
+        self.torsions = len(torsions) + len(folds)
+        circles = dict.fromkeys(range(self.torsions), (-math.pi, math.pi))
         super().__init__(declare_box(len(names), None, circles, names), Variable("x", (count, 3)))
         self.bounds, self.periods = {}, {}
-        low, high = (
-            torch.tensor([(0, math.pi)] * len(triples) + list(held.values()), dtype=torch.float64)
-            .view(-1, 2, 1)
-            .unbind(1)
+        self.description = f"a molecule of {count} atoms"
+        self._sizes = (
+            len(torsions),
+            len(folds),
+            len(pairs),
+            len(bent) + len(held),
+            2 * len(straight),
         )
-        stiff = torch.eye(self.dim - len(free), dtype=torch.float64)
+        self._kinds = len(bent), len(straight), len(bridges)
+
+        ranges = [(0, math.pi)] * len(bent) + [row.range for row in held]
+        low, high = torch.tensor(ranges, dtype=torch.float64).view(-1, 2, 1).unbind(1)
+        stiff = torch.eye(self.dim - self.torsions, dtype=torch.float64)
+        by_kind, turned = [*bent, *straight, *bridges], [*torsions, *folds, *held]
+        sides = [row.pairs[0] for row in (z.rows[1], *by_kind)] + [x.pairs[1] for x in bridges]
+        bridged = {pair for row in bridges for pair in row.pairs}
         self._keep(
-            pairs=torch.tensor(pairs),
-            triples=torch.tensor(triples, dtype=torch.long).view(-1, 3),
-            quadruples=torch.tensor(quadruples, dtype=torch.long).view(-1, 4),
+            pairs=_table(pairs, 2),
+            triples=_table(groups["angle"], 3),
+            quadruples=_table([row.atoms for row in turned], 4),
+            straight=_table(groups["bend"], 4),
+            spans=_table([row.atoms[1:3] for row in bridges], 2),
+            centres=_table(z.centres, 4),
+            handedness=low.new_tensor([molecule.dihedral(*x) for x in z.centres]).sign()[:, None],
+            fixed=low.new_tensor([molecule.fixed[frozenset(pair)] for pair in rods])[:, None],
+            powers=low.new_tensor([3 - (pair in bridged) for pair in pairs]),
             low=low,
             width=high - low,
             centre=stiff.new_zeros(len(stiff), 1),
             root=stiff,
-            unmixed=torch.tensor([*free, *held], dtype=torch.long).argsort(),
-            placed=torch.tensor([row[0] for row in z.rows]).argsort(),
+            lengths_of=_places(sides, pairs + rods),
+            turns_of=_places(bent[1:] + bridges, turned),
+            order=_places(z.rows[2:], by_kind),
         )
-        self._levels = _levels(z)
+        self.placement, self.fixman = Placement(z.rows), FixmanFactor(molecule) if rods else None
         self._log_volume = math.log(4 * math.pi * (math.tau if count > 2 else 1) / count**1.5)
+        for pair in rods:
+            self._log_volume += (2 - (pair in bridged)) * math.log(molecule.fixed[frozenset(pair)])
+        if rods:
+            self.description += f" and {len(rods)} fixed bonds"
+            self.measure = dict(molecule.fixed), list(molecule.masses)
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
-        rows, bonds = inputs.reshape(-1, self.dim).T, len(self.pairs)
-        stiff = torch.addmm(self.centre, self.root, rows[self.torsions :]).clamp(
-            -FARTHEST, FARTHEST
-        )
-        bends, held = (self.low + self.width * stiff[bonds:].sigmoid()).tensor_split([bonds - 1])
-        turns = torch.cat([rows[: self.torsions], held]).index_select(0, self.unmixed)
-        x = self._built(stiff[:bonds].exp(), bends, turns).index_select(0, self.placed)
+        turns, whitened = inputs.reshape(-1, self.dim).T.tensor_split([self.torsions])
+        stiff = torch.addmm(self.centre, self.root, whitened).clamp(-FARTHEST, FARTHEST)
+        parts = _Coordinates(*turns.split(self._sizes[:2]), *stiff.split(self._sizes[2:]))
+        x, closed = self.placement(*self._offsets(parts))
+        log_det = self._log_det(parts, x)
+        if len(self.spans):
+            log_det = log_det.where(closed & self._is_handed(x), -torch.inf)
         points = (x - x.mean(0)).flatten(0, 1).T.reshape(*inputs.shape[:-1], -1)
-        return points, self._log_det(stiff, bends).view(inputs.shape[:-1])
+        return points, log_det.view(inputs.shape[:-1])
 
     def inverse(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
-        torsions, lengths, bends, shares = self._measured(inputs)
-        stiff = torch.cat([lengths.log(), shares.logit()])
+        parts = self._measured(x := by_atom(inputs.reshape(-1, *self.layout.shape)))
+        stiff = torch.cat(parts[2:]).clamp(-FARTHEST, FARTHEST)
         whitened = torch.linalg.solve_triangular(self.root, stiff - self.centre, upper=False)
-        points = torch.cat([torsions, whitened]).T.reshape(*inputs.shape[:-1], -1)
-        return points, -self._log_det(stiff, bends).view(inputs.shape[:-1])
+        points = torch.cat([*parts[:2], whitened]).T.reshape(*inputs.shape[:-1], -1)
+        return points, -self._log_det(parts, x).view(inputs.shape[:-1])
 
     def contains(self, points: Tensor) -> Tensor:
         """Not a mirror image, nor the other isomer of a double bond."""
-        _, lengths, _, shares = self._measured(points)
-        inside = ((shares > 0) & (shares < 1)).all(0) & ((lengths > 0) & lengths.isfinite()).all(0)
-        return inside.view(points.shape[:-1])
+        parts = self._measured(x := by_atom(points.reshape(-1, *self.layout.shape)))
+        sound = parts.log_lengths.isfinite().all(0) & x.isfinite().all(1).all(0)
+        return (sound & ~parts.logits.isnan().any(0) & self._is_handed(x)).view(points.shape[:-1])
 
     def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
         return dict(list(self.box.ranges(corners).items())[: self.torsions or None])
@@ -111,7 +160,10 @@ class InternalCoordinates(ArraySpace):
         """Make the stiff coordinates a standard normal about this energy's nearest minimum."""
         point = self.inverse(positions.reshape(1, -1))[0]
         stiff = slice(self.torsions, None)
+        point[:, stiff].clamp_(-FARTHEST / 2, FARTHEST / 2)  # the atoms may be given on a line
         steps = torch.eye(self.dim).to(point)[stiff]
+        if not len(steps):
+            return
 
         def values(points: Tensor) -> Tensor:
             x, log_det = self(points)
@@ -132,44 +184,72 @@ class InternalCoordinates(ArraySpace):
                 break
         self._keep(centre=point[:, stiff].T, root=torch.linalg.cholesky(covariance))
 
-    def _measured(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Free torsions, lengths, angles, and how far along its range each stiff angle lies."""
-        x = by_atom(points.reshape(-1, *self.layout.shape))
-        bends, turns = angles(x, self.triples), dihedrals(x, self.quadruples)
+    def _offsets(self, parts: _Coordinates) -> tuple[Tensor, Tensor]:
+        """What `Placement` takes."""
+        lengths = torch.cat([parts.log_lengths.exp(), self.fixed.expand(-1, parts.logits.shape[1])])
+        first, bent, straight, near, far = lengths.index_select(0, self.lengths_of).split(
+            [1, *self._kinds, self._kinds[2]]
+        )
+        bends, held = (self.low + self.width * parts.logits.sigmoid()).tensor_split([len(bent)])
+        folds = math.pi + _squeezed(parts.folds, FOLD_SCALE) if len(near) else parts.folds
+        turns = torch.cat([parts.torsions, folds, held]).index_select(0, self.turns_of)
+        turns, folds = torch.cat([0 * bends[:1], turns]).split([len(bent), len(near)])
+        away = bent * bends.sin()
+        offsets = torch.stack([bent * bends.cos(), away * turns.cos(), away * turns.sin()], 1)
+        if len(straight) or len(near):
+            u, v = parts.bends.split([len(straight)] * 2)
+            scale = 2 * straight / (1 + u.square() + v.square())
+            others = (straight - scale, scale * u, scale * v), (near, far, folds)
+            offsets = torch.cat([offsets, *(torch.stack(x, 1) for x in others)])
+            offsets = offsets.index_select(0, self.order)
+        return first[0], offsets
+
+    def _measured(self, x: Tensor) -> _Coordinates:
+        """A dihedral that is outside its range has a logit of NaN."""
+        torsions, folds, held = dihedrals(x, self.quadruples).tensor_split(
+            [self._sizes[0], self.torsions]
+        )
         middle = self.low + self.width / 2
-        shares = 0.5 + wrap(torch.cat([bends, turns[self.torsions :]]) - middle) / self.width
-        return wrap(turns[: self.torsions]), distances(x, self.pairs), bends, shares
+        shares = 0.5 + wrap(torch.cat([angles(x, self.triples), held]) - middle) / self.width
+        atom, *others = (x.index_select(0, column) for column in self.straight.T)
+        along, u, v = (dot(unit(atom - others[0]), axis) for axis in frame(*others))
+        return _Coordinates(
+            wrap(torsions),
+            wrap(_squeezed(folds - math.pi, 1 / FOLD_SCALE)),
+            distances(x, self.pairs).log(),
+            shares.logit(),
+            torch.cat([u / (1 - along), v / (1 - along)]).nan_to_num(0),  # if all lie on one line
+        )
 
-    def _log_det(self, stiff: Tensor, bends: Tensor) -> Tensor:
-        logs, logits = stiff.tensor_split([len(self.pairs)])
+    def _is_handed(self, x: Tensor) -> Tensor:
+        if not len(self.centres):
+            return torch.ones_like(x[0, 0], dtype=torch.bool)
+        return (self.handedness * dihedrals(x, self.centres) > 0).all(0)
+
+    def _log_det(self, parts: _Coordinates, x: Tensor) -> Tensor:
+        logits, bent = parts.logits, slice(self._kinds[0])
         ranges = self.width.log() + logsigmoid(logits) + logsigmoid(-logits)
-        constant = self._log_volume + self.root.diagonal().log().sum()
-        return 3 * logs.sum(0) + bends.sin().log().sum(0) + ranges.sum(0) + constant
-
-    def _built(self, lengths: Tensor, bends: Tensor, turns: Tensor) -> Tensor:
-        """The atoms in the order of the Z-matrix, `(atoms, 3, n)`."""
-        zero, along, away = 0 * lengths[0], lengths[1:] * bends.cos(), lengths[1:] * bends.sin()
-        first = [[zero, zero, zero], [lengths[0], zero, zero]]
-        first += [[lengths[0] - along[0], away[0], zero]] if len(bends) else []
-        x = torch.stack([torch.stack(atom) for atom in first])
-        offsets = torch.stack([along[1:], away[1:] * turns.cos(), away[1:] * turns.sin()], 1)
-        for start, references in self._levels:
-            parent, behind, last = (
-                x.index_select(0, self.placed.new_tensor(k)) for k in references
-            )
-            axis = unit(behind - parent)
-            normal = unit(cross(last - behind, axis))
-            a, b, c = offsets[start : start + len(parent), :, None].unbind(1)
-            x = torch.cat([x, parent + a * axis + b * cross(axis, normal) + c * normal])
-        return x
+        sines = (math.pi * logits[bent].sigmoid()).sin()
+        log_det = self.powers @ parts.log_lengths + sines.log().sum(0) + ranges.sum(0)
+        if len(self.straight):
+            squares = parts.bends.square().unflatten(0, (2, -1)).sum(0)
+            log_det = log_det + (math.log(4) - 2 * squares.log1p()).sum(0)
+        if len(self.spans):
+            slopes = FOLD_SCALE / (1 - (1 - FOLD_SCALE**2) * (parts.folds / 2).sin().square())
+            log_det = log_det + slopes.log().sum(0) - distances(x, self.spans).log().sum(0)
+        if self.fixman:
+            log_det = log_det + self.fixman(x)
+        return log_det + (self._log_volume + self.root.diagonal().log().sum())
 
 
-def _levels(z: ZMatrix) -> list[tuple[int, list[tuple[int, ...]]]]:
-    """Runs of rows that need none of each other, with the rows that they do need."""
-    place, runs = {row[0]: k for k, row in enumerate(z.rows)}, list[tuple[int, list[list[int]]]]()
-    for k, row in enumerate(z.rows[3:]):
-        needed = [place[atom] for atom in row[1:]]
-        if not runs or max(needed) >= 3 + runs[-1][0]:
-            runs.append((k, []))
-        runs[-1][1].append(needed)
-    return [(start, list(zip(*rows, strict=True))) for start, rows in runs]
+def _squeezed(turns: Tensor, scale: float) -> Tensor:
+    """The Moebius map of the circle that has this slope at 0."""
+    return 2 * (scale * (turns / 2).sin()).atan2((turns / 2).cos())
+
+
+def _table(rows: Sequence[tuple[int, ...]], size: int) -> Tensor:
+    return torch.tensor(rows, dtype=torch.long).view(-1, size)
+
+
+def _places(wanted: Sequence[object], among: Sequence[object]) -> Tensor:
+    return torch.tensor([among.index(each) for each in wanted], dtype=torch.long)

@@ -38,11 +38,13 @@ class Space(Transform, ABC):
         symmetries: each is a `Symmetry` of the user's points, which come here as flat rows.
         description: of its shape and its symmetries, by which a file knows it. A box has none.
         steps: how many coordinates have stretches that all give one value, as a discrete one has.
+        measure: whatever else its volume depends on, such as a molecule's fixed lengths.
         calibrated: the names of its tensors that come from a fit, and not from a declaration.
     """
 
     calibrated: tuple[str, ...] = ()
     steps = 0
+    measure: object = None
     periodic: Tensor
     closed: Tensor
     logarithmic: Tensor

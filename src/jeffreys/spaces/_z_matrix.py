@@ -1,146 +1,185 @@
-"""A Z-matrix from a molecule's bonds: the atoms that place each atom, and what may turn."""
+"""A Z-matrix from a molecule's bonds: the atoms that place each atom, and what may turn.
+
+Of the atoms on one parent, the first has a torsion, and the others are placed from it. So one
+coordinate turns a whole group, and the sign of each other one is a handedness. A ring is cut into
+triangles, whose folds are its puckering (Hill and Reilly, 2007).
+"""
 
 import math
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
-import torch
-from torch import Tensor
+from ._molecule import Molecule, bonds_of
 
-from ._geometry import angles, by_atom, dihedrals
+Range = tuple[float, float]
 
-Bond = frozenset[int]
-
-STRAIGHT = math.radians(170)  # beyond this, thermal motion leaves a torsion undefined
-FLAT = math.radians(25)  # an aromatic ring twists by 10 degrees at most, and a puckered one by 35
 PYRAMID = math.radians(150)  # between two neighbours, seen along a bond: 180 if flat, 120 if not
-LARGEST_FLAT_RING = 7  # atoms. A larger one bends freely even if it is given flat
+LARGEST_RING = 7  # atoms. In a larger one, the folds are too tightly tied to be learnt as torsions
+LONGEST_RUN = 3  # atoms of a ring that triangles can span with sides of nearly fixed length
+HANDED = (0, math.pi), (-math.pi, 0)
 
 
-@dataclass(frozen=True)
-class Molecule:
-    """The atoms, and how they are joined.
+class Row(NamedTuple):
+    """An atom, and then the three earlier ones that place it. The first three rows have fewer.
 
     Attributes:
-        positions: `(atoms, 3)`. They fix the handedness.
-        double_bonds: those about which the given isomer is kept.
-        amines: atoms that may turn inside out, though they are pyramids.
+        kind: a "bent" row has a length, an angle and a dihedral. A "straight" one has a length and
+            two sideways bends. A "bridge" has a length to each of two atoms, and a dihedral.
+        range: of the dihedral, or `None` if it turns freely.
     """
 
-    positions: Tensor
-    bonds: Collection[Bond]
-    double_bonds: Collection[Bond] = ()
-    amines: Collection[int] = ()
+    atoms: tuple[int, ...]
+    kind: Literal["bent", "straight", "bridge"] = "bent"
+    range: Range | None = None
 
-    def neighbours(self, atom: int) -> list[int]:
-        return sorted(other for bond in self.bonds if atom in bond for other in bond - {atom})
-
-    def walk(self, start: int, cut: Collection[Bond] = ()) -> dict[int, int]:
-        """Each atom that can be reached without the `cut` bonds, with its parent, nearest first."""
-        parents, queue = {start: start}, [start]
-        for atom in queue:
-            for other in self.neighbours(atom):
-                if other not in parents and frozenset((atom, other)) not in cut:
-                    parents[other] = atom
-                    queue.append(other)
-        return parents
-
-    def ring_through(self, bond: Bond) -> list[int]:
-        """The smallest, or nothing."""
-        start, end = sorted(bond)
-        parents, ring = self.walk(start, [bond]), [end]
-        while end in parents and ring[-1] != start:
-            ring.append(parents[ring[-1]])
-        return ring if end in parents else []
-
-    def dihedral(self, *atoms: int) -> float:
-        return float(dihedrals(by_atom(self.positions[None]), torch.tensor([atoms])))
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        ends = self.atoms[1 : 3 if self.kind == "bridge" else 2]
+        return [(self.atoms[0], end) for end in ends]
 
 
-@dataclass(frozen=True)
 class ZMatrix:
     """How each atom is placed from earlier ones.
 
     Attributes:
-        rows: an atom, and the three that give its length, its angle and its dihedral, in that
-            order. The first three rows have fewer.
-        ranges: `(low, high)` of each dihedral from the fourth row on, or `None` if it turns freely.
+        centres: dihedrals whose sign is a handedness that no row's range holds.
     """
 
-    rows: Sequence[tuple[int, ...]]
-    ranges: Sequence[tuple[float, float] | None]
+    def __init__(self, molecule: Molecule) -> None:
+        self.molecule, self.rows, self.centres = molecule, list[Row](), list[tuple[int, ...]]()
+        self._joined: dict[int, list[int]] = {}  # each placed atom's bonds so far, in order
+        rings = molecule.rings()
+        _check(molecule, rings)
+        self._ring_bonds = {bond for ring in rings for bond in bonds_of(ring)}
+        self._puckered = {x for ring in filter(molecule.puckers, rings) for x in bonds_of(ring)}
+        # Stiff rings need no closing: their last bond's spring holds a chain in shape.
+        closed = self._puckered or self._ring_bonds & set(molecule.fixed)
+        for atom, parent in self._tree():
+            if atom not in self._joined:
+                self._grow(atom, parent)
+            while closed and len(self.rows) > 1 and (ring := next(filter(self._begun, rings), [])):
+                self._go_round(ring)
+        placed = {frozenset(pair) for row in self.rows for pair in row.pairs}
+        if closed and (left := (self._puckered | set(molecule.fixed)) - placed):
+            ring = molecule.ring_through(min(left, key=sorted))
+            raise ValueError(
+                f"the ring of atoms {sorted(ring)} is part of a rigid cage, as in cubane or rigid "
+                "water. Such cages are not supported."
+            )
+
+    def _tree(self) -> Iterator[tuple[int, int]]:
+        """Atoms and their parents, from an end. Larger branches come first, as a backbone does."""
+        molecule, in_rings = self.molecule, {atom for bond in self._ring_bonds for atom in bond}
+
+        def unfit(atom: int) -> tuple[int, bool, bool]:
+            """The first three atoms should span a plane."""
+            second, *others = molecule.neighbours(atom)
+            around = molecule.neighbours(second)
+            straight = len(around) == 2 and molecule.is_straight(around[0], second, around[1])
+            return len(others), straight, atom not in in_rings
+
+        root = min(range(len(molecule.positions)), key=unfit)
+        cut = [frozenset((root, other)) for other in molecule.neighbours(root)[1:]]
+        sizes = dict.fromkeys(parents := molecule.walk(root, cut), 1)
+        for atom in reversed(list(parents)[1:]):
+            sizes[parents[atom]] += sizes[atom]
+        for parent in parents:
+            children = (atom for atom in parents if parents[atom] == parent)
+            yield from ((atom, parent) for atom in sorted(children, key=lambda x: -sizes[x]))
+
+    def _add(self, row: Row) -> None:
+        self.rows.append(row)
+        self._joined[row.atoms[0]] = []
+        for atom, end in row.pairs:
+            if frozenset((atom, end)) in self.molecule.bonds:
+                self._joined[atom].append(end)
+                self._joined[end].append(atom)
+
+    def _grow(self, atom: int, parent: int) -> None:
+        if len(self.rows) < 3:
+            return self._add(
+                Row((atom, parent, *self._joined.get(parent, ()))[: len(self.rows) + 1])
+            )
+        molecule, (behind, *siblings) = self.molecule, self._joined[parent]
+        earlier = [behind]
+        for each in earlier:
+            earlier += [x for x in self._joined[each] if x != parent and x not in earlier]
+        # The last atom must lie off the bond's line, unless all do.
+        last = min(
+            siblings + earlier[1:],
+            key=lambda x: (
+                molecule.is_straight(x, behind, parent) or molecule.is_straight(x, parent, behind)
+            ),
+        )
+        if molecule.is_straight(atom, parent, behind):
+            return self._add(Row((atom, parent, behind, last), "straight"))
+        return self._add(Row(atoms := (atom, parent, behind, last), "bent", self._range(atoms)))
+
+    def _range(self, atoms: tuple[int, ...]) -> Range | None:
+        molecule, (_, parent, behind, last) = self.molecule, atoms
+        given, axis = molecule.dihedral(*atoms), frozenset((parent, behind))
+        if last not in (neighbours := molecule.neighbours(parent)):
+            if axis in molecule.double_bonds:
+                return given - math.pi / 2, given + math.pi / 2
+            return _about(given) if axis in self._ring_bonds - self._puckered else None
+        if len(neighbours) == 3 and parent in molecule.amines and abs(given) < PYRAMID:
+            return None
+        if len(neighbours) != 4 and abs(given) > PYRAMID:
+            return 0, math.tau
+        return HANDED[given <= 0]
+
+    def _begun(self, ring: list[int]) -> bool:
+        return 0 < sum(atom in self._joined for atom in ring) < len(ring)
+
+    def _go_round(self, ring: list[int]) -> None:
+        """Place the next atom of a ring, or close a gap in it."""
+        joined, soft = self._joined, self.molecule.puckers(ring)
+        start = next(k for k, x in enumerate(ring) if x not in joined and ring[k - 1] in joined)
+        *ring, first = ring[start:] + ring[:start]
+        size = next(k for k, atom in enumerate([*ring, first]) if atom in joined)
+        run, last = ring[:size], [*ring, first][size]
+        ends = [(run[0], first), (run[-1], last)]
+        # From an end that has two bonds already, an atom's place is stiff, and has a handedness.
+        atom, end = max(ends, key=lambda x: (len(joined[x[1]]), x[1] != self.rows[0].atoms[0]))
+        branches = len(joined[end]) > 1
+        if size > (1 if branches else LONGEST_RUN) or first == last or len(self.rows) < 3:
+            return self._grow(atom, end)
+        across = [x for x in (ring[-1], *joined[first], *joined[last]) if x in joined and x != last]
+        return self._close(first, run, last, next(x for x in across if x != first), soft)
+
+    def _close(self, first: int, run: list[int], last: int, across: int, soft: bool) -> None:
+        """The middle of the run spans a triangle with its ends, and then so does each half."""
+        if not run:
+            return
+        atoms = (middle := run[half := len(run) // 2]), first, last, across
+        for end in first, last:
+            if frozenset((middle, end)) in self.molecule.bonds and len(self._joined[end]) > 1:
+                span = self._range(centre := (middle, end, *self._joined[end][:2]))
+                self.centres += [centre] * (span in HANDED)
+                soft |= span is None
+        self._add(Row(atoms, "bridge", None if soft else _about(self.molecule.dihedral(*atoms))))
+        self._close(first, run[:half], middle, last, soft)
+        self._close(middle, run[half + 1 :], last, first, soft)
 
 
-def z_matrix(molecule: Molecule) -> ZMatrix:
-    """Of the atoms on one parent, the first has a torsion, and the others are placed from it.
+def _about(angle: float) -> Range:
+    return angle - math.pi, angle + math.pi
 
-    So one coordinate turns a whole group, and the sign of each other one is a handedness.
-    """
+
+def _check(molecule: Molecule, rings: list[list[int]]) -> None:
     count = len(molecule.positions)
     if count < 2:
         raise ValueError("a molecule needs two atoms or more")
+    if count == 2 and molecule.fixed:
+        raise ValueError("two atoms on a fixed bond have only one structure, so nothing to sample")
     if len(joined := molecule.walk(0)) < count:
         apart = min(set(range(count)) - set(joined))
         raise ValueError(
             f"the system has several molecules: no bonds join atom {apart} to atom 0. Only one is "
             "supported, so for explicit solvent use an implicit one, such as implicit/obc1.xml."
         )
-    rings = {bond: ring for bond in molecule.bonds if (ring := molecule.ring_through(bond))}
-    for ring in rings.values():
-        _check_rigid(molecule, ring)
-    rows = list(_rows(molecule, {atom for bond in rings for atom in bond}))
-    for row in rows[2:]:
-        if angles(by_atom(molecule.positions[None]), torch.tensor([row[:3]])) > STRAIGHT:
-            raise ValueError(
-                f"atoms {list(row[:3])} lie on a line, as in a nitrile or an alkyne. Linear groups "
-                "are not supported. If these atoms should be bent, minimise the energy first."
-            )
-    return ZMatrix(rows, [_range(molecule, row, rings) for row in rows[3:]])
-
-
-def _check_rigid(molecule: Molecule, ring: list[int]) -> None:
-    twists = (molecule.dihedral(*(2 * ring)[k : k + 4]) for k in range(len(ring)))
-    flat = len(ring) <= LARGEST_FLAT_RING and all(abs(twist) < FLAT for twist in twists)
-    if len(ring) > 3 and not (flat and all(len(molecule.neighbours(x)) <= 3 for x in ring)):
+    if rings and len(rings[-1]) > LARGEST_RING:
         raise ValueError(
-            f"the ring of atoms {sorted(ring)} can pucker, as in proline or cyclohexane. Only flat "
-            "rings, such as aromatic ones, are supported."
+            f"the atoms {sorted(rings[-1])} form a ring of {len(rings[-1])}, as in a macrocycle or "
+            f"a disulfide loop. Only rings of up to {LARGEST_RING} atoms are supported."
         )
-
-
-def _rows(molecule: Molecule, in_rings: Collection[int]) -> Iterator[tuple[int, ...]]:
-    """From an end of the molecule. Larger branches come first, so a backbone has the torsions."""
-    atoms = range(len(molecule.positions))
-    root = min(atoms, key=lambda x: (len(molecule.neighbours(x)), x not in in_rings))
-    second, *others = molecule.neighbours(root)
-    parents = molecule.walk(root, [frozenset((root, other)) for other in others])
-    sizes = dict.fromkeys(parents, 1)
-    for atom in reversed(list(parents)[1:]):
-        sizes[parents[atom]] += sizes[atom]
-    yield from ((root,), (second, root))
-    for parent in list(parents)[1:]:
-        children = sorted((x for x in parents if parents[x] == parent), key=lambda x: -sizes[x])
-        behind = () if parent == second else (parents[parents[parent]],)
-        for child in children:
-            yield (
-                child,
-                parent,
-                parents[parent],
-                *(behind if child == children[0] else children[:1]),
-            )
-
-
-def _range(
-    molecule: Molecule, row: tuple[int, ...], ring_bonds: Collection[Bond]
-) -> tuple[float, float] | None:
-    (_, parent, behind, last), given = row, molecule.dihedral(*row)
-    if last not in (neighbours := molecule.neighbours(parent)):
-        axis = frozenset((parent, behind))
-        if axis in molecule.double_bonds:
-            return given - math.pi / 2, given + math.pi / 2
-        return (given - math.pi, given + math.pi) if axis in ring_bonds else None
-    if len(neighbours) == 3 and parent in molecule.amines and abs(given) < PYRAMID:
-        return None
-    if len(neighbours) != 4 and abs(given) > PYRAMID:
-        return 0, math.tau
-    return (0, math.pi) if given > 0 else (-math.pi, 0)

@@ -72,12 +72,8 @@ def exact_space(potential: Potential) -> Space:
 
 def lies_in(new: Space, old: Space) -> bool:
     new, old = new.on(CPU), old.on(CPU)
-    if (new.layout.shape, new.periods, new.dim, new.steps) != (
-        old.layout.shape,
-        old.periods,
-        old.dim,
-        old.steps,
-    ):
+    shapes = [(x.layout.shape, x.periods, x.dim, x.steps, x.measure) for x in (new, old)]
+    if shapes[0] != shapes[1]:
         return False
     if new.names != old.names and set(new.names) == set(old.names):
         return False
