@@ -29,6 +29,8 @@ def _openmm():
 
 
 def butane():
+    import openmm
+
     system = openmm.System()
     bonds, angles = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce()
     torsions = openmm.RBTorsionForce()
@@ -68,6 +70,8 @@ def alanine(solvent=False):
 
 
 def assert_has_openmm_s_energies(system, positions):
+    import openmm
+
     potential = jf.Potential.from_openmm(system, positions, temperature=300 * openmm.unit.kelvin)
     space = potential._space
     x = space(rng().normal(5, space.dim))[0].view(5, -1, 3).requires_grad_()
@@ -148,7 +152,7 @@ def test_openmm_s_own_implicit_solvent_is_translated():
     assert "GeneralisedBorn" in assert_has_openmm_s_energies(system, positions)
 
 
-def test_other_forces_are_left_to_openmm():
+def test_a_custom_bond_is_translated_and_a_parameter_offset_is_left_to_openmm():
     system, spring, pairs = butane(), openmm.CustomBondForce("40*r^3"), openmm.NonbondedForce()
     spring.addBond(0, 3)
     pairs.addGlobalParameter("charging", 1)
@@ -157,7 +161,7 @@ def test_other_forces_are_left_to_openmm():
         pairs.addParticleParameterOffset("charging", k, 0.2, 0, 0)
     for force in (spring, pairs):
         system.addForce(force)
-    assert assert_has_openmm_s_energies(system, ZIGZAG).count("Called") == 2
+    assert assert_has_openmm_s_energies(system, ZIGZAG).count("Called") == 1
 
 
 def test_no_point_of_a_peptide_is_a_mirror_image():

@@ -41,9 +41,9 @@ class CalculatorPotential(MolecularPotential):
         self, atoms: Any, temperature: float, bonds: Any, pool: Any, calculator: Any
     ) -> None:
         molecule, kelvin = _molecule(atoms, bonds), positive_number("temperature", temperature)
-        super().__init__(molecule, kelvin, nan_is_wall=True)
         energy = _Energy(atoms, molecule, units.kB * kelvin, _maker(atoms, calculator, pool))
-        self._function = self._black_box = BlackBox(energy, False, energy.gradient, pool)
+        self._black_box = BlackBox(energy, False, energy.gradient, pool)
+        super().__init__(molecule, kelvin, energy=self._black_box, nan_is_wall=True)
         self._black_box.pass_in_shape(self._space.layout)
         if not self(molecule.positions[None]).isfinite():
             raise ValueError("the calculator gives no finite energy at the given positions")

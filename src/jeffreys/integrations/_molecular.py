@@ -1,5 +1,7 @@
 """What the molecules of OpenMM and of ASE share."""
 
+from typing import Any
+
 import torch
 
 from .._run.runtime import cpu_by_default
@@ -15,9 +17,9 @@ class MolecularPotential(Potential):
 
     _space: InternalCoordinates
 
-    def __init__(self, molecule: Molecule, kelvin: float, nan_is_wall: bool = False) -> None:
+    def __init__(self, molecule: Molecule, kelvin: float, **options: Any) -> None:
         space = InternalCoordinates(molecule)
-        super().__init__(dim=space.dim, nan_is_wall=nan_is_wall)
+        super().__init__(dim=space.dim, **options)
         self._space, self._kelvin, self._notes = space, kelvin, tuple[str, ...]()
 
     @cpu_by_default()

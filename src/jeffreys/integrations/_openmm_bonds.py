@@ -1,6 +1,7 @@
 """A molecule's bonds, as an OpenMM `System` or its topology shows them."""
 
 import math
+from collections import Counter
 from collections.abc import Collection
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -61,7 +62,16 @@ def molecule_of(system: Any, given: Tensor, topology: Any) -> Molecule:
         light = [masses[x] for x in shape.neighbours(atom) if masses[x] < HEAVIEST_HYDROGEN]
         amines += [atom] * (round(mass + sum(light) - HYDROGEN * len(light)) == NITROGEN)
     torsions = [Called(x, masses) for x in system.getForces() if isinstance(x, TORSIONS)]
-    double = [x for x in bonds if _twofold_barrier(shape, x, torsions) > DOUBLE_BOND]
+    barriers = Counter[Bond]()  # a ring's bond cannot be turned, so its terms are read
+    for a, b, c, d, periodicity, _, k in _rows(system, openmm.PeriodicTorsionForce, "Torsion"):
+        if periodicity == 2 and a in shape.neighbours(b) and d in shape.neighbours(c):
+            barriers[frozenset((b, c))] += 2 * k
+    double = [
+        x
+        for x in bonds
+        if (barriers[x] if shape.ring_through(x) else _twofold_barrier(shape, x, torsions))
+        > DOUBLE_BOND
+    ]
     return Molecule(given, bonds, double, amines, {x.bond: x.length for x in rods}, masses)
 
 
@@ -118,7 +128,7 @@ def _twofold_barrier(molecule: Molecule, bond: Bond, torsions: list[Called]) -> 
     """That of the torsion terms, however they are written, as one side turns about the bond."""
     start, end = sorted(bond)
     side = list(molecule.walk(end, [bond]))
-    if start in side or not torsions:
+    if not torsions:
         return 0.0
     axis = nn.functional.normalize(molecule.positions[end] - molecule.positions[start], dim=0)
     turns = (torch.arange(TURNS, dtype=torch.float64) * math.tau / TURNS)[:, None, None]
