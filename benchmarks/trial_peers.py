@@ -22,7 +22,7 @@ from trial_report import VERDICTS
 
 import jeffreys as jf
 
-MOST_DIMENSIONS, FEWEST_CALLS, SECONDS = 10, 20_000, 150
+MOST_DIMENSIONS, FEWEST_CALLS, SECONDS = 10, 20_000, 400
 MARGIN = 0.5  # of the exact draws' range, on each side. Under 1e-4 of the mass lies beyond
 DRAWN = 0.2  # of our calls; the fit has the rest
 
