@@ -29,7 +29,7 @@ test-pymc6: $(PYMC6)/.ready
 		-k "not (regression or change_point or numpyro or count_far or nuts or scan or random_models)"
 
 docs: $(READY)
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=docs/site $(BIN)/zensical build --clean --strict
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -1,8 +1,6 @@
 site_name: jeffreys
 site_description: Rare-event sampling with nothing to tune
 use_directory_urls: false  # so that the pages also open from a folder
-exclude_docs: site/*.py
-hooks: [docs/site/mathml.py]
 extra_css: [site/style.css]
 
 theme:
@@ -20,6 +18,7 @@ markdown_extensions:
   - tables
   - toc: {permalink: true}
   - pymdownx.arithmatex: {generic: true}
+  - mathml:MathML  # from docs/site, which `make docs` puts on the path
   - pymdownx.highlight
   - pymdownx.superfences
 
@@ -75,6 +74,7 @@ nav:
       - Molecules: method/molecules.md
       - Noisy energies: method/noisy-energies.md
       - Path integrals: method/path-integrals.md
+      - From the paper to the code: method/paper.md
       - Departures from the paper: method/departures.md
   - Benchmarks:
       - With the defaults: benchmarks.md

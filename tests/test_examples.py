@@ -1,11 +1,13 @@
 """The examples and the README run as a user would run them."""
 
+import importlib
 import json
 import math
 import os
 import re
 import subprocess
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import nbclient
@@ -184,6 +186,15 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
     assert sum("text/html" in data for data in shown) == 2
     assert sum("image/png" in data for data in shown) == 2
+
+
+def test_the_page_on_the_paper_names_code_that_exists():
+    for row in re.findall(r"^\|.*\|(.*`.*)\|$", (ROOT / "docs/method/paper.md").read_text(), re.M):
+        for name in re.findall(r"`jf\.([\w.]+)`", row):
+            assert attrgetter(name)(jf)
+        for file in re.findall(r"`(\w+/\w+)\.py`", row):
+            module = importlib.import_module("jeffreys." + file.replace("/", "."))
+            assert attrgetter(*re.findall(r"`((?!jf\.)[\w.]+)`", row))(module)
 
 
 def test_the_reference_includes_all_that_is_public():
