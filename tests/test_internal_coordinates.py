@@ -20,6 +20,14 @@ def space_of(bonds, positions, **special):
     return InternalCoordinates(Molecule(positions, set(map(frozenset, bonds)), **special))
 
 
+def scattered(bonds, random):
+    """Random positions, in which no atom lies flat among four neighbours."""
+    count = 1 + max(map(max, bonds))
+    shape = Molecule(random.normal(count, 3), set(map(frozenset, bonds)))
+    flat = any(len(shape.neighbours(x)) == 4 and shape.is_flat(x) for x in range(count))
+    return scattered(bonds, random) if flat else shape.positions
+
+
 def ring(count, pucker=0.0):
     turns = torch.arange(count).double() * math.tau / count
     positions = torch.stack([turns.cos(), turns.sin(), pucker * (-1) ** torch.arange(count)], 1)
@@ -28,9 +36,9 @@ def ring(count, pucker=0.0):
 
 def coefficient(x, space):
     """What the delta functions of the fixed bonds leave of a volume, times Fixman's factor."""
-    if not space.measure:
+    if not (fixed := space.molecule.fixed):
         return 0
-    fixed, masses = space.measure
+    masses = space.molecule.masses
     i, j = torch.tensor(list(map(sorted, fixed))).T
     slopes = torch.autograd.functional.jacobian(lambda x: (x[i] - x[j]).norm(dim=1), x)
     torch.testing.assert_close((x[i] - x[j]).norm(dim=1), x.new_tensor(list(fixed.values())))
@@ -76,7 +84,7 @@ def test_a_tree_of_atoms(count, seed, rigid):
     random = rng(seed)
     order = random.permutation(count).tolist()
     bonds = [(order[k], order[int(random.integers(k, 1))]) for k in range(1, count)]
-    positions = random.normal(count, 3)
+    positions = scattered(bonds, random)
     space = space_of(
         bonds, positions, **rods(bonds, positions, random) if rigid and count > 2 else {}
     )
@@ -107,7 +115,7 @@ def test_rings_that_pucker(name, seed, rigid):
     random, bonds = rng(seed), SKELETONS[name]
     count = 1 + max(map(max, bonds))
     order = random.permutation(count).tolist()
-    bonds, positions = [(order[i], order[j]) for i, j in bonds], random.normal(count, 3)
+    positions = scattered(bonds := [(order[i], order[j]) for i, j in bonds], random)
     space = space_of(bonds, positions, **rods(bonds, positions, random) if rigid else {})
     assert_exact_nearby(space, positions, random)
 
@@ -142,6 +150,44 @@ def test_a_flat_ring_has_no_free_torsion_and_a_puckered_one_has_its_folds():
     assert space.torsions == 0
     assert_exact(space, 0.3 * rng().normal(1, space.dim))
     assert space_of(*ring(6, pucker=0.2)).torsions == 3
+
+
+@pytest.mark.parametrize("name", ["norbornane", "adamantane"])
+def test_a_bridged_ring_is_accepted_in_any_order_of_its_atoms(name):
+    skeleton = SKELETONS[name]
+    count = 1 + max(map(max, skeleton))
+    skeleton = skeleton + [(k, count + k) for k in range(count)]
+    for seed in range(30):
+        order = rng(seed).permutation(2 * count).tolist()
+        bonds = [(order[i], order[j]) for i, j in skeleton]
+        assert space_of(bonds, scattered(bonds, rng())).dim == 6 * count - 6
+
+
+def test_an_amine_in_a_ring_of_three_turns_inside_out():
+    bonds, positions = bonds_in("0120", "03", "14", "15"), rng(2).normal(6, 3)
+    assert [space_of(bonds, positions, amines=x).torsions > 0 for x in ([], [0])] == [False, True]
+    space, random = space_of(bonds, positions, amines=[0]), rng()
+    z = space.inverse(positions.view(1, -1))[0].repeat(200, 1)
+    z[:, : space.torsions] = math.tau * random.uniform(200, space.torsions)
+    points, log_det = space(z)
+    x = points[log_det.isfinite()].view(-1, 6, 3)
+    assert 0.2 < ((x[:, 1:4] - x[:, :1]).det() > 0).double().mean() < 0.8
+
+
+def test_a_file_s_coordinates_are_rebuilt_from_positions_that_would_give_others():
+    flat = torch.cat([torch.zeros(1, 3), ring(3)[1]])
+    bent = flat + torch.tensor([0, 0, 0.5]) * (torch.arange(4) == 0)[:, None]
+    spaces = [space_of(bonds_in("102", "03"), x, amines=[0]) for x in (flat, bent)]
+    assert [each.torsions for each in spaces] == [0, 1]
+    for own, other in (spaces, spaces[::-1]):
+        assert own.as_saved(other.box.names).box.names == other.box.names
+    with pytest.raises(ValueError, match="another molecule"):
+        spaces[0].as_saved(space_of(bonds_in("0123"), bent).box.names)
+
+
+def test_a_flat_centre_is_refused_by_name():
+    with pytest.raises(ValueError, match="atom 0 lies in one plane"):
+        space_of(bonds_in("102", "304"), torch.cat([torch.zeros(1, 3), ring(4)[1]]))
 
 
 def test_large_rings_and_rigid_cages_are_refused_by_name():

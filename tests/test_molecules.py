@@ -22,16 +22,19 @@ from test_openmm import (
 )
 
 import jeffreys as jf
+from jeffreys.spaces._internal import InternalCoordinates
 
 pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
 def _libraries():
-    global ase, openmm, systems
+    global _ase, ase, openmm, systems
     import ase.constraints
     import molecule_systems as systems
     import openmm.app
+
+    from jeffreys.integrations import _ase
 
 
 def drawn(potential, n=50_000, **options):
@@ -124,6 +127,27 @@ def test_all_bonds_may_be_fixed(name):
         assert float(jf.molecules.distance(i, j)(x)) == pytest.approx(length._value)
 
 
+def test_an_amine_is_known_however_heavy_the_hydrogens_are():
+    molecule, system, positions = systems.peptide("ALA")
+    for atom in molecule.GetAtoms():
+        lent = 3 * atom.GetTotalNumHs(includeNeighbors=True)
+        system.setParticleMass(atom.GetIdx(), atom.GetMass() + (3 * (atom.GetMass() < 2) or -lent))
+    found = jf.Potential.from_openmm(system, positions, temperature=300)._space.molecule.amines
+    assert [(atom,) for atom in found] == list(systems.matches(molecule, "N"))
+
+
+def test_a_sweep_over_a_molecule_s_force_field():
+    def family(rest):
+        return jf.Potential.from_openmm(beads([12] * 3, 2, [rest]), ZIGZAG[:3], temperature=300)
+
+    rests = np.linspace(1.9, 2.1, 5)
+    found = jf.sweep(family, rests, n=40_000, seed=0, progress=False)
+    exact = np.log(
+        [8 * math.pi**2 / 3**1.5 * bond_integral() ** 2 * bend_integral(x) for x in rests]
+    )
+    assert_agrees(found.log_z, exact, 0.01)
+
+
 def test_a_stiff_restraint_is_no_bond_if_the_angles_or_the_topology_say_so():
     topology = openmm.app.Topology()
     residue = topology.addResidue("BUT", topology.addChain())
@@ -189,14 +213,13 @@ class TestASE:
         x = potential._space(torch.ones(1, 5).double())[0].view(1, 4, 3)
         assert float(jf.molecules.distance(1, 2)(x)) == pytest.approx(atoms.get_distance(1, 2))
 
-    def test_a_double_bond_keeps_its_isomer(self):
-        from ase.calculators.emt import EMT
-
-        molecule, positions = systems.embedded("C/C=C/C=C")
+    @pytest.mark.parametrize(
+        ("smiles", "count"), [("C/C=C/C=C", 2), ("FC=C=CF", 0), ("C/C=[NH+]/C", 2), ("CC(=O)NC", 3)]
+    )
+    def test_only_single_bonds_turn(self, smiles, count):
+        molecule, positions = systems.embedded(smiles)
         atoms = systems.as_atoms(molecule, beads([12] * len(positions), 0), positions)
-        names = jf.Potential.from_ase(atoms, temperature=300, calculator=EMT)._space.box.names
-        turned = {frozenset(x.split("-")[1:3]) for x in names if x.startswith("torsion")}
-        assert turned == {frozenset("01"), frozenset("23")}
+        assert InternalCoordinates(_ase._molecule(atoms, None)).torsions == count
 
     @pytest.mark.parametrize(
         ("change", "given", "said"),

@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from ._run.arguments import check_instance, whole_number
-from .ensemble._ensemble import Ensemble
+from .ensemble._ensemble import Ensemble, draws_of
 from .spaces import _geometry
+from .spaces._internal import InternalCoordinates
 from .spaces._space import wrap
 
 __all__ = ["dihedral", "distance", "puckering", "write_trajectory"]
@@ -121,6 +122,8 @@ def write_trajectory(
     if (shape := tuple(ensemble.points.shape[1:])) != (topology.getNumAtoms(), 3):
         raise ValueError(f"the topology has {topology.getNumAtoms()} atoms, but draws are {shape}")
     drawn = ensemble.resample(whole_number("frames", frames), seed).cpu().numpy()
+    if isinstance(space := draws_of(ensemble).space, InternalCoordinates):
+        drawn = drawn * space.molecule.unit
     with open(path, "wb" if suffix == ".dcd" else "w") as file:
         writer = app.DCDFile(file, topology, 1 * unit.picosecond) if suffix == ".dcd" else None
         for index, frame in enumerate(drawn):

@@ -18,6 +18,11 @@ def log_weight(source_energy: Tensor, target_energy: Tensor, log_det: Tensor) ->
     return source_energy - target_energy + log_det
 
 
+def weightless_if_lost(log_weights: Tensor) -> Tensor:
+    """A point at which anything overflowed, or that lies beyond a wall, gets no weight."""
+    return log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
 def effective_fraction(log_weights: Tensor) -> Tensor:
     """ESS = (sum w)^2 / (n sum w^2) along the last axis; 0 if every weight is 0."""
     return (1 / (log_weights.shape[-1] * log_weights.softmax(-1).square().sum(-1))).nan_to_num(0)

@@ -273,7 +273,7 @@ class Distillation:
         if isinstance(source, External):
             return as_given(stage, task, trained)
         poor = trained.score.two_way_cess < self.options.min_cess
-        poor |= task.challenged and trained.score.misses  # no patch will mend that
+        poor |= task.large and trained.score.misses  # no patch will mend that
         return annealed(stage, task, trained) if poor and not self.plain else stage
 
     @checkpointed("propagation")

@@ -42,12 +42,12 @@ def annealed(stage: Stage, task: Task, trained: Trained) -> Stage:
     """
     budget, given, walk = task.run.budget, task.options.move, task.problem.walk
     move = local_move(given, task.target)
-    size = budget.count(SHAPED_PILOT if task.challenged else PILOT, PILOT_SHARE, least=FEWEST_PILOT)
+    size = budget.count(SHAPED_PILOT if task.large else PILOT, PILOT_SHARE, least=FEWEST_PILOT)
     calls = LEFT_SHARE * budget.left() * (task.end - task.start)
     if calls < FEWEST_MOVES * size * move.calls:
         return stage
     plan = Annealing(move, STEP_CESS, RESAMPLE_BELOW, 1, MOST_CALLS, size, calls, given is None)
-    if walk and task.challenged and task.options.moves is None:
+    if walk and task.large and task.options.moves is None:
         stage = replace(stage, move=walk[0], moves=1)
     elif walk and walk[0].move.calls > LEAPFROGS and task.options.moves is None:
         stage = replace(stage, move=walk[0], moves=FINAL_MOVES)
@@ -65,7 +65,7 @@ def annealed(stage: Stage, task: Task, trained: Trained) -> Stage:
             tick(1)
     last = rungs[-1]._replace(resample_below=0.0)  # the stage itself sees to that
     stage = replace(stage, annealing=(*rungs[:-1], last))
-    if task.challenged and stage.moves:  # the annealing and the chain then cost about the same
+    if task.large and stage.moves:  # the annealing and the chain then cost about the same
         stage = replace(
             stage, chain=calls_per_draw([stage]) // (stage.moves * stage.move.move.calls)
         )

@@ -114,11 +114,9 @@ def learnt_modes(modes: Modes, task: Task) -> tuple[Task, Trained | None]:
     if others:
         shares = shares_of(modes).exp()
         patches = map(Patch, (x.model for x in others), (shares / shares.cumsum(0))[1:].tolist())
-        return replace(task, challenged=True), untrained(
-            reduce(Patched, patches, first.model), judges
-        )
+        return replace(task, large=True), untrained(reduce(Patched, patches, first.model), judges)
     judges = carried(first.map.inverse, judges)
     there = task.moved_to(Reparametrised(task.target, first.map), judges, none)
     walk = first.move, there.path.rungs(1), judges.points[:CHAINS]
     there = replace(there, problem=replace(there.problem, walk=walk), coordinates=first.map)
-    return replace(there, challenged=True), untrained(first.source, judges)
+    return replace(there, large=True), untrained(first.source, judges)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..diagnostics._score import Score, score_weights
-from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
+from ..ensemble._weights import effective_fraction, log_mean_exp, truncated, weightless_if_lost
 from ..learning._challenge import challenge
 from ..learning._start import Trained
 from ..learning._trainer import MIN_GAIN
@@ -50,8 +50,8 @@ def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:
     target, random = task.target, task.random
     own = model.sample(random, int(min(task.problem.scored, max(2, task.run.budget.left() / 8))))
     energies = _energies(target, own.points)
-    log_weights = truncated(_log_weights(own, energies))
-    if effective_fraction(log_weights) > HOPELESS_CESS and not task.challenged:
+    log_weights = truncated(weightless_if_lost(own.energies - energies))
+    if effective_fraction(log_weights) > HOPELESS_CESS and not task.large:
         seen = task.seen.joined(judges, Sample(own.points, energies))
         log_z = log_mean_exp(log_weights)
         if task.start and task.run.budget.limited:  # the model's own density then costs a call
@@ -66,7 +66,7 @@ def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:
             if replaced.any():
                 energies[replaced] = _energies(target, own.points[replaced])
     target.check()
-    log_weights = _log_weights(own, energies)
+    log_weights = weightless_if_lost(own.energies - energies)
     score = score_weights(log_weights, model.value(judges.points) - judges.energies)
     draws = Sample(own.points, energies).resampled(log_weights, random)
     return replace(trained, score=score, judges=judges, drawn=None), draws
@@ -75,7 +75,3 @@ def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:
 def _energies(target: TargetEnergy, points: Tensor) -> Tensor:
     """A flow may overflow far out. The user's energy never sees such a point."""
     return target.value(points.nan_to_num(0, 0, 0)).where(points.isfinite().all(1), torch.inf)
-
-
-def _log_weights(own: Sample, energies: Tensor) -> Tensor:
-    return (own.energies - energies).nan_to_num(-torch.inf, -torch.inf, -torch.inf)

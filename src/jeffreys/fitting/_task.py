@@ -34,7 +34,8 @@ class Task:
         seeds: walkers from every basin that may have much of the mass.
         earlier: a model that the user brought.
         defence: a share of the draws, from a model of another kind, that bounds a flow's weights.
-        challenged: whether all that was seen has been weighed against its model already.
+        large: whether its modes were learnt one by one. Walkers have then challenged its model,
+            and its draws are annealed in chains if that is poor.
         best: what the learners have found so far.
     """
 
@@ -51,7 +52,7 @@ class Task:
     mixture: MixtureFit | None = None
     earlier: Trained | None = None
     coordinates: Coordinates | None = None
-    challenged: bool = False
+    large: bool = False
     defence: Patch | None = None
     best: Trained | None = None
 

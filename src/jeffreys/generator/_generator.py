@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._run.arguments import CPU, Device, Points, as_device, as_points
 from .._run.printing import announce
+from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import plain_autograd
 from .._storage.codec import is_record
@@ -42,7 +43,7 @@ from ..spaces._space import Space
 from ._distribution import FlowDistribution
 from ._rare import start_from
 from ._sampling import Sampling, first_stages
-from ._saved import SavedGenerator
+from ._saved import PROBES, SavedGenerator
 
 
 class _Unseen(Estimate):
@@ -283,6 +284,13 @@ def batched_draws(generator: BoltzmannGenerator, n: int, batches: int, seed: int
     return Sampling(seed, batches=batches).draws(n, *parts)
 
 
+def with_hints(generator: BoltzmannGenerator, points: Tensor) -> BoltzmannGenerator:
+    """A copy, from which a fit also searches at these points of the user's."""
+    hinted, space = copy.copy(generator), generator._path.target.space  # noqa: SLF001
+    hinted._neglected = space.inverse(points.flatten(1).double())[0]  # noqa: SLF001
+    return hinted
+
+
 def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
     """What `fit` takes from a generator that it starts from."""
     if type(start) is not BoltzmannGenerator:
@@ -297,7 +305,13 @@ def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
         _check_same_space(old, target.space)
         return model
 
-    _check_same_space(path.target.evaluator.space, setting.evaluator.space)
+    _check_same_space(path.target.evaluator.space, space := setting.evaluator.space)
+    if calibration := old.on(CPU).calibration():
+        # A molecule's whitening follows its energy, and the model knows only the earlier one.
+        setting.evaluator.space = space.with_calibration(calibration)
+        points = old(model.draw(Random(0, "isomer", setting.device), PROBES))[0].cpu()
+        if old.box.names != space.box.names or not space.contains(points).any():
+            raise ValueError("start must be a fit of the same molecule, from the same positions")
     first, trained = stages[0], None
     source, custom = first.source or base, any(x.flow.kind == "custom" for x in stages)
     if is_record(source) and not isinstance(source, External) and not custom:
@@ -315,8 +329,4 @@ def _check_same_space(old: Space, new: Space) -> None:
         raise ValueError(
             "start must be a fit on the same space: with the same dimension, bounds, periods and "
             "symmetries, and a base that reaches the same points"
-        )
-    if not all(map(torch.allclose, old.calibration().values(), new.calibration().values())):
-        raise ValueError(
-            "start must be a fit of a molecule from the same positions and temperature"
         )

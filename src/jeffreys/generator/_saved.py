@@ -88,6 +88,8 @@ class SavedGenerator:
                 "{} was fitted with {}, but this potential has {}; pass the Potential that it "
                 "was fitted to".format(file, *spaces)
             )
+        declared = evaluator.space
+        evaluator.space = declared.as_saved(self.declared_space.names)
         check_space(file, evaluator, self.declared_space.on(CPU), self.kind)
         own = self.sampled_space.on(CPU).same_as(evaluator.space.box)
         space = evaluator.space.with_calibration(self.calibration) if own else self.sampled_space
@@ -95,10 +97,7 @@ class SavedGenerator:
             self._base(file, evaluator, base, device),
             pull_back(evaluator, space, device, DTYPES[self.dtype], self.differentiable),
         )
-        if (
-            self.calibration
-            and not evaluator.space.contains(space(self.probes.points.cpu())[0]).any()
-        ):
+        if self.calibration and not declared.contains(space(self.probes.points.cpu())[0]).any():
             raise ValueError(
                 f"{file} was fitted to another isomer: some atom's neighbours, perhaps a methyl "
                 "group's hydrogens, lie in the other order. Give the positions of the fit."

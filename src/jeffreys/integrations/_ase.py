@@ -14,7 +14,6 @@ from ase import Atoms, data, units
 from ase.calculators.calculator import CalculationFailed, FileIOCalculator
 from ase.calculators.genericfileio import GenericFileIOCalculator
 from ase.constraints import FixBondLengths
-from torch import Tensor
 
 from .._run.arguments import check_instance, positive_number, whole_number
 from .._run.runtime import cpu_by_default, plain_autograd
@@ -25,9 +24,10 @@ from ._molecular import MolecularPotential
 # Distances, as multiples of the sum of two covalent radii.
 BONDED = 1.25  # the longest bonds, as in peroxides, have 1.15, and a hydrogen bond has over 1.5
 DOUBLE = 0.92  # a double bond has 0.88, and a single one between two of them 0.96
+IMINIUM = 0.89  # at a nitrogen with three neighbours, where an amide's bond has 0.91
 FORMED = 1.0  # atoms that come so near have reacted
 BROKEN = 1.5  # times a bond's given length, which is some fifteen thermal widths
-NITROGEN = 7
+NITROGEN, ANGSTROM = 7, 0.1  # its atomic number; in nm
 
 _WORKER = threading.local()
 
@@ -47,11 +47,7 @@ class CalculatorPotential(MolecularPotential):
         self._black_box.pass_in_shape(self._space.layout)
         if not self(molecule.positions[None]).isfinite():
             raise ValueError("the calculator gives no finite energy at the given positions")
-        self._space.whiten(self._counted, molecule.positions)
-
-    def _counted(self, x: Tensor) -> Tensor:
-        self.calls += len(x)
-        return self.energy(x)
+        self._space.whiten(self._evaluator(), molecule.positions)
 
 
 class _Energy:
@@ -129,9 +125,11 @@ def _molecule(atoms: Any, pairs: Any) -> Molecule:
             fixed[bond] = float(distances[i, j] if lengths is None else lengths[k])
 
     shape, amines = Molecule(given, bonds), np.flatnonzero(atoms.numbers == NITROGEN).tolist()
-    planar = {x for x in range(len(atoms)) if len(shape.neighbours(x)) == 3 - (x in amines)}
-    double = [bond for bond in bonds if bond <= planar and relative[tuple(bond)] < DOUBLE]
-    return Molecule(given, bonds, double, amines, fixed, atoms.get_masses().tolist())
+    counts = {x: len(shape.neighbours(x)) for x in range(len(atoms))}
+    limits = {x: DOUBLE for x, n in counts.items() if n in (2, 3) and atoms.numbers[x] <= NITROGEN}
+    limits |= {x: IMINIUM for x in amines if counts[x] == 3}
+    double = [x for x in bonds if relative[tuple(x)] < min(limits.get(end, 0) for end in x)]
+    return Molecule(given, bonds, double, amines, fixed, atoms.get_masses().tolist(), ANGSTROM)
 
 
 def _bond(pair: Any, count: int) -> Bond:

@@ -18,7 +18,7 @@ from ._openmm_forces import Called, plain, table
 
 STRETCHED = 2.0  # times a bond's own length; Angstroms give 10
 DOUBLE_BOND = 120.0  # kJ/mol of a twofold barrier: an amide has 90, and an alkene over 200
-NITROGEN, HYDROGEN, HEAVIEST_HYDROGEN = 14, 1.008, 5  # masses, allowing for repartitioning
+NITROGEN, HYDROGEN, HEAVIEST_HYDROGEN = 14.007, 1.008, 5  # masses, allowing for repartitioning
 SOFT = 0.05  # of a ring's other springs. A real ring's bonds differ by a factor of three at most
 TURNS = 12  # about a bond, which tell a twofold term from all those up to ninefold
 ANGLES = openmm.HarmonicAngleForce, openmm.CustomAngleForce
@@ -59,8 +59,11 @@ def molecule_of(system: Any, given: Tensor, topology: Any) -> Molecule:
 
     shape, amines = Molecule(given, bonds), []
     for atom, mass in enumerate(masses):
-        light = [masses[x] for x in shape.neighbours(atom) if masses[x] < HEAVIEST_HYDROGEN]
-        amines += [atom] * (round(mass + sum(light) - HYDROGEN * len(light)) == NITROGEN)
+        ends = [x for x in shape.neighbours(atom) if len(shape.neighbours(x)) == 1]
+        lent = sum(masses[x] - HYDROGEN for x in ends if masses[x] < HEAVIEST_HYDROGEN)
+        amines += [atom] * (round(mass + lent) == round(NITROGEN) or abs(mass - NITROGEN) < 0.005)
+    if topology is not None:  # it knows isotopes too
+        amines += [x.index for x in topology.atoms() if x.element == app.element.nitrogen]
     torsions = [Called(x, masses) for x in system.getForces() if isinstance(x, TORSIONS)]
     barriers = Counter[Bond]()  # a ring's bond cannot be turned, so its terms are read
     for a, b, c, d, periodicity, _, k in _rows(system, openmm.PeriodicTorsionForce, "Torsion"):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from ..ensemble._weights import systematic_indices
+from ..ensemble._weights import systematic_indices, weightless_if_lost
 from ..models._composed import Pushed
 from ._biased import Biased, scores_of
 
@@ -79,7 +79,7 @@ class Proposal:
         state = density.evaluate(points.nan_to_num(0, 0, 0)[None])
         density.target.check()
         log_weights = -state.target_energy[0] - self.log_prob(points)
-        log_weights = log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        log_weights = weightless_if_lost(log_weights)
         scores = scores_of(state)[0, :, 0]
         rows = ((scores > level) & log_weights.isfinite()).nonzero()[:, 0]
         return Drawn(scores, log_weights, points[rows], state.target_energy[0, rows], rows)

@@ -16,7 +16,7 @@ from ._molecule import Molecule
 from ._placement import Placement, frame
 from ._space import wrap
 from ._variables import Variable
-from ._z_matrix import ZMatrix
+from ._z_matrix import Saved, z_matrix
 
 FARTHEST = 15.0  # of a log-length or a logit, beyond which atoms would overflow or fall on a line
 NEWTON_STEPS, SETTLED = 30, 1e-3  # a few do from a sound structure; a gain in kT
@@ -62,8 +62,8 @@ class InternalCoordinates(ArraySpace):
     turns_of: Tensor
     order: Tensor
 
-    def __init__(self, molecule: Molecule) -> None:
-        z, count = ZMatrix(molecule), len(molecule.positions)
+    def __init__(self, molecule: Molecule, saved: Saved | None = None) -> None:
+        z, count = z_matrix(molecule, saved), len(molecule.positions)
         bent, straight, bridges = (
             [row for row in z.rows[2:] if row.kind == kind]
             for kind in ("bent", "straight", "bridge")
@@ -127,7 +127,22 @@ class InternalCoordinates(ArraySpace):
             self._log_volume += (2 - (pair in bridged)) * math.log(molecule.fixed[frozenset(pair)])
         if rods:
             self.description += f" and {len(rods)} fixed bonds"
-            self.measure = dict(molecule.fixed), list(molecule.masses)
+        self.molecule = molecule
+        self.measure = molecule.unit, dict(molecule.fixed), list(molecule.masses) if rods else []
+
+    def as_saved(self, names: Sequence[str]) -> "InternalCoordinates":
+        if tuple(names) == self.box.names:
+            return self
+        rows = [name.rpartition(" ")[::2] for name in names]
+        turning = [tuple(map(int, x.split("-"))) for kind, x in rows if kind in ("torsion", "fold")]
+        chains = sum(kind == "angle" for kind, _ in rows) == len(self.molecule.positions) - 2
+        other = InternalCoordinates(self.molecule, Saved(turning, chains))
+        if tuple(names) != other.box.names:
+            raise ValueError(
+                "the file was fitted to another molecule, or to positions that give other internal "
+                "coordinates. Give the positions of the fit."
+            )
+        return other
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         turns, whitened = inputs.reshape(-1, self.dim).T.tensor_split([self.torsions])

@@ -13,6 +13,7 @@ Bond = frozenset[int]
 
 STRAIGHT = math.radians(170)  # beyond this, thermal motion leaves a torsion undefined
 FLAT = math.radians(25)  # an aromatic ring twists by 10 degrees at most, and a puckered one by 35
+PLANAR = 0.05  # the least singular value of an atom's unit bonds. A tetrahedron has 1.15
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Molecule:
         amines: atoms that may turn inside out, though they are pyramids.
         fixed: the length of each bond that cannot stretch.
         masses: they matter only if some bonds are fixed.
+        unit: of length, in nm.
     """
 
     positions: Tensor
@@ -33,6 +35,7 @@ class Molecule:
     amines: Collection[int] = ()
     fixed: Mapping[Bond, float] = field(default_factory=dict)
     masses: Sequence[float] = ()
+    unit: float = 1.0
 
     def neighbours(self, atom: int) -> list[int]:
         return sorted(other for bond in self.bonds if atom in bond for other in bond - {atom})
@@ -61,10 +64,17 @@ class Molecule:
         return sorted(filter(None, found.values()), key=len)
 
     def puckers(self, ring: list[int]) -> bool:
-        """One with a saturated atom does, even if it is given flat."""
+        """Even if it is given flat, one with a saturated atom may, or one too large to be flat."""
         twists = (self.dihedral(*(2 * ring)[k : k + 4]) for k in range(len(ring)))
         saturated = any(len(self.neighbours(atom)) > 3 for atom in ring)
-        return len(ring) > 3 and (saturated or any(abs(twist) >= FLAT for twist in twists))
+        if len(ring) == 3:  # it has no shapes, but an amine in it may turn inside out
+            return any(x in self.amines and len(self.neighbours(x)) == 3 for x in ring)
+        return len(ring) > 6 or saturated or any(abs(twist) >= FLAT for twist in twists)
+
+    def is_flat(self, atom: int) -> bool:
+        """Whether it lies in one plane with its neighbours."""
+        arms = self.positions[self.neighbours(atom)] - self.positions[atom]
+        return float(torch.linalg.svdvals(arms / arms.norm(dim=1, keepdim=True))[-1]) < PLANAR
 
     def is_straight(self, *atoms: int) -> bool:
         return float(angles(by_atom(self.positions[None]), torch.tensor([atoms]))) > STRAIGHT

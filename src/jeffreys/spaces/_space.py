@@ -87,6 +87,10 @@ class Space(Transform, ABC):
         """What a file must keep, since the same potential may come out with other values."""
         return {name: self.get_buffer(name) for name in self.calibrated}
 
+    def as_saved(self, names: Sequence[str]) -> "Space":
+        """With the free coordinates that a file names, if it could have chosen others."""
+        return self
+
     def with_calibration(self, saved: dict[str, Tensor]) -> Self:
         same = copy.deepcopy(self) if saved else self
         for name in self.calibrated:

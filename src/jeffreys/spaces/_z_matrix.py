@@ -6,7 +6,7 @@ triangles, whose folds are its puckering (Hill and Reilly, 2007).
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Literal, NamedTuple
 
 from ._molecule import Molecule, bonds_of
@@ -38,56 +38,69 @@ class Row(NamedTuple):
         return [(self.atoms[0], end) for end in ends]
 
 
+class Saved(NamedTuple):
+    """What a file's coordinates were, which other positions might decide otherwise."""
+
+    turning: Collection[tuple[int, ...]]  # the dihedrals that turn freely
+    open_rings: bool  # whether every ring was placed as a chain
+
+
+def z_matrix(molecule: Molecule, saved: Saved | None = None) -> "ZMatrix":
+    """From the best first atom that leaves no bond of a ring unclosed."""
+    _check(molecule, rings := molecule.rings())
+    in_rings = {atom for ring in rings for atom in ring}
+
+    def unfit(atom: int) -> tuple[int, bool, bool]:
+        """An end of the molecule is best, whose first three atoms span a plane."""
+        second, *others = molecule.neighbours(atom)
+        around = molecule.neighbours(second)
+        straight = len(around) == 2 and molecule.is_straight(around[0], second, around[1])
+        return len(others), straight, atom not in in_rings
+
+    for root in sorted(range(len(molecule.positions)), key=unfit):
+        # The walk leaves by one bond, and must still reach every atom.
+        cut = [frozenset((root, other)) for other in molecule.neighbours(root)[1:]]
+        whole = len(molecule.walk(root, cut)) == len(molecule.positions)
+        if whole and not (z := ZMatrix(molecule, rings, root, saved)).unclosed:
+            return z
+    ring = molecule.ring_through(min(z.unclosed, key=sorted))
+    raise ValueError(
+        f"the ring of atoms {sorted(ring)} is part of a rigid cage, as in cubane or rigid water. "
+        "Such cages are not supported."
+    )
+
+
 class ZMatrix:
     """How each atom is placed from earlier ones.
 
     Attributes:
         centres: dihedrals whose sign is a handedness that no row's range holds.
+        unclosed: bonds that must be coordinates, and are not.
     """
 
-    def __init__(self, molecule: Molecule) -> None:
+    def __init__(
+        self, molecule: Molecule, rings: list[list[int]], root: int, saved: Saved | None
+    ) -> None:
         self.molecule, self.rows, self.centres = molecule, list[Row](), list[tuple[int, ...]]()
         self._joined: dict[int, list[int]] = {}  # each placed atom's bonds so far, in order
-        rings = molecule.rings()
-        _check(molecule, rings)
         self._ring_bonds = {bond for ring in rings for bond in bonds_of(ring)}
         self._puckered = {x for ring in filter(molecule.puckers, rings) for x in bonds_of(ring)}
+        self._saved = saved
         # Stiff rings need no closing: their last bond's spring holds a chain in shape.
-        closed = self._puckered or self._ring_bonds & set(molecule.fixed)
-        for atom, parent in self._tree():
+        closed = bool(self._puckered or self._ring_bonds & set(molecule.fixed))
+        closed &= not (saved and saved.open_rings)
+        for atom, parent in _tree(molecule, root):
             if atom not in self._joined:
                 self._grow(atom, parent)
             while closed and len(self.rows) > 1 and (ring := next(filter(self._begun, rings), [])):
                 self._go_round(ring)
-        placed = {frozenset(pair) for row in self.rows for pair in row.pairs}
-        if closed and (left := (self._puckered | set(molecule.fixed)) - placed):
-            ring = molecule.ring_through(min(left, key=sorted))
-            raise ValueError(
-                f"the ring of atoms {sorted(ring)} is part of a rigid cage, as in cubane or rigid "
-                "water. Such cages are not supported."
-            )
-
-    def _tree(self) -> Iterator[tuple[int, int]]:
-        """Atoms and their parents, from an end. Larger branches come first, as a backbone does."""
-        molecule, in_rings = self.molecule, {atom for bond in self._ring_bonds for atom in bond}
-
-        def unfit(atom: int) -> tuple[int, bool, bool]:
-            """The first three atoms should span a plane."""
-            second, *others = molecule.neighbours(atom)
-            around = molecule.neighbours(second)
-            straight = len(around) == 2 and molecule.is_straight(around[0], second, around[1])
-            return len(others), straight, atom not in in_rings
-
-        root = min(range(len(molecule.positions)), key=unfit)
-        cut = [frozenset((root, other)) for other in molecule.neighbours(root)[1:]]
-        sizes = dict.fromkeys(parents := molecule.walk(root, cut), 1)
-        for atom in reversed(list(parents)[1:]):
-            sizes[parents[atom]] += sizes[atom]
-        for parent in parents:
-            children = (atom for atom in parents if parents[atom] == parent)
-            yield from ((atom, parent) for atom in sorted(children, key=lambda x: -sizes[x]))
+        wanted = self._puckered | set(molecule.fixed) if closed else set()
+        self.unclosed = wanted - {frozenset(pair) for row in self.rows for pair in row.pairs}
 
     def _add(self, row: Row) -> None:
+        if self._saved and len(row.atoms) == 4 and row.kind != "straight":
+            held = row.range or _about(self.molecule.dihedral(*row.atoms))
+            row = row._replace(range=None if row.atoms in self._saved.turning else held)
         self.rows.append(row)
         self._joined[row.atoms[0]] = []
         for atom, end in row.pairs:
@@ -162,6 +175,17 @@ class ZMatrix:
         self._close(middle, run[half + 1 :], last, first, soft)
 
 
+def _tree(molecule: Molecule, root: int) -> Iterator[tuple[int, int]]:
+    """Atoms and their parents. Larger branches come first, so a backbone has the torsions."""
+    cut = [frozenset((root, other)) for other in molecule.neighbours(root)[1:]]
+    sizes = dict.fromkeys(parents := molecule.walk(root, cut), 1)
+    for atom in reversed(list(parents)[1:]):
+        sizes[parents[atom]] += sizes[atom]
+    for parent in parents:
+        children = (atom for atom in parents if parents[atom] == parent)
+        yield from ((atom, parent) for atom in sorted(children, key=lambda x: -sizes[x]))
+
+
 def _about(angle: float) -> Range:
     return angle - math.pi, angle + math.pi
 
@@ -183,3 +207,9 @@ def _check(molecule: Molecule, rings: list[list[int]]) -> None:
             f"the atoms {sorted(rings[-1])} form a ring of {len(rings[-1])}, as in a macrocycle or "
             f"a disulfide loop. Only rings of up to {LARGEST_RING} atoms are supported."
         )
+    for atom in range(count):
+        if len(molecule.neighbours(atom)) == 4 and molecule.is_flat(atom):
+            raise ValueError(
+                f"atom {atom} lies in one plane with its four neighbours, so it has no handedness. "
+                "Minimise the energy first. Square planar centres are not supported."
+            )

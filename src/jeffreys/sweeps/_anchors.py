@@ -21,8 +21,8 @@ from .._run.progress import no_tick
 from ..diagnostics._score import MISSED_WEIGHT
 from ..ensemble._draws import Draws
 from ..ensemble._influence import new_source
-from ..ensemble._weights import effective_fraction, log_mean_exp, pareto_k
-from ..generator._generator import BoltzmannGenerator, batched_draws, sampling_calls
+from ..ensemble._weights import effective_fraction, log_mean_exp, pareto_k, weightless_if_lost
+from ..generator._generator import BoltzmannGenerator, batched_draws, sampling_calls, with_hints
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
 from ..search._search import Search
@@ -144,8 +144,8 @@ class Anchors:
                 self.complete = False
                 return
         if self.anchors:
-            options["start"] = min(self.anchors, key=lambda x: abs(x.value - value)).generator
-            options["start"]._neglected = news  # noqa: SLF001
+            nearest = min(self.anchors, key=lambda x: abs(x.value - value)).generator
+            options["start"] = nearest if news is None else with_hints(nearest, news)
         if self.checkpoint is not None:
             options["checkpoint"] = f"{os.fspath(self.checkpoint)}.{len(self.anchors) + 1}"
         with naming(value):
@@ -174,9 +174,7 @@ class Anchors:
             log_weights=torch.cat([x.pilot.log_weights for x in self.anchors]),
         )
         owners = torch.arange(len(rows), device=energies.device).repeat_interleave(PILOT)
-        return (self.log_reach(draws, owners, energies[rows]) - energies).nan_to_num(
-            -torch.inf, -torch.inf, -torch.inf
-        )
+        return weightless_if_lost(self.log_reach(draws, owners, energies[rows]) - energies)
 
     def _fill_gaps(self) -> None:
         """Each new anchor halves the longest run of values that are poorly served."""
@@ -205,7 +203,7 @@ class Anchors:
             self._add(longest[len(longest) // 2])
 
     def _scout(self, value: float, count: int) -> Tensor | None:
-        """Walkers at this value that have mass where no anchor does, as free points."""
+        """Walkers at this value that have mass where no anchor does."""
         setting = Setting.checked(
             evaluator_of(self.family(value)), *map(self.options.get, ("base", "device", "dtype"))
         )
@@ -230,7 +228,7 @@ class Anchors:
         owners = torch.zeros_like(own).long()
         reach = self.log_reach(draws, owners, self.energies(self._fitted, draws))
         excess = reach + self.anchors[0].generator.report.log_z.value - own - log_z
-        news = walkers.points[excess > math.log(MISSED_WEIGHT)]
+        news = draws.points[excess > math.log(MISSED_WEIGHT)]
         return news if len(news) else None
 
 

@@ -15,6 +15,7 @@ from ..diagnostics._weights import DEGENERATE_ESS, falls_short, neglected_rows
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble, draws_of
 from ..ensemble._tails import HEAVY
+from ..ensemble._weights import weightless_if_lost
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential, evaluator_of
 from ..spaces._space import Space
@@ -36,7 +37,8 @@ def reweighted(ensemble: Ensemble, given: Potential | EnergyFunction) -> Ensembl
     ):
         raise ValueError(
             "the potential must be on the same space as the draws: with the same coordinates, and "
-            "with no points that they could not reach"
+            "with no points that they could not reach. Molecules must share their unit of length, "
+            "and any fixed bonds."
         )
     energies = energies_of(potential, draws.points, draws.log_weights > -torch.inf)
     found = with_energies(draws, draws.log_weights + draws.energies, energies, space)
@@ -47,7 +49,7 @@ def reweighted(ensemble: Ensemble, given: Potential | EnergyFunction) -> Ensembl
 
 def with_energies(draws: Draws, log_reach: Tensor, energies: Tensor, space: Space) -> Ensemble:
     """`log_reach` is the volume that each draw stands for, which is its weight at energy 0."""
-    log_weights = (log_reach - energies).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    log_weights = weightless_if_lost(log_reach - energies)
     if not (log_weights > -torch.inf).any():
         raise ValueError("the potential's energy is +inf at every draw")
     new = replace(
@@ -102,9 +104,7 @@ def _unseen_basins(found: Ensemble, potential: Potential) -> Iterator[str]:
     points, log_reach = drawn
     log_weights = log_reach - energies_of(potential, points, log_reach.isfinite())
     if (log_weights > -torch.inf).any():
-        other = Ensemble(
-            points, log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf), found.names
-        )
+        other = Ensemble(points, weightless_if_lost(log_weights), found.names)
         if falls_short(found.log_z, other.log_z):
             yield (
                 "The new potential has mass in a basin that the draws lack: with it, log Z is "
