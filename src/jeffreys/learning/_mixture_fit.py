@@ -18,7 +18,7 @@ from ..models._sample import Sample
 from ..potentials._energy import TargetEnergy
 from ..search._basins import Basins
 from ..search._screening import Cloud
-from ..search._search import LATER_REACH
+from ..search._search import LATER_REACH, NEAR_REACH
 from ._challenge import challenge, challengers, floors
 from ._local_normals import chain_sizes, local_normals
 from ._refinement import (
@@ -34,6 +34,7 @@ from ._refinement import (
 )
 
 PROBE_SHARE, MOST_PROBES = 0.3, 2**16  # of the calls so far. They meet a spike that lies on a slab
+SPARE_SHARE = 0.65  # of what a cap has left. The rest weighs what they find, and checks the result
 FAINT, FAINT_SHARE = 8, 1e-6  # the lowest basins of next to no mass; each slows a draw
 KEPT_SHARE = 1e-4  # of the mass, for a normal that a challenge has added
 
@@ -71,7 +72,9 @@ def fit_mixture(
         return None
     log_z = cast(Estimate, fit.log_z).value
     if fit.needs_no_flow or not budget.capped:
-        seen = seen.joined(_probes(target, fit.mixture, budget.capped and alone, run, random))
+        seen = seen.joined(
+            _probes(target, fit.mixture, basins, budget.capped and alone, run, random)
+        )
     if fit.cess > GOOD:  # or else the points that it explains worst show only its own faults
         seen = seen.joined(floors(seen, fit.mixture, log_z, target, budget))
     mixture, added = challenged(fit, seen, UNEXPLAINED)
@@ -129,7 +132,7 @@ def _first_mixture(
 
 
 def _probes(
-    target: TargetEnergy, mixture: Mixture, spare: bool, run: Run, random: Random
+    target: TargetEnergy, mixture: Mixture, basins: Basins, spare: bool, run: Run, random: Random
 ) -> Sample:
     """Draws that may meet a spike on a slab. Any `spare` calls make up for a capped search too."""
     count = run.budget.count(
@@ -137,8 +140,11 @@ def _probes(
     )
     if not spare:
         return explorers(target, mixture, count, random)[1]
-    count = run.budget.count(MOST_PROBES, PROBE_SHARE) // 2
-    points = Cloud(Normal.like(mixture), LATER_REACH).draw(count, target.space, random)
+    count = int(min(MOST_PROBES, SPARE_SHARE * run.budget.left())) // 3
+    clouds = [Cloud(Normal.like(mixture), LATER_REACH)]
+    clouds += [Cloud(each, NEAR_REACH) for each in basins.nearby]
+    each = 2 * count // len(clouds)
+    points = torch.cat([cloud.draw(each, target.space, random) for cloud in clouds])
     with target.forgiving():
         around = Sample(points, target.value(points))
     return around.joined(explorers(target, mixture, count, random)[1])

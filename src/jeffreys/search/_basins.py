@@ -34,6 +34,7 @@ class Basins(NamedTuple):
     floors: Sample | None = None  # where an optimiser ends, from the walkers
     screened: int = 0  # trial points
     cut_short: bool = False  # whether a budget ended it while it may have had more to find
+    nearby: tuple[Model, ...] = ()  # where others are likeliest to lie, unless a base was given
 
     @property
     def seen(self) -> Sample | None:

@@ -139,6 +139,7 @@ class Search:
             floors=self._floors(walkers.rows(representatives(labels))),
             nan_energies=int(self.target.faults.forgiven),
             screened=found.screened,
+            nearby=() if self.base else self._nearby(walkers, self._cover(walkers)),
         )
 
     def _lies_behind_a_hill(self, walkers: Walkers) -> bool:
@@ -217,27 +218,27 @@ class Search:
         return after._replace(screened=found.screened + count)
 
     def _clouds(self, walkers: Walkers, cover: Model) -> list[Cloud]:
-        """Without a base: around the known basins and around the origin, each both far and near.
-
-        A few basins show the units of each coordinate by their widths, but not by their places.
-        So the near clouds are round in those units, and reach as far as the basins lie.
-        """
+        """Without a base: around the known basins and around the origin, each both far and near."""
         if self.base:
             return [Cloud(self.base)]
+        own, central = (Cloud(x, NEAR_REACH) for x in self._nearby(walkers, cover))
+        return [Cloud(cover, LATER_REACH), own, Cloud(self.origin, FIRST_REACH), central]
+
+    def _nearby(self, walkers: Walkers, cover: Model) -> tuple[Model, Model]:
+        """Around the known basins, and around the origin.
+
+        A few basins show the units of each coordinate by their widths, but not by their places.
+        So these normals are round in those units, and reach as far as the basins lie.
+        """
         lines, units = ~self.target.space.closed, walkers.scales.median(0).values
         units = units.where(units > 0, cover.scale)
 
-        def round_cloud(centre: Tensor, offsets: Tensor) -> Cloud:
+        def round_normal(centre: Tensor, offsets: Tensor) -> Model:
             radius = (offsets / units)[..., lines].square().mean().sqrt().nan_to_num(1).clamp(min=1)
-            scale = (radius * units).where(lines, cover.scale)
-            return Cloud(Normal(centre, scale, cover.periodic), NEAR_REACH)
+            return Normal(centre, (radius * units).where(lines, cover.scale), cover.periodic)
 
-        return [
-            Cloud(cover, LATER_REACH),
-            round_cloud(cover.mean, cover.scale),
-            Cloud(self.origin, FIRST_REACH),
-            round_cloud(self.origin.mean, walkers.points - self.origin.mean),
-        ]
+        origin = self.origin.mean
+        return round_normal(cover.mean, cover.scale), round_normal(origin, walkers.points - origin)
 
     def _sizes(self) -> tuple[int, int]:
         """The walkers of a pass, and the moves of each. A budget shortens it to fill a pool."""
