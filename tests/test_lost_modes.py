@@ -108,7 +108,7 @@ def test_the_flank_of_an_unknown_mode_leads_to_its_floor(place, width, away, dif
     known = Mixture(torch.zeros(1).double(), target.means[:1], torch.eye(4).double()[None])
     seen, log_z = Sample(points, target(points)), math.log(0.5)
     assert not len(challengers(seen, known, log_z).points)
-    found = floors(seen, known, log_z, energy, energy.evaluator.run.budget)
+    found = floors(seen, known, log_z, energy, energy.evaluator.run.budget, rng())
     assert (challengers(found, known, log_z).points - target.means[1]).norm(dim=1).min() < width
 
 

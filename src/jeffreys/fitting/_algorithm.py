@@ -178,7 +178,7 @@ class Distillation:
         evaluated = self.references.evaluated
         seen = self._seen.joined(Sample(*evaluated)) if evaluated else self._seen
         mixture, log_z = self._mixture.mixture, self._mixture.log_z.value
-        return floors(seen, mixture, log_z, self.path.target, self.run.budget)
+        return floors(seen, mixture, log_z, self.path.target, self.run.budget, self.random)
 
     def _validated(
         self, stages: list[Stage], learnt: list[tuple[Task, Trained]]

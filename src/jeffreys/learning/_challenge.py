@@ -95,23 +95,31 @@ def challengers(seen: Sample, model: Model, log_z: float, above: float = UNEXPLA
 
 
 def floors(
-    seen: Sample, mixture: Mixture, log_z: float, target: TargetEnergy, budget: Budget
+    seen: Sample,
+    mixture: Mixture,
+    log_z: float,
+    target: TargetEnergy,
+    budget: Budget,
+    random: Random,
 ) -> Sample:
     """The ends of the ways downhill from the points that the mixture explains worst.
 
     A point on the flank of an unknown mode has next to no weight, but the mode's floor has.
     """
     seen = seen.rows(seen.energies.isfinite())
-    excess, normal = (
-        (mixture.value(seen.points, tails) - seen.energies - log_z).nan_to_num(-torch.inf)
-        for tails in (True, False)
-    )
+    tailed, normal = (mixture.value(seen.points, tails) for tails in (True, False))
     # Far out, the heavy tails explain any point, and a normal's small misfit grows with the height.
-    relative = normal / (normal + seen.energies - seen.energies.median()).clamp(min=1)
+    heights = (normal - mixture.value(mixture.means, False).median()).clamp(min=len(mixture.mean))
+    scores = torch.stack(
+        [tailed - seen.energies - log_z, (normal - seen.energies - log_z) / heights]
+    )
+    worst = scores.nan_to_num(-torch.inf).topk(min(KEPT // 2, len(heights)))
     each = 2 * HORIZON * slope_calls(target)
-    count = budget.count(AT_ONCE, ROUND_SHARE, each)
-    worst = torch.stack([excess, relative]).topk(min(count, len(excess)))
-    starts = seen.rows(worst.indices[worst.values > SUSPECT].unique())
+    count, starts = budget.count(AT_ONCE, ROUND_SHARE, each), seen.rows(slice(0))
+    for rows, values in zip(worst.indices, worst.values, strict=True):
+        if len(rows := rows[values > SUSPECT]):  # the very worst may all lie on one flank
+            rows = rows[spread_out(seen.points[rows], mixture, count, random)]
+            starts = starts.joined(seen.rows(rows))
     if not (len(starts.points) and _affordable(target, budget)):
         return starts
     with target.forgiving():

@@ -35,6 +35,7 @@ from ._refinement import (
 
 PROBE_SHARE, MOST_PROBES = 0.3, 2**16  # of the calls so far. They meet a spike that lies on a slab
 SPARE_SHARE = 0.65  # of what a cap has left. The rest weighs what they find, and checks the result
+LOOKS = 4  # for modes that the search missed; a cap seldom affords more
 FAINT, FAINT_SHARE = 8, 1e-6  # the lowest basins of next to no mass; each slows a draw
 KEPT_SHARE = 1e-4  # of the mass, for a normal that a challenge has added
 
@@ -57,32 +58,45 @@ def fit_mixture(
     def refined(mixture: Mixture, rounds: int, count: int) -> MixtureFit | None:
         return refine_mixture(target, mixture, enough, budget, random, rounds, count)
 
-    def challenged(fit: MixtureFit, seen: Sample, above: float) -> tuple[Mixture, float]:
-        """With normals for what it neglects. Refitting mends a shape, so few rounds will do."""
-        log_z, rounds = cast(Estimate, fit.log_z).value, 1 if budget.limited else 2
-        seen = challengers(seen.joined(cast(Sample, fit.seen)), fit.mixture, log_z, above)
-        patch = challenge(fit.mixture, log_z, seen, target, None, budget, random, rounds).patch
-        return (_absorbed(fit.mixture, patch), patch.share) if patch else (fit.mixture, 0)
+    def challenged(fit: MixtureFit, seen: Sample, above: float) -> tuple[MixtureFit, float]:
+        """With normals for what it neglects, and their share. Refitting mends a shape."""
+        log_z, rounds = cast(Estimate, fit.log_z), 1 if budget.limited else 2
+        seen = challengers(seen.joined(cast(Sample, fit.seen)), fit.mixture, log_z.value, above)
+        patch = challenge(
+            fit.mixture, log_z.value, seen, target, None, budget, random, rounds
+        ).patch
+        if not patch:
+            return fit, 0
+        log_z = Estimate(
+            log_z.value - math.log1p(-patch.share), math.hypot(log_z.error, patch.share)
+        )
+        return fit._replace(mixture=_absorbed(fit.mixture, patch), log_z=log_z), patch.share
 
     mixture = _first_mixture(target, basins.heavy(), budget, random)
     if not (fit := mixture and refined(mixture, 1, len(mixture))):
         return None
     # Whole modes are added first, before the components stretch to reach them.
-    if not (fit := refined(challenged(fit, seen, MISSED_WEIGHT)[0], ROUNDS, fit.basins)):
+    if not (fit := refined(challenged(fit, seen, MISSED_WEIGHT)[0].mixture, ROUNDS, fit.basins)):
         return None
-    log_z = cast(Estimate, fit.log_z).value
     if fit.needs_no_flow or not budget.capped:
-        seen = seen.joined(
-            _probes(target, fit.mixture, basins, budget.capped and alone, run, random)
-        )
-    if fit.cess > GOOD:  # or else the points that it explains worst show only its own faults
-        seen = seen.joined(floors(seen, fit.mixture, log_z, target, budget))
-    mixture, added = challenged(fit, seen, UNEXPLAINED)
-    if added >= NOTABLE_LOG_Z and budget.left(GAINING_ENDS_AT if alone else ENDS_AT) >= 0:
-        fit = refined(mixture, ROUNDS // 3, fit.basins) or fit
-        mixture, log_z = challenged(fit, seen, UNEXPLAINED)[0], cast(Estimate, fit.log_z).value
-    seen = cast(Sample, fit.seen).joined(challengers(seen, mixture, log_z))
-    return fit._replace(mixture=_with_faint(mixture, basins), seen=seen)
+        spare = budget.capped and alone
+        seen = seen.joined(_probes(target, fit.mixture, basins, spare, run, random))
+    # The flank of one unknown mode can hide another's, so each find calls for one more look.
+    for _ in range(LOOKS):
+        if good := fit.cess > GOOD:  # or else the points that it explains worst show its own faults
+            log_z = cast(Estimate, fit.log_z).value
+            seen = seen.joined(floors(seen, fit.mixture, log_z, target, budget, random))
+        fit, added = challenged(fit, seen, UNEXPLAINED)
+        if added < NOTABLE_LOG_Z:
+            break
+        if budget.left(GAINING_ENDS_AT if alone else ENDS_AT) >= 0:
+            fit = refined(fit.mixture, ROUNDS // 3, fit.basins) or fit
+        if not good:
+            fit = challenged(fit, seen, UNEXPLAINED)[0]
+            break
+    unexplained = challengers(seen, fit.mixture, cast(Estimate, fit.log_z).value)
+    seen = cast(Sample, fit.seen).joined(unexplained)
+    return fit._replace(mixture=_with_faint(fit.mixture, basins), seen=seen)
 
 
 def _absorbed(mixture: Mixture, patch: Patch) -> Mixture:
