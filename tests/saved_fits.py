@@ -135,8 +135,23 @@ def lattice(watch=unchanged):
     return potential, 4 * LOG_SQRT_TAU, {"base": jf.Gaussian(0, 2)}
 
 
+def hierarchy(watch=unchanged):
+    def energy(x):
+        return watch(2 * x[:, 0] ** 2 + 33 * x[:, 0] + bowl(x[:, 1:] / x[:, :1].exp()))
+
+    return jf.Potential(energy, 34), 34 * LOG_SQRT_TAU - math.log(2), UNTUNED
+
+
+def labelled(watch=unchanged):
+    def energy(x):
+        return watch(bowl(x.sort(1).values - 12 * torch.arange(3)))
+
+    return jf.Potential(energy, 3), 3 * LOG_SQRT_TAU + math.log(6), UNTUNED
+
+
 KINDS = [searched, no_gradient, single_precision, posterior, custom_flow]
 KINDS += [finite_sum, surrogate, noisy, path_integral, mixture, annealed, funnel, pair, lattice]
+KINDS += [hierarchy, labelled]
 FINISHED = [searched, no_gradient, posterior, custom_flow, surrogate, path_integral, mixture]
 # The share of the unbroken fit's calls after which each was interrupted.
 INTERRUPTED = [(searched, 0.3), (searched, 0.8), (searched, 0.99), (posterior, 0.7)]

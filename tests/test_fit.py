@@ -95,7 +95,7 @@ def test_defaults_give_the_right_answer(name):
 def test_a_given_base_works_on_a_mixed_domain():
     generator = quick_fit(MIXED, base=jf.Gaussian([0, -1, 0.5, 0], 2))
     ensemble = generator.sample(50_000, seed=1, flow_only=True)
-    assert_agrees(ensemble.log_z, MIXED_LOG_Z, 0.005)
+    assert_agrees(ensemble.log_z, MIXED_LOG_Z, 0.003)
     assert MIXED(ensemble.points).isfinite().all()
     assert ((ensemble.points[:, 3] >= 0) & (ensemble.points[:, 3] < 360)).all()
     density = generator.log_prob([[0, -1, 0.5, 1e-6], [0, -1, 0.5, 360 - 1e-6], [0, 1, 0.5, 0]])

@@ -21,9 +21,9 @@ def generator(request):
 @pytest.mark.parametrize("flow_only", [False, True])
 def test_estimates_are_right(generator, flow_only):
     ensemble = generator.sample(100_000, seed=1, flow_only=flow_only)
-    assert_agrees(ensemble.log_z, 0, 0.006)
-    assert_agrees(ensemble.expectation(TWO_MODES.modes), TWO_MODES.mode_weights, 0.006)
-    assert_agrees(ensemble.expectation(TWO_MODES.observables), TWO_MODES.observable_means, 0.006)
+    assert_agrees(ensemble.log_z, 0, 0.005)
+    assert_agrees(ensemble.expectation(TWO_MODES.modes), TWO_MODES.mode_weights, 0.005)
+    assert_agrees(ensemble.expectation(TWO_MODES.observables), TWO_MODES.observable_means, 0.005)
 
 
 @pytest.mark.parametrize("flow_only", [False, True])
@@ -39,7 +39,7 @@ def test_log_prob_is_the_normalised_density_of_flow_only_draws(generator):
     ensemble = generator.sample(20_000, seed=1, flow_only=True)
     expected = -TWO_MODES(ensemble.points) - ensemble.log_weights
     calls = TWO_MODES.calls
-    torch.testing.assert_close(generator.log_prob(ensemble.points), expected, atol=5e-3, rtol=0)
+    torch.testing.assert_close(generator.log_prob(ensemble.points), expected, atol=2e-3, rtol=0)
     assert Grid(lambda x: -generator.log_prob(x), [(-9, 9), (-5, 6)], 400).log_z == pytest.approx(
         0, abs=2e-3
     )
