@@ -230,7 +230,8 @@ class _Probe:
         cells = zip(mantissas.float().tolist(), exponents.tolist(), strict=True)
         seen = list(zip(cells, [self._values[0], *self._values[first:]], strict=True))
         finite = all(math.isfinite(value) for _, value in seen)
-        return finite and len(set(seen)) == len({cell for cell, _ in seen}) < len(seen)
+        # Points that even float64 rounds together, as at a wall, prove nothing.
+        return finite and len(set(seen)) == len({cell for cell, _ in seen}) < len(x.unique())
 
     def _on(self, direction: Tensor, places: Sequence[float]) -> list[float]:
         return self._call(self._start + direction.new_tensor(places)[:, None] * direction)

@@ -200,7 +200,7 @@ class Exploration:
                 found,
                 cast(Sample, _together(seen, found.seen)),
                 enough,
-                self._is_one_stage,
+                self._is_one_stage and self.tempering == TemperingOptions(),
                 self.run,
                 random,
             )
