@@ -93,7 +93,7 @@ def dynesty(problem, seed):
         lambda x: problem.log_likelihood(x[None])[0],
         problem.from_cube,
         problem.dim,
-        periodic=problem.circles,
+        periodic=None if len(problem.periodic) == problem.dim else problem.circles,  # or it fails
         rstate=np.random.default_rng(seed),
     )
     sampler.run_nested(print_progress=False)
