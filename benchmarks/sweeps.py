@@ -146,11 +146,11 @@ def beside_mbar(family, values, found, truth):
     ours = found.log_z - found.log_z[0]
     starts = torch.stack([found.at(value).resample(CHAINS, seed=0) for value in values])
     runs = [tempering_with_mbar(family, values, starts, found.calls, seed) for seed in range(2)]
-    truth = ours.value.numpy() if truth is None else truth - truth[0]
-    own, stated = (np.sqrt(np.mean(x**2)) for x in (ours.value.numpy() - truth, ours.error.numpy()))
-    theirs = np.sqrt(np.mean([(x - truth) ** 2 for x, _ in runs]))
+    exact = ours.value.numpy() if truth is None else truth - truth[0]
+    own = ours.error.numpy() if truth is None else ours.value.numpy() - exact
+    own, theirs = (np.sqrt(np.mean(np.square(x))) for x in (own, [x - exact for x, _ in runs]))
     print(
-        f"\nThe rms error of log Z above the first value is {own:.4f}, and {stated:.4f} is stated. "
+        f"\nThe rms error of log Z above the first value is {own:.4f}. "
         f"Tempering with pymbar has {theirs:.4f} at equal calls, in {runs[0][1]:.0f} s.\n",
         flush=True,
     )
@@ -215,7 +215,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="*", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--seeds", type=int, default=4, help="but the two dear problems have one")
-    parser.add_argument("--starts", type=int, default=3, help="seeds of the trial of start=")
+    parser.add_argument("--starts", type=int, default=2, help="seeds of the trial of start=")
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
     print(

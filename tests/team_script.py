@@ -72,7 +72,7 @@ def every_kind(folder):
     found["capped"] = summary(capped.sample(10_000, seed=1), torch.square)
     terms = jf.FiniteSum(lambda x, index: (x - DATA[index]) ** 2, 1, size=6, batch_size=3)
     found["finite sum"] = summary(quick_fit(terms).sample(10_000, seed=1), torch.square)
-    heated = jf.temperature_sweep(bowl, [0.5, 1, 2], dim=1, n=20_000, seed=0, progress=False)
+    heated = jf.temperature_sweep(bowl, [0.5, 1, 2], dim=1, n=60_000, seed=0, progress=False)
     found["sweep"] = summary(heated.at(2), torch.square)
     training = jf.TrainingOptions(max_steps=50)
     polymer = jf.pimc.fit(bowl, 1, beta=2, modes=2, seed=0, progress=False, training=training)
