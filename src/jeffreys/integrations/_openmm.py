@@ -17,7 +17,8 @@ from ..spaces._internal import InternalCoordinates
 from ..spaces._particles import Rotation
 from ._molecular import MolecularPotential
 from ._openmm_bonds import molecule_of
-from ._openmm_forces import AGREEMENT, Called, as_torch, plain
+from ._openmm_forces import AGREEMENT, Called, as_torch
+from ._openmm_tables import plain
 
 GAS_CONSTANT = 0.008314462618153241  # kJ/mol/K
 TRIALS, SHAKE = 16, 0.01  # perturbed structures, half with random torsions; nm

@@ -14,7 +14,8 @@ from torch import Tensor, nn
 from .._run.arguments import check_instance
 from ..spaces._geometry import by_atom
 from ..spaces._molecule import Bond, Molecule
-from ._openmm_forces import Called, plain, table
+from ._openmm_forces import Called
+from ._openmm_tables import plain, table
 
 STRETCHED = 2.0  # times a bond's own length; Angstroms give 10
 DOUBLE_BOND = 120.0  # kJ/mol of a twofold barrier: an amide has 90, and an alkene over 200
@@ -129,10 +130,10 @@ def _chemical(lengths: dict[Bond, float]) -> set[Bond]:
 
 def _twofold_barrier(molecule: Molecule, bond: Bond, torsions: list[Called]) -> float:
     """That of the torsion terms, however they are written, as one side turns about the bond."""
-    start, end = sorted(bond)
-    side = list(molecule.walk(end, [bond]))
     if not torsions:
         return 0.0
+    start, end = sorted(bond)
+    side = list(molecule.walk(end, [bond]))
     axis = nn.functional.normalize(molecule.positions[end] - molecule.positions[start], dim=0)
     turns = (torch.arange(TURNS, dtype=torch.float64) * math.tau / TURNS)[:, None, None]
     arms = molecule.positions[side] - molecule.positions[end]

@@ -29,8 +29,6 @@ from ._lepton import Untranslatable
 from ._openmm_custom import READERS
 from ._openmm_tables import plain, table
 
-__all__ = ["AGREEMENT", "Called", "as_torch", "plain", "table"]
-
 # OpenMM's own constants differ from force to force in their seventh digit.
 AGREEMENT = 1e-6, 1e-4  # relative; in kJ/mol, or that for each nm
 ACE_TENSION = 2.25936  # kJ/mol/nm^2, in the implicit solvents that OpenMM ships

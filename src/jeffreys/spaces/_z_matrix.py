@@ -16,7 +16,7 @@ Range = tuple[float, float]
 PYRAMID = math.radians(150)  # between two neighbours, seen along a bond: 180 if flat, 120 if not
 LARGEST_RING = 7  # atoms. In a larger one, the folds are too tightly tied to be learnt as torsions
 LONGEST_RUN = 3  # atoms of a ring that triangles can span with sides of nearly fixed length
-HANDED = (0, math.pi), (-math.pi, 0)
+HANDED = (0, math.pi), (-math.pi, 0)  # the two ranges of a dihedral whose sign is a handedness
 
 
 class Row(NamedTuple):
@@ -58,9 +58,7 @@ def z_matrix(molecule: Molecule, saved: Saved | None = None) -> "ZMatrix":
         return len(others), straight, atom not in in_rings
 
     for root in sorted(range(len(molecule.positions)), key=unfit):
-        # The walk leaves by one bond, and must still reach every atom.
-        cut = [frozenset((root, other)) for other in molecule.neighbours(root)[1:]]
-        whole = len(molecule.walk(root, cut)) == len(molecule.positions)
+        whole = len(_parents(molecule, root)) == len(molecule.positions)
         if whole and not (z := ZMatrix(molecule, rings, root, saved)).unclosed:
             return z
     ring = molecule.ring_through(min(z.unclosed, key=sorted))
@@ -175,10 +173,14 @@ class ZMatrix:
         self._close(middle, run[half + 1 :], last, first, soft)
 
 
+def _parents(molecule: Molecule, root: int) -> dict[int, int]:
+    """Of the atoms that a walk reaches if it leaves the root by only one bond."""
+    return molecule.walk(root, [frozenset((root, x)) for x in molecule.neighbours(root)[1:]])
+
+
 def _tree(molecule: Molecule, root: int) -> Iterator[tuple[int, int]]:
     """Atoms and their parents. Larger branches come first, so a backbone has the torsions."""
-    cut = [frozenset((root, other)) for other in molecule.neighbours(root)[1:]]
-    sizes = dict.fromkeys(parents := molecule.walk(root, cut), 1)
+    sizes = dict.fromkeys(parents := _parents(molecule, root), 1)
     for atom in reversed(list(parents)[1:]):
         sizes[parents[atom]] += sizes[atom]
     for parent in parents:
