@@ -3,6 +3,7 @@
 import argparse
 import math
 import warnings
+from pathlib import Path
 
 import molecule_systems as systems
 import numpy as np
@@ -17,6 +18,7 @@ from jeffreys.molecules import dihedral, puckering
 KELVIN, GAS_CONSTANT, DRAWS, ASE_CALLS = 300, 0.00831446261815324, 100_000, 100_000
 HEATS = np.geomspace(KELVIN, 1000, 6)  # at the hottest, a ring flips every few tens of picoseconds
 STEP, STEPS_BETWEEN, BLOCKS = 0.002, 125, 10  # ps; between swaps; of the run, for its errors
+KEPT = Path("trial-results")
 SMALL = {
     "cyclohexane": "C1CCCCC1",
     "methylcyclohexane": "CC1CCCCC1",
@@ -91,14 +93,26 @@ def by_dynamics(frames, weights, event, condition):
     return jf.Estimate(share, (hits - share * totals).std(ddof=1) * BLOCKS**0.5 / totals.sum())
 
 
-def fitted(name, seed, cap):
+def built(name):
     if name in SMALL:
-        molecule, system, positions = systems.small(SMALL[name], "ASE" not in name)
-    else:
-        solvent = ["implicit/obc2.xml"] * ("-" in name)
-        files = "amber14-all.xml", *solvent
-        molecule, system, positions = systems.peptide(*name.split("-"), files=files)
-    watch = Stopwatch()
+        return systems.small(SMALL[name], "ASE" not in name)
+    solvent = ["implicit/obc2.xml"] * ("-" in name)
+    return systems.peptide(*name.split("-"), files=("amber14-all.xml", *solvent))
+
+
+def reference(name, nanoseconds):
+    """It does not depend on our code, so a long run is kept for the next time."""
+    if (file := KEPT / f"dynamics of {name} for {nanoseconds:g} ns.npz").exists():
+        return tuple(np.load(file).values())
+    run = replica_exchange(*built(name)[1:], nanoseconds, 0)
+    if nanoseconds >= 1:
+        KEPT.mkdir(exist_ok=True)
+        np.savez(file, *run)
+    return run
+
+
+def fitted(name, seed, cap):
+    (molecule, system, positions), watch = built(name), Stopwatch()
     if "ASE" in name:
         atoms = systems.as_atoms(molecule, system, positions)
         potential, draws = jf.Potential.from_ase(atoms, temperature=KELVIN), ASE_CALLS // 5
@@ -119,13 +133,13 @@ def fitted(name, seed, cap):
         sep="\n",
         flush=True,
     )
-    return molecule, system, positions, ensemble
+    return molecule, ensemble
 
 
 def compare(name, seed, nanoseconds, cap):
-    molecule, system, positions, ensemble = fitted(name, seed, cap)
+    molecule, ensemble = fitted(name, seed, cap)
     events, condition = populations(molecule)
-    run = nanoseconds and replica_exchange(system, positions, nanoseconds, seed)
+    run = nanoseconds and reference(name, nanoseconds)
     for label, event in events.items():
         ours = ensemble.expectation(lambda x, f=event: f(x) & condition(x))
         ours, line = ours / ensemble.expectation(condition), ""
