@@ -163,6 +163,39 @@ def test_a_fit_from_an_earlier_one_finds_a_new_mode():
     assert_agrees(ensemble.expectation(TWO_MODES.modes), TWO_MODES.mode_weights, 0.005)
 
 
+def funnel(slope, island=False):
+    """Normalised. The island is a normal far from it, with as much mass again."""
+
+    def energy(x):
+        log_scale = slope * x[:, 0]
+        own = bowl(x[:, :1]) + bowl(x[:, 1:] / log_scale.exp()[:, None]) + 3 * log_scale
+        other = bowl(2 * (x - torch.tensor([-3.0, 8, 8, 8]))) - 4 * math.log(2)
+        return (-(-own).logaddexp(-other) if island else own) + 4 * LOG_SQRT_TAU
+
+    return jf.Potential(energy, 4)
+
+
+@cache
+def first_funnel():
+    return jf.fit(funnel(1.5), seed=0, progress=False)
+
+
+@pytest.mark.slow
+def test_a_fit_goes_on_behind_an_earlier_map(tmp_path):
+    generator = jf.fit(funnel(1.65), start=first_funnel(), seed=1, progress=False)
+    generator.save(tmp_path / "saved")
+    ensemble = jf.load(tmp_path / "saved", funnel(1.65)).sample(20_000, seed=1)
+    assert_agrees(ensemble.log_z, 0, 0.005)
+    assert_agrees(ensemble.expectation(lambda x: x[:, 0] < -2), math.erfc(2**0.5) / 2, 0.003)
+    assert generator.report.calls < first_funnel().report.calls / 2
+
+
+@pytest.mark.slow
+def test_a_good_start_does_not_hide_a_new_mode():
+    generator = jf.fit(funnel(1.5, island=True), start=first_funnel(), seed=1, progress=False)
+    assert_agrees(generator.sample(20_000, seed=1).log_z, math.log(2), 0.01)
+
+
 @pytest.mark.parametrize(
     "potential", [jf.Potential(bowl, 3), jf.Potential(bowl, 2, bounds={0: (0, 1)})], ids=str
 )

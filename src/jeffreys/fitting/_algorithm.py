@@ -31,6 +31,7 @@ from ..smc._options import StageOptions
 from ..smc._stage import Stage, advance, calls_per_draw
 from ..smc._step import Particles, in_turn, smc_step
 from ..tempering._references import ReferenceSet
+from ._earlier import Earlier
 from ._fallback import annealed, as_given
 from ._learners import USUAL, longer_chains, new_coordinates, spline_flow
 from ._learning import learn
@@ -76,7 +77,7 @@ class Distillation:
         run: Run,
         *,
         mixture: MixtureFit | None = None,
-        earlier: Trained | None = None,
+        earlier: Earlier | None = None,
         learners: Sequence[Learner] = (),
         refined: Sequence[Stage] = (),
     ) -> None:

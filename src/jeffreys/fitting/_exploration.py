@@ -32,6 +32,7 @@ from ..tempering._parallel_tempering import set_up
 from ..tempering._references import ReferenceSet
 from ..tempering._tempering import FULL, Effort
 from ._algorithm import is_plain
+from ._earlier import Earlier
 from ._large import as_references, learnt_modes
 from ._learners import USUAL, earlier_model, longer_chains
 from ._modes import ModeSearch
@@ -74,35 +75,35 @@ class Exploration:
     run: Run
     as_given: bool = False
 
-    def searched(
-        self, thorough: bool, hints: Callable[[TargetEnergy, Random], Tensor] | None
-    ) -> Explored:
-        """`hints` gives free points where an earlier model has its mass."""
+    def searched(self, thorough: bool, earlier: Earlier | None) -> Explored:
+        """An earlier model gives walkers, and if it is a good start, it stands for the mixture."""
         run, limited = self.run, self.run.budget.limited
         tempering, base = set_up(self.setting, self.tempering, run)
-        effort = THOROUGH if thorough else AFTER_A_FIT if hints else 1
+        effort = THOROUGH if thorough else AFTER_A_FIT if earlier else 1
         if self._is_large(target := tempering.target, base):
             random = tempering.random
             with run.bar("search", "moves", MOST_MOVES) as tick:
                 search = Search(target, Walking(), max(effort, 1), run, random, tick)
-                walkers, region = search.walkers(base, hints and hints(target, random))
+                hints = earlier and earlier.hints(target, random)
+                walkers, region = search.walkers(base, hints and hints.points)
             if large := self._large(target, base, walkers, search.origin, region, random):
                 return large
         with run.recording(limited or self._has_mixture):
-            starts = hints(tempering.target, tempering.random) if hints else None
-            basins = tempering.search(base, effort, starts)
+            hints = earlier and earlier.hints(target, tempering.random)
+            basins = tempering.search(base, effort, hints and hints.points)
+        goes_on = bool(hints and hints.good and self._has_mixture and self._is_one_stage)
+        goes_on &= not (thorough or has_wishes(self.training))
         with run.recording(limited):
             evaluated = run.evaluations.evaluated()
             seen = Sample(*evaluated) if evaluated else basins.seen
             orders = self._relabellings(target, basins, tempering.random)
             # With labels, a normal for each basin would show only the copies that it met.
-            seen = seen if orders is None else None
+            seen = seen if orders is None and not goes_on else None
             mixture = self._mixture(target, lambda: basins, seen, tempering.random)
             if not limited:
                 run.forget_evaluations()
-            found = tempering.references(
-                base or cast(Model, basins.cover), basins, self._effort(mixture, thorough)
-            )
+            length = self._effort(mixture, thorough, goes_on)
+            found = tempering.references(base or cast(Model, basins.cover), basins, length)
         seen = _together(found.seen, mixture and mixture.seen)
         learners: list[Learner] = [earlier_model, longer_chains, partial(one_copy, orders=orders)]
         return Explored(replace(found, seen=seen), mixture, () if orders is None else learners)
@@ -207,7 +208,7 @@ class Exploration:
 
         return self.run.step("mixture", work, random)
 
-    def _effort(self, mixture: MixtureFit | None, thorough: bool) -> Effort:
+    def _effort(self, mixture: MixtureFit | None, thorough: bool, goes_on: bool) -> Effort:
         options = self.tempering
         if options.ladder is not None or options.references != TemperingOptions.references:
             return FULL
@@ -217,6 +218,8 @@ class Exploration:
             return EVERY_RUNG._replace(longest=THOROUGH * ANY_SHAPE.longest)
         if self.stages.ladder is not None:
             return EVERY_RUNG
+        if goes_on:
+            return SEVERAL_NORMALS
         if mixture and mixture.cess > GOOD_MIXTURE and not self.run.budget.capped:
             return ONE_NORMAL if mixture.is_plain and mixture.basins == 1 else SEVERAL_NORMALS
         spare = mixture and mixture.needs_no_flow

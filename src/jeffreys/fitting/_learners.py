@@ -3,38 +3,52 @@
 from dataclasses import replace
 from functools import partial
 
+from ..flows._triangular import TriangularMap
 from ..learning._options import TrainingOptions
 from ..learning._refinement import GOOD, ROUNDS, refine_mixture
 from ..learning._start import Trained, untrained
-from ..learning._trainer import MIN_GAIN
-from ..models._composed import carried
+from ..models._composed import Pushed, carried
 from ..models._mixture import Mixture
 from ..models._model import Normal
-from ..models._sample import MAX_SCORED
+from ..models._sample import MAX_SCORED, Sample
 from ..potentials._path import Path
 from ..potentials._transformed import Reparametrised
 from ._chains import LocalChains
+from ._learning import passable
 from ._reparametrisation import reparametrise
 from ._stage_flows import TRAINING_ENDS_AT
 from ._task import Task
 
 # Steps, if a model lacks under this many times what it may. Long training would gain a few points.
 SHORT_TRAINING, NEARLY = 600, 4
-GOOD_START = 0.25  # a CESS at which an earlier flow is better trained on than replaced
 LEAST_TRAINING = 0.06  # of a cap; less is spent on scoring the flow
 
 
 def earlier_model(task: Task) -> tuple[Task, Trained | None]:
     """That of `start=`, or of `from_model`."""
-    if task.earlier is None or task.has_wishes:
+    if not (task.earlier and (trained := task.earlier.trained)) or task.has_wishes:
         return task, None
-    return task, replace(task.earlier, judges=task.problem.references.thinned(MAX_SCORED))
+    if coordinates := task.earlier.coordinates:
+        trained = untrained(Pushed(task.model(trained), coordinates))
+    return task, replace(trained, judges=task.problem.references.thinned(MAX_SCORED))
+
+
+def earlier_coordinates(task: Task) -> tuple[Task, Trained | None]:
+    """Go on behind the earlier model's map. If that has a mixture behind it, refit the mixture."""
+    earlier = task.earlier
+    if not (_goes_on(task) and earlier and earlier.trained and earlier.coordinates):
+        return task, None
+    references = carried(earlier.coordinates.inverse, task.problem.references)
+    there = replace(_behind(task, earlier.coordinates, references), best=task.best)
+    there = replace(there, earlier=earlier._replace(coordinates=None))
+    source = earlier.trained.source
+    return with_mixture(there, source) if isinstance(source, Mixture) else there, None
 
 
 def plain_mixture(task: Task) -> tuple[Task, Trained | None]:
     """With a normal or two for each basin, tempering's few references can vouch for it."""
     fit = task.mixture
-    close = fit and fit.is_plain and fit.cess > task.training.enough_cess - 2 * MIN_GAIN
+    close = fit and fit.is_plain and fit.cess > passable(task.training.enough_cess)
     return task, _mixture(task) if close else None
 
 
@@ -50,10 +64,12 @@ def longer_chains(task: Task) -> tuple[Task, Trained | None]:
     starts = chains.starts(
         (weighted or problem.references).points, None if weighted else task.seeds
     )
-    short = bool(fit and fit.basins == 1 and fit.cess > task.training.enough_cess)
-    path = Path(Normal.like(task.before), task.target)
+    close = fit and fit.basins == 1 and fit.cess > passable(task.training.enough_cess)
+    path, short = Path(Normal.like(task.before), task.target), bool(close) or _goes_on(task)
     references, move = task.run.step(
-        "local chains", partial(chains.run, path, starts, short), task.random
+        "local chains",
+        partial(chains.run, path, starts, short),
+        task.random,
     )
     walk = move, path.rungs(1), chains.ends(references, starts)
     problem = replace(problem, references=weighted or problem.references, walk=walk)
@@ -69,13 +85,7 @@ def any_mixture(task: Task) -> tuple[Task, Trained | None]:
 
 def new_coordinates(task: Task) -> tuple[Task, Trained | None]:
     """Behind a triangular map, if one makes the target much more nearly normal. Offer a mixture."""
-    goes_on = (
-        task.earlier
-        and task.earlier.flow.layers
-        and task.best
-        and task.best.score.cess > GOOD_START
-    )
-    if task.has_wishes or goes_on or not task.problem.walk:
+    if task.has_wishes or task.coordinates or _goes_on(task) or not task.problem.walk:
         return task, None
     chains = LocalChains(task.run.budget, task.random)
     work = partial(
@@ -83,10 +93,9 @@ def new_coordinates(task: Task) -> tuple[Task, Trained | None]:
     )
     if (found := task.run.step("reparametrisation", work, task.random)) is None:
         return task, None
-    seen = carried(found.map.inverse, task.seen.joined(task.problem.references.thinned(MAX_SCORED)))
-    there = task.moved_to(Reparametrised(task.target, found.map), found.references, seen)
+    there = _behind(task, found.map, found.references)
     walk = found.move, there.path.rungs(1), chains.ends(found.references, task.problem.walk[2])
-    there = replace(there, problem=replace(there.problem, walk=walk), coordinates=found.map)
+    there = replace(there, problem=replace(there.problem, walk=walk))
     first = Mixture.over(found.references.points, there.path.base.periodic)
     return any_mixture(with_mixture(replace(there, seeds=walk[2]), first))
 
@@ -124,6 +133,18 @@ def with_mixture(task: Task, first: Mixture) -> Task:
     return replace(task, mixture=task.run.step("mixture", work, task.random))
 
 
+def _goes_on(task: Task) -> bool:
+    """From the earlier model, since it has scored well here."""
+    return bool(task.earlier and task.best and task.earlier.is_good_start(task.best.score.cess))
+
+
+def _behind(task: Task, coordinates: TriangularMap, references: Sample) -> Task:
+    """The task on the input side of a map, where these references lie."""
+    seen = task.seen.joined(task.problem.references.thinned(MAX_SCORED))
+    target, seen = Reparametrised(task.target, coordinates), carried(coordinates.inverse, seen)
+    return replace(task.moved_to(target, references, seen), coordinates=coordinates)
+
+
 def _affords_training(task: Task) -> bool:
     return task.run.budget.left(TRAINING_ENDS_AT - LEAST_TRAINING) >= 0
 
@@ -137,6 +158,7 @@ def _mixture(task: Task) -> Trained | None:
 
 USUAL = (
     earlier_model,
+    earlier_coordinates,
     plain_mixture,
     longer_chains,
     any_mixture,

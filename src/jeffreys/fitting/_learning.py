@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from ..diagnostics._score import Score, score_weights
+from ..diagnostics._score import score_weights
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated, weightless_if_lost
 from ..learning._challenge import challenge
 from ..learning._start import Trained
@@ -18,6 +18,7 @@ from ..models._sample import Sample
 from ..potentials._energy import TargetEnergy
 from ._task import Learner, Task
 
+NOISE = 0.6  # of what a model lacks, which a few heavy weights decide
 HOPELESS_CESS = 0.02  # of a model's own draws. Below it they give no Z to challenge it by
 
 
@@ -33,15 +34,17 @@ def learn(task: Task, learners: Sequence[Learner]) -> tuple[Task, Trained] | Non
         )
         if best is None or trained.score.cost < best[1].score.cost:
             best = task, trained
-        if will_do(trained.score, task.training.enough_cess):
+        score = trained.score
+        if score.two_way_cess >= passable(task.training.enough_cess) and not score.misses:
             break
         # The next learner starts from all that this one has shown, each part by its weight.
         task = replace(task, problem=task.problem.with_references(draws), best=best[1])
     return best
 
 
-def will_do(score: Score, enough_cess: float) -> bool:
-    return score.two_way_cess >= enough_cess - MIN_GAIN / 2 and not score.misses
+def passable(enough_cess: float) -> float:
+    """The least CESS that is enough within its noise. One more learner doubles a fit's cost."""
+    return enough_cess - min(2 * MIN_GAIN, NOISE * (1 - enough_cess))
 
 
 def _challenged(task: Task, trained: Trained) -> tuple[Trained, Sample]:

@@ -19,6 +19,7 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..smc._options import StageOptions
 from ..smc._stage import Coordinates
+from ._earlier import Earlier
 from ._stage_flows import StageFlows, base_draws
 
 
@@ -50,7 +51,7 @@ class Task:
     options: StageOptions
     seeds: Tensor | None = None
     mixture: MixtureFit | None = None
-    earlier: Trained | None = None
+    earlier: Earlier | None = None
     coordinates: Coordinates | None = None
     large: bool = False
     defence: Patch | None = None

@@ -25,7 +25,9 @@ from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._free_energy import Profile
-from ..fitting._fit import Earlier, run_fit
+from ..fitting._earlier import Earlier
+from ..fitting._fit import run_fit
+from ..flows._triangular import TriangularMap
 from ..learning._options import TrainingOptions
 from ..learning._start import Trained, untrained
 from ..models._external import External, GivenDensity
@@ -312,13 +314,13 @@ def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
         points = old(model.draw(Random(0, "isomer", setting.device), PROBES))[0].cpu()
         if old.box.names != space.box.names or not space.contains(points).any():
             raise ValueError("start must be a fit of the same molecule, from the same positions")
-    first, trained = stages[0], None
+    first, trained, coordinates = stages[0], None, None
     source, custom = first.source or base, any(x.flow.kind == "custom" for x in stages)
     if is_record(source) and not isinstance(source, External) and not custom:
         trained = untrained(model)
-        if len(stages) == 1 and not first.coordinates:
-            trained = Trained(first.flow, UNSCORED, source=source)
-    return Earlier(model_on, trained, start._neglected)  # noqa: SLF001
+        if len(stages) == 1 and isinstance(first.coordinates, TriangularMap | None):
+            trained, coordinates = Trained(first.flow, UNSCORED, source=source), first.coordinates
+    return Earlier(model_on, trained, start._neglected, coordinates=coordinates)  # noqa: SLF001
 
 
 def _check_same_space(old: Space, new: Space) -> None:
