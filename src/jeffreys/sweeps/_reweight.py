@@ -22,6 +22,7 @@ from ..spaces._space import Space
 
 FEWEST_EFFECTIVE = 100  # draws, below which an error is itself little more than a guess
 NOTABLE = 30.0  # times the mean weight. A heavy tail that stays below it does no harm
+NOTABLE_VARIANCE = 0.02  # nor does one whose top makes less of the variance, among very many draws
 TRIED, REACH = 64, 3.0  # points of a space, and their spread in its free coordinates
 
 
@@ -89,11 +90,12 @@ def lies_in(new: Space, old: Space) -> bool:
 
 def doubts(ensemble: Ensemble) -> Iterator[str]:
     """A change of target is judged more strictly than a fit, whose model has been challenged."""
-    size, top = ensemble.ess * len(ensemble), float(ensemble.weights.max()) * len(ensemble)
+    size, top = ensemble.ess * len(ensemble), float(ensemble.weights.max())
+    notable = top * len(ensemble) > NOTABLE and top**2 * size > NOTABLE_VARIANCE
     start = "The draws cannot speak for the new potential, so errors may be far too small: "
     if ensemble.ess < DEGENERATE_ESS / 4 or size < min(FEWEST_EFFECTIVE, len(ensemble) / 4):
         yield f"{start}they are worth only {size:,.0f} of their {len(ensemble):,}."
-    elif len(neglected_rows(draws_of(ensemble))) or (top > NOTABLE and ensemble.pareto_k > HEAVY):
+    elif len(neglected_rows(draws_of(ensemble))) or (notable and ensemble.pareto_k > HEAVY):
         yield f"{start}their weights have a heavy tail (Pareto k = {ensemble.pareto_k:.2f})."
 
 
