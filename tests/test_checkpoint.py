@@ -110,6 +110,9 @@ def test_resuming_again_and_again_gives_the_unbroken_run(run, tmp_path):
 def test_a_run_with_no_seed_resumes_its_own_stream(tmp_path):
     first, second = (stages(Fuse(), seed=None, checkpoint=tmp_path / "file") for _ in range(2))
     assert outcome(first) == outcome(second)
+    # A matrix that is laid out otherwise than in the file would round differently, but seldom.
+    codec.encode(list(first._stages), "stages", tensors := {})
+    assert [name for name, x in tensors.items() if not x.is_contiguous()] == []
 
 
 def test_another_fit_s_file_is_refused_and_left_whole(tmp_path):

@@ -34,9 +34,8 @@ class Standardise(Transform):
         trial = _whitening(first, periodic)
         residuals = second @ (trial / trial.diagonal()[:, None]).T
         useful = residuals.square().mean(0) < WORTH_REGRESSING * second.square().mean(0)
-        self.matrix = (
-            torch.where(useful[:, None] & regress, _whitening(standard, periodic), identity) / scale
-        )
+        matrix = torch.where(useful[:, None] & regress, _whitening(standard, periodic), identity)
+        self.matrix = (matrix / scale).contiguous()  # as a file has it, so that both round alike
 
     def forward(self, inputs: Tensor, context: None = None) -> tuple[Tensor, Tensor]:
         return (inputs - self.mean) @ self.matrix.T, self._log_det(inputs)
