@@ -3,9 +3,11 @@
 from dataclasses import replace
 from functools import partial
 
+from .._run.progress import no_tick
 from ..flows._triangular import TriangularMap
+from ..learning._mixture_fit import fit_mixture
 from ..learning._options import TrainingOptions
-from ..learning._refinement import GOOD, ROUNDS, refine_mixture
+from ..learning._refinement import GOOD, ROUNDS, MixtureFit, refine_mixture
 from ..learning._start import Trained, untrained
 from ..models._composed import Pushed, carried
 from ..models._mixture import Mixture
@@ -13,6 +15,8 @@ from ..models._model import Normal
 from ..models._sample import MAX_SCORED, Sample
 from ..potentials._path import Path
 from ..potentials._transformed import Reparametrised
+from ..search._search import Search
+from ..search._walkers import Walking
 from ._chains import LocalChains
 from ._learning import passable
 from ._reparametrisation import reparametrise
@@ -126,6 +130,24 @@ def better_mixture(task: Task) -> tuple[Task, Trained | None]:
     return task, _mixture(task) if passed and fit and best and fit.cess > best.score.cess else None
 
 
+def late_mixture(task: Task) -> tuple[Task, Trained | None]:
+    """The search found too many basins for a normal each. A poor flow may show that few matter."""
+    poor = task.best and task.best.score.two_way_cess < task.options.min_cess
+    if task.mixture or task.has_wishes or task.run.budget.capped or not poor:
+        return task, None
+    target, run, random = task.target, task.run, task.random
+    seen = task.seen.joined(references := task.problem.references.thinned(MAX_SCORED))
+
+    def work() -> MixtureFit | None:
+        origin = Normal.over(references.points, target.space.periodic)
+        search = Search(target, Walking(), 1, run, random, no_tick)
+        basins = search.basins_of(references.points, origin)
+        return fit_mixture(target, basins, seen, task.training.enough_cess, False, run, random)
+
+    # Annealing would start from any mixture of the task's, so a poor one is not handed on.
+    return task, any_mixture(replace(task, mixture=run.step("mixture", work, random)))[1]
+
+
 def with_mixture(task: Task, first: Mixture) -> Task:
     enough, budget = task.training.enough_cess, task.run.budget
     rounds = 2 if budget.capped else ROUNDS  # enough to see whether it will do, or a flow is needed
@@ -165,4 +187,5 @@ USUAL = (
     new_coordinates,
     spline_flow,
     better_mixture,
+    late_mixture,
 )

@@ -63,20 +63,21 @@ class Basins(NamedTuple):
 
 def near_floor(walkers: Walkers, labels: Tensor) -> Tensor:
     """Walkers within the thermal spread of the lowest in their basin."""
-    empty = torch.full_like(walkers.energies, torch.inf)
-    labels = labels.unique(return_inverse=True)[1]  # dropped walkers leave gaps among them
-    floors = empty.scatter_reduce(0, labels, walkers.energies, "amin")[labels]
+    floors = _least_by_basin(walkers.energies, labels)
     return walkers.energies <= floors + 3 * math.sqrt(walkers.points.shape[1]) + 3 * walkers.noise
 
 
 def typical(walkers: Walkers, labels: Tensor) -> Tensor:
     """Walkers near the floor of their basin, if that may hold 1e-5 of the mass or more."""
-    dim, empty = walkers.points.shape[1], torch.full_like(walkers.energies, torch.inf)
-    near = near_floor(walkers, labels)
-    free = empty.scatter_reduce(0, labels, walkers.free_energies.where(near, torch.inf), "amin")[
-        labels
-    ]
+    dim, near = walkers.points.shape[1], near_floor(walkers, labels)
+    free = _least_by_basin(walkers.free_energies.where(near, torch.inf), labels)
     return near & (free <= free.min() + HEAVY_MARGIN + 3 * math.sqrt(dim))
+
+
+def _least_by_basin(values: Tensor, labels: Tensor) -> Tensor:
+    """For each walker, the least value in its basin."""
+    labels = labels.unique(return_inverse=True)[1]  # dropped walkers leave gaps among them
+    return torch.full_like(values, torch.inf).scatter_reduce(0, labels, values, "amin")[labels]
 
 
 def label_basins(walkers: Walkers, labels: Tensor, target: TargetEnergy) -> Tensor:
