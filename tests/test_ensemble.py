@@ -77,6 +77,34 @@ def test_a_bad_f_is_refused(f, message):
         tilted(50).expectation(f)
 
 
+def test_a_region_with_only_a_few_weightless_draws_is_not_seen():
+    points, log_weights = rng().uniform(5000, 1), torch.zeros(5000, dtype=torch.float64)
+    points[:9, 0], log_weights[:9] = 1.5, -20.0 - 2 * torch.arange(9)
+    points[9::20, 0], log_weights[9::20] = 2.5, -30  # as light, but many enough to be trusted
+    ensemble = jf.Ensemble(points, log_weights, ["x"])
+    free = ensemble.free_energy_profile(0, bins=3, limits=(0, 3)).free_energy
+    assert free.seen.tolist() == [True, False, True]
+    assert_agrees(free[2], 30 + math.log(4741 / 250), 0.1)
+    events = ensemble.expectation(lambda x: x.floor() == torch.arange(3))
+    assert events.seen.tolist() == [True, False, True]
+    assert events.error[1] > 1 / 5000
+    small = ensemble.expectation(lambda x: 1e-20 * (x == points[10]))  # no probability
+    assert small.value == pytest.approx(1e-20 / 4741)
+
+
+def test_powers_of_estimates_carry_their_errors():
+    mean = tilted().expectation(lambda x: -x[:, 0])
+    for found, same in ((mean**2, mean * mean), ((mean**2).sqrt(), -mean), (abs(mean), -mean)):
+        assert (found - same).value == pytest.approx(0, abs=1e-12)
+        assert (found - same).error == pytest.approx(0, abs=1e-12)
+    assert f"{tilted().expectation(lambda x: x ** torch.arange(2)):.1f}".endswith("1.0 +/- 0.0]")
+
+
+def test_arviz_is_not_quietly_given_more_draws_than_they_are_worth():
+    with pytest.warns(jf.SamplingWarning, match="5,000 draws are worth only"):
+        tilted(500).to_arviz(5000, seed=0)
+
+
 def test_one_point_has_an_infinite_error():
     assert tilted(1).log_z.error == tilted(1).expectation(lambda x: x[:, 0]).error == math.inf
 

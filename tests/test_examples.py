@@ -80,7 +80,8 @@ def run_code_blocks(page, wanted=lambda block: True):
     return names
 
 
-def test_the_readme_example_is_right():
+def test_the_readme_example_is_right(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     names = run_code_blocks("README.md", lambda block: not re.search("pymc|openmm", block))
     exact, ensemble = Grid(names["energy"], [(-3, 3), (-6, 6)], 1000), names["ensemble"]
     assert_agrees(ensemble.log_z, exact.log_z, 0.001)

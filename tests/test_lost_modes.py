@@ -205,6 +205,31 @@ def test_four_modes_at_3000_calls_are_right_or_warned_of(seed):
         assert_agrees(generator.sample(20_000, seed=1).log_z, 0, 0.05)
 
 
+@pytest.mark.slow
+@each_seed
+def test_one_narrow_peak_among_hundreds_of_aliases_needs_no_annealing(seed):
+    data = np.random.default_rng(3)
+    times = data.uniform(0, 1500, 30)
+    y = 2.1 * np.sin(1.485 * times + 1) + data.normal(size=30)
+
+    def log_likelihood(x):
+        phases = np.exp(x[:, :1]) * times
+        return -np.square(y - x[:, 1:2] * np.sin(phases) - x[:, 2:] * np.cos(phases)).sum(1) / 2
+
+    # The two amplitudes can be integrated out.
+    phases = np.exp(np.linspace(-3, 1.4, 100_001))[:, None] * times
+    waves = np.stack([np.sin(phases), np.cos(phases)], 1)
+    precision, pull = waves @ waves.swapaxes(1, 2) + np.eye(2) / 9, (waves @ y)[..., None]
+    gains = (pull * np.linalg.solve(precision, pull)).sum((1, 2))
+    log_z = special.logsumexp((gains - y @ y - np.log(np.linalg.det(9 * precision))) / 2, b=1e-5)
+
+    prior = [stats.uniform(-3, 4.4), stats.norm(0, 3), stats.norm(0, 3)]
+    posterior = jf.Posterior.from_numpy(log_likelihood, prior, vectorized=True)
+    generator = jf.fit(posterior, seed=seed, progress=False)
+    assert generator.report.calls_per_draw == 1
+    assert_agrees(generator.sample(20_000, seed=1).log_z, log_z, 0.02)
+
+
 def test_the_report_shows_a_second_opinion_and_how_hard_it_looked():
     report = jf.fit(bowl, 3, seed=0, progress=False).report
     assert_agrees(report.second_opinion, 3 * LOG_SQRT_TAU, 0.2)

@@ -46,6 +46,16 @@ def test_corner_shows_weighted_pairs():
     assert masses[9:12, 9:12].sum() == pytest.approx((2 * stats.norm.cdf(0.507) - 1) ** 2, abs=0.01)
 
 
+def test_corner_has_a_scale_on_every_axis_and_takes_labels():
+    points = rng().normal(1000, 2) * torch.tensor([0.5, 1]) + torch.tensor([-12345.6, 0])
+    ax = jf.plots.corner(jf.Ensemble(points, 0 * points[:, 0], ["a", "b"]), labels=["c", "d"])[1, 0]
+    ax.figure.draw_without_rendering()
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("c", "d")
+    assert not ax.xaxis.get_offset_text().get_text()
+    for ticks, (low, high) in ((ax.get_xticks(), ax.get_xlim()), (ax.get_yticks(), ax.get_ylim())):
+        assert ((low <= ticks) & (ticks <= high)).sum() >= 2
+
+
 def test_samples_resamples_an_ensemble_but_not_bare_points():
     for points, mean in ((tilted(), 1), (tilted().points, 0)):
         shown = jf.plots.samples(points, lambda x: bowl(x - 1)).collections[-1].get_offsets()
@@ -118,8 +128,9 @@ def test_a_surface_has_its_first_coordinate_across_and_leaves_unseen_bins_blank(
 
 
 def test_a_ramachandran_plot_has_phi_across_in_degrees():
-    points = torch.tensor([[-1.0, 2.0], [4.0, 1.0]])
-    ensemble = jf.Ensemble(points, torch.tensor([0.0, -3.0]).double(), ["a", "b"])
+    points = torch.tensor([[-1.0, 2.0], [4.0, 1.0]] * 9 + [[1.0, -1.0]])
+    log_weights = torch.tensor([0.0, -3.0] * 9 + [-9.0])  # the last alone says nothing of its bin
+    ensemble = jf.Ensemble(points, log_weights.double(), ["a", "b"])
     ax = jf.plots.ramachandran(ensemble, lambda x: x[:, 0], lambda x: x[:, 1], bins=4)
     heights = ax.collections[0].get_array()
     assert (heights.count(), heights[3, 1], heights[2, 0]) == (2, 0, pytest.approx(3))

@@ -56,6 +56,11 @@ def shared():
     pm.Normal("y", mu, sigma, observed=y, dims="row")
 
 
+def test_a_bare_model_is_pointed_to_its_adapter():
+    with pytest.raises(TypeError, match=r"got Model. Pass it to jf.Posterior.from_pymc"):
+        jf.fit(model_of(shared))
+
+
 def test_the_evidence_files_and_export(tmp_path):
     import arviz
 

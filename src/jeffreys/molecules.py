@@ -42,7 +42,7 @@ class _Coordinate:
 
 
 def dihedral(a: int, b: int, c: int, d: int) -> Callable[[Any], Tensor]:
-    """A function from points `(n, atoms, 3)` to the dihedral about b-c, in [-pi, pi).
+    """A function from points `(n, atoms, 3)` to the dihedral about b-c, in radians in [-pi, pi).
 
     Examples:
         >>> dihedral(0, 1, 2, 3)([[[1.0, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]]])

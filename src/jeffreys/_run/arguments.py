@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .memory import memory_limit
+from .printing import listed
 
 CPU = torch.device("cpu")
 
@@ -52,7 +53,8 @@ def coordinate_index(argument: str, key: Any, names: Sequence[str]) -> int:
             names
         )
     if key not in names:
-        raise ValueError(f"{argument} names {key!r}, which is not among {list(names)}")
+        known = listed(list(map(repr, names)))
+        raise ValueError(f"{argument} has the name {key!r}, which is not among {known}")
     return names.index(key)
 
 

@@ -9,10 +9,15 @@ from collections.abc import Iterable, Sequence
 from itertools import takewhile
 
 WIDTH = 100
+LISTED = 8  # names or numbers in a message
 
 
 class SamplingWarning(UserWarning):
     """A run finished, but its result may be wrong or poor."""
+
+
+def listed(texts: Sequence[str]) -> str:
+    return ", ".join(texts[:LISTED]) + ", ..." * (len(texts) > LISTED)
 
 
 def announce(messages: Iterable[str]) -> None:

@@ -213,13 +213,20 @@ class Report(_Printable):
         ]
 
 
+def _range(low: float, high: float) -> str:
+    """With digits enough to tell its ends apart."""
+    ratio = abs(low) / (high - low) if high > low else 1
+    digits = 3 + int(math.log10(ratio)) if 1 < ratio < 1e14 else 3
+    return f"[{low:.{digits}g}, {high:.{digits}g}]"
+
+
 def _tempering_lines(report: TemperingReport) -> list[str]:
     if not report.chains:
         return [
             f"References: given, at {len(report.ladder) - 1} of the rungs. Nothing was searched, "
             "so a mode that they lack can be missed."
         ]
-    ranges = [f"{name} in [{a:.3g}, {b:.3g}]" for name, (a, b) in report.searched.items()]
+    ranges = [f"{name} in {_range(*ends)}" for name, ends in report.searched.items()]
     if len(ranges) > LISTED_COORDINATES:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
     nans = report.nan_energies

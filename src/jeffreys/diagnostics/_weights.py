@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from torch import Tensor
 
+from .._run.printing import listed
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate, is_biased
@@ -17,7 +18,6 @@ DEGENERATE_ESS = 0.02  # below it, too few draws carry weight to trust an error
 NOTABLE_SHARE, NOTABLE_WEIGHT = 5e-3, 100  # of all the weight, and times the mean, for one draw
 UNEVEN_BATCHES = 0.5  # the ESS of their totals. Below it, a few batches decide the error
 
-LISTED = 6  # coordinates of a point
 REFIT = "Go on from here with jf.fit(potential, start=generator)."
 UNWEIGHED = (
     "The fit saw mass that its model neglects, and could not weigh all of it. Estimates may be off "
@@ -34,9 +34,7 @@ def weight_warnings(
 ) -> Iterator[str]:
     """`chained` draws went through several flows alone, and `resampled` ones share ancestors."""
     if len(neglected := neglected_rows(draws)):
-        where = ", ".join(
-            f"{x:.4g}" for x in draws.points[neglected[0]].flatten()[:LISTED].tolist()
-        )
+        where = listed([f"{x:.4g}" for x in draws.points[neglected[0]].flatten().tolist()])
         yield (
             f"The draws met mass that the fit missed, at ({where}): {len(neglected)} of them "
             f"hold {float(ensemble.weights[neglected].sum()):.1%} of the weight, so estimates may "

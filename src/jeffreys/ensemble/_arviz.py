@@ -25,7 +25,7 @@ def to_arviz(
         if not groups.get("log_likelihood"):
             raise ValueError(
                 "log_likelihood=True needs a PyMC or NumPyro model with an observed variable, "
-                "since only that says what the observations are"
+                "since only that says what the observations are. A pickled ensemble has lost it."
             )
         groups["log_likelihood"] = {name: x[None] for name, x in groups["log_likelihood"].items()}
     own = (layout if shaped else Layout.of_columns(layout.names)).split(points)

@@ -152,12 +152,16 @@ def _weighted_values(f: Callable[[Tensor], Any], points: Tensor, weights: Tensor
             values = torch.as_tensor(f(points.clone()), device=points.device).detach()
     except (AttributeError, IndexError, TypeError) as error:
         error.add_note(
-            f"f gets a torch tensor of shape {tuple(points.shape)}, indexed by position."
+            f"f gets a torch tensor of shape {tuple(points.shape)}, indexed by position, and must "
+            "return one tensor. To index by name, pass named=True to expectation."
         )
         raise
     n = len(points)
     if values.ndim not in (1, 2) or len(values) != n:
-        raise ValueError(f"f must return shape ({n},) or ({n}, k), got {tuple(values.shape)}")
+        raise ValueError(
+            f"f must return a value or a row for each of the {n} points that it got, so shape "
+            f"({n},) or ({n}, k), got {tuple(values.shape)}"
+        )
     weights = weights[:, None] if values.ndim == 2 else weights
     # f need not be defined beyond a wall, where the weight is 0.
     terms = torch.where(weights > 0, weights * values, 0)

@@ -17,9 +17,10 @@ from ._arviz import to_arviz
 from ._draws import Draws, Unreached
 from ._estimate import Estimate, as_evidence
 from ._free_energy import Coordinate, Profile, Region, difference, profile
-from ._summary import LEVELS, Row, Summary, data_frame
+from ._summary import LEGEND, LEVELS, Row, Summary, data_frame
 from ._tails import HEAVY_OBSERVABLE, heavy_columns
 from ._weights import (
+    barely_seen,
     log_total,
     pareto_k,
     quantiles,
@@ -29,6 +30,11 @@ from ._weights import (
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
 ROUNDING = 1e-12  # ample for two float64 sums of the same weights, added in different orders
 SUMMARISED = 32  # rows that fit a screen
+OVERSTATED = 4  # times the effective draws. ArviZ's errors are then half of the true ones
+REPEATED = (
+    "These {n:,} draws are worth only {effective:,}, since heavy points repeat. ArviZ cannot see "
+    "that, so its errors will be too small. Leave n out, or draw more."
+)
 
 
 class Ensemble:
@@ -126,6 +132,8 @@ class Ensemble:
         Args:
             named: give `f` a dict of tensors by name, each as `ensemble[name]` has it.
         """
+        if not callable(f):
+            raise TypeError(f"f must be a function of the points, got {f!r}. Or use summary.")
         estimate, heavy = self._mean((lambda x: f(_Named(self._layout, x))) if named else f)
         announce([HEAVY_OBSERVABLE] * bool(heavy))
         return estimate
@@ -133,6 +141,8 @@ class Ensemble:
     def _mean(self, f: Callable[[Tensor], Any]) -> tuple[Estimate, list[int]]:
         """And the columns of f whose tails are too heavy for it."""
         sums, shares = self._draws.batch_sums(f)
+        if (faint := self._faint_events(f, sums)).any():
+            sums = sums * ~faint
         mean = sums.sum(0) / shares.sum()
         excess = sums - torch.outer(shares, mean.reshape(-1)).view(sums.shape)
         error, heavy = self._draws.error(excess), heavy_columns(self._draws, f, excess)
@@ -142,6 +152,15 @@ class Ensemble:
         unanimous = ((sums.movedim(0, -1) - shares).abs() <= ROUNDING * shares).all(-1)
         error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
         return self._draws.estimate(mean, error.hypot(left_out.abs()), excess, seen), heavy
+
+    def _faint_events(self, f: Callable[[Tensor], Any], sums: Tensor) -> Tensor:
+        """The columns of f that are 1 at a few draws of next to no weight, and 0 at the rest."""
+        sizes = sums.abs()
+        faint = barely_seen(sizes.sum(0), sizes.square().sum(0), len(self)) & (sizes > 0).any(0)
+        if not faint.any():
+            return faint
+        counted = self._draws.batch_sums(lambda x: torch.as_tensor(f(x)) != 0)[0]
+        return faint & (counted == sums).all(0)
 
     def free_energy_difference(self, start: Region, end: Region) -> Estimate:
         """F(end) - F(start) = log P(start) - log P(end), in units of kT.
@@ -155,6 +174,8 @@ class Ensemble:
         self, coordinate: Coordinate, *, bins: int = 80, limits: tuple[float, float] | None = None
     ) -> Profile:
         """-log density along a coordinate or a function of the points, from its lowest bin.
+
+        It sees only as high as the draws go. The generator's method of this name crosses barriers.
 
         Args:
             coordinate: an index, a name, or a function from `(n, dim)` to `(n,)`.
@@ -198,7 +219,7 @@ class Ensemble:
                 entries that are not constant by construction or a mirror of another.
         """
         rows, notes, every = summary_parts(self, coordinates)
-        return Summary(rows, [*notes, repr(self)], every)
+        return Summary(rows, [*notes, LEGEND, repr(self)], every)
 
     def to_pandas(self) -> Any:
         """A DataFrame with a column for each coordinate, and a `weight` column that sums to 1.
@@ -235,7 +256,10 @@ class Ensemble:
             log_likelihood: add that of each observation, which `az.loo` and `az.compare` need.
                 Only a PyMC or NumPyro model says what the observations are.
         """
-        draws = self.resample(round(self.ess * len(self)) if n is None else n, seed)
+        effective = round(self.ess * len(self))
+        draws = self.resample(effective if n is None else n, seed)
+        if len(draws) > OVERSTATED * effective:
+            announce([REPEATED.format(n=len(draws), effective=effective)])
         shaped = self._layout.shaped if shaped is None else shaped
         return to_arviz(self._layout.flat(draws), self._layout, shaped, self.log_z, log_likelihood)
 
@@ -304,6 +328,7 @@ def _rows(ensemble: Ensemble, columns: list[int]) -> list[Row]:
     for index, column in enumerate(columns):
         name, values = ensemble.names[column], flat(ensemble.points)[:, column].double()
         spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
+        spread = spread * (spread > ROUNDING * means.value[index].abs())  # or it is constant
         numbers = [float(spread), *quantiles(values, ensemble.weights, LEVELS).tolist()]
         # Enough digits to tell the quantiles apart, however far they are from 0.
         digits = 3 + int((values.abs().median() / spread).nan_to_num(0).clamp(1, 1e12).log10())

@@ -21,8 +21,8 @@ NO_EVIDENCE = "the evidence is undefined"
 class Estimate:
     """A value and its standard error: floats, or float64 tensors for a vector.
 
-    `+`, `-`, `*`, `/`, `exp` and `log` carry the error along, to first order. Estimates from one
-    ensemble share their noise, and that is allowed for. Others are taken to be independent.
+    Arithmetic, `abs`, `sqrt`, `exp` and `log` carry the error along, to first order. Estimates from
+    one ensemble share their noise, and that is allowed for. Others are taken to be independent.
 
     Attributes:
         caveat: the source of a bias that the error leaves out, or the reason why a log Z is no
@@ -35,6 +35,8 @@ class Estimate:
         164.6957 +/- 0.0012
         >>> (Estimate(-3.0, 0.03) - Estimate(-5.0, 0.04)).exp()
         7.39 +/- 0.37
+        >>> f"{Estimate(3.0, 0.01) ** 2:.2f}"
+        '9.00 +/- 0.06'
     """
 
     value: Any
@@ -78,6 +80,14 @@ class Estimate:
     def __neg__(self) -> "Estimate":
         return self * -1
 
+    def __pow__(self, power: float) -> "Estimate":
+        if isinstance(power, Estimate):
+            return (self.log() * power).exp()
+        return _applied(lambda a, b: (a**b, b * a ** (b - 1), 0), self, power)
+
+    def __abs__(self) -> "Estimate":
+        return _applied(lambda a: (a.abs(), torch.where(a == 0, 1, a.sgn().conj())), self)
+
     __radd__, __rmul__ = __add__, __mul__
     __array_priority__ = 100  # so that an array on the left hands over, and does not loop
 
@@ -85,11 +95,23 @@ class Estimate:
         """As for a Bayes factor: `(a.log_z - b.log_z).exp()`."""
         return _applied(lambda a: (a.exp(), a.exp()), self)
 
+    def sqrt(self) -> "Estimate":
+        """As for a standard deviation, from a variance."""
+        return self**0.5
+
     def log(self) -> "Estimate":
         """Of a positive estimate."""
         if (_as_tensor(self.value).real < 0).any():
             raise ValueError(f"{self} is negative, so it has no logarithm")
         return _applied(lambda a: (a.log(), 1 / a), self)
+
+    def __format__(self, spec: str) -> str:
+        """The same format for the value and its error."""
+        if not spec:
+            return repr(self)
+        if getattr(self.value, "ndim", 0):
+            return f"[{', '.join(format(self[index], spec) for index in range(len(self.value)))}]"
+        return f"{self.value:{spec}} +/- {self.error:{spec}}" if self.seen else as_text(self)
 
     def __repr__(self) -> str:
         note = "the error leaves out the bias of " * is_biased(self) + self.caveat

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._run.arguments import coordinate_index, positive_number, real_number, whole_number
 from ._draws import Draws
 from ._estimate import Estimate
-from ._weights import bulk_range
+from ._weights import barely_seen, bulk_range
 
 Region = Callable[[Tensor], Any]
 Coordinate = int | str | Callable[[Tensor], Any]
@@ -18,6 +18,7 @@ Coordinate = int | str | Callable[[Tensor], Any]
 class Profile(NamedTuple):
     """Bin centres and free energies. That of a bin with no draw is inf, and not `seen`.
 
+    So is that of a bin whose few draws have next to no weight.
     Over two coordinates, `centres` is a pair of tensors, and the free energies are a matrix.
     """
 
@@ -66,6 +67,7 @@ def bin_edges(low: float, high: float, bins: int, device: torch.device) -> Tenso
 def _from_region(draws: Draws, regions: Region, zero: int | None) -> Estimate:
     """Each region's free energy above that of region `zero`; by default, of the heaviest."""
     sums = draws.batch_sums(regions)[0]
+    sums = sums * ~barely_seen(sums.sum(0), sums.square().sum(0), len(draws.points))
     masses = sums.sum(0)
     zero = int(masses.argmax()) if zero is None else zero
     left_out = draws.unreached_sum(regions) / masses

@@ -8,6 +8,7 @@ from ._estimate import Estimate, as_text
 
 LEVELS = 0.05, 0.5, 0.95
 QUANTILES = tuple(f"{level:.0%}" for level in LEVELS)
+LEGEND = "Each +/- is the Monte Carlo error of a mean. The spread of the distribution is sd."
 
 
 class Row(NamedTuple):
@@ -20,10 +21,9 @@ class Row(NamedTuple):
 
 def as_cells(rows: Sequence[Row]) -> list[Sequence[str]]:
     cells: list[Sequence[str]] = [("", "mean", "sd", *QUANTILES)]
-    for name, mean, heavy, numbers, digits in rows:
-        cells.append(
-            (name, as_text(mean) + " (heavy tail)" * heavy, *(f"{x:.{digits}g}" for x in numbers))
-        )
+    for name, mean, heavy, (spread, *ends), digits in rows:
+        text = as_text(mean) + " (heavy tail)" * heavy
+        cells.append((name, text, f"{spread:.3g}", *(f"{x:.{digits}g}" for x in ends)))
     return cells
 
 

@@ -10,6 +10,7 @@ from .._run.random import Random
 
 SHORTEST_TAIL, PARETO_GRID = 20, 64  # fewer show no shape; nodes of the fit of k
 AT_ONCE = 2**16  # weights, so that millions need no second copy
+FAINT, FEW = 0.3, 4  # of a usual draw's weight; effective draws, whose error is then a half
 TAIL, PADDING = 5e-4, 0.04  # of the weight, beyond each end; of the range
 
 
@@ -21,6 +22,15 @@ def log_weight(source_energy: Tensor, target_energy: Tensor, log_det: Tensor) ->
 def weightless_if_lost(log_weights: Tensor) -> Tensor:
     """A point at which anything overflowed, or that lies beyond a wall, gets no weight."""
     return log_weights.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def barely_seen(masses: Tensor, squares: Tensor, n: int) -> Tensor:
+    """Whether a region holds only a few of `n` draws, which together weigh less than a usual one.
+
+    Its mass would then come with a heavier draw, so these may understate it by any factor.
+    The arguments are the sums of their normalised weights, and of the squares of those.
+    """
+    return (masses < FAINT / n) & (masses.square() <= FEW * squares)
 
 
 def effective_fraction(log_weights: Tensor) -> Tensor:

@@ -70,7 +70,7 @@ class ModeSearch:
             if found and self.run.budget.left(ENDS_AT) < 0:
                 break
             leader, walkers = walkers.rows(slice(1)), walkers.rows(slice(1, None))
-            with self.run.bar(f"mode {len(found) + 1}", "rounds", USUAL_ROUNDS) as tick:
+            with self.run.bar(f"candidate mode {len(found) + 1}", "rounds", USUAL_ROUNDS) as tick:
                 mode = self._learnt(leader, [each.mode for each in found], tick)
             if mode is None:
                 idle += 1

@@ -66,6 +66,7 @@ def corner(
     bins: int = 80,
     axes: Any = None,
     truths: Any = None,
+    labels: Sequence[str] | None = None,
 ) -> np.ndarray:
     """Weighted densities of each coordinate and each pair; by default, of the first eight.
 
@@ -74,9 +75,13 @@ def corner(
     Args:
         truths: values to mark with lines: one or `None` for each coordinate that is shown, or a
             dict by the names of coordinates or of variables.
+        labels: one for each coordinate that is shown, in place of its name.
     """
     ensemble = with_derived(ensemble, coordinates)
     indices = chosen_indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
+    labels = [ensemble.names[index] for index in indices] if labels is None else labels
+    if len(labels) != len(indices):
+        raise ValueError(f"labels must have one for each of the {len(indices)} coordinates")
     panels, weights = grid(axes, len(indices), len(indices), (2.0, 2.0)), as_numpy(ensemble.weights)
     values = [_column(ensemble, index) for index in indices]
     marks = _truths(truths, layout_of(ensemble), indices)
@@ -105,12 +110,15 @@ def corner(
         if row > column and not math.isnan(marks[row]):
             ax.axhline(marks[row], **TRUTH)
         ax.set_xlim(limits[column])
-        ax.xaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], min_n_ticks=1))
+        for axis in [ax.xaxis, ax.yaxis][: 1 + (row > column)]:
+            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter("{x:.10g}")  # an offset would collide with the label
         ax.tick_params(labelbottom=row == len(indices) - 1, labelleft=column == 0)
+        ax.tick_params("x", rotation=45)
         if row == len(indices) - 1:
-            ax.set_xlabel(label(ensemble.names[indices[column]]))
+            ax.set_xlabel(label(labels[column]))
         if column == 0 < row:
-            ax.set_ylabel(label(ensemble.names[indices[row]]))
+            ax.set_ylabel(label(labels[row]))
     return panels
 
 

@@ -13,6 +13,7 @@ from .._run.runtime import cpu_by_default
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._free_energy import Profile
+from ..ensemble._weights import barely_seen
 from ..rare_events._result import TailProbability
 from ..spaces._space import wrap
 from ._axes import as_numpy, label, single
@@ -91,9 +92,13 @@ def ramachandran(
     check_instance("ensemble", ensemble, Ensemble)
     edges = np.linspace(-180, 180, whole_number("bins", bins) + 1)
     x, y = (np.degrees(as_numpy(wrap(torch.as_tensor(f(ensemble.points))))) for f in (phi, psi))
-    masses = torch.from_numpy(np.histogram2d(x, y, edges, weights=as_numpy(ensemble.weights))[0])
+    masses, squares = (
+        torch.from_numpy(np.histogram2d(x, y, edges, weights=as_numpy(ensemble.weights**power))[0])
+        for power in (1, 2)
+    )
+    seen = ~barely_seen(masses, squares, len(ensemble))
     centres, heights = torch.from_numpy(edges[1:] + edges[:-1]) / 2, (masses.max() / masses).log()
-    found = Profile((centres, centres), Estimate(heights, torch.nan, seen=masses > 0))
+    found = Profile((centres, centres), Estimate(heights, torch.nan, seen=seen))
     names, style = [r"$\phi$ (degrees)", r"$\psi$ (degrees)"], {"vmax": DEEPEST_SHOWN, **style}
     ax = profile(found, names, ax=single(ax, (4.8, 3.9)), **style)
     ax.set(xticks=range(-180, 181, 90), yticks=range(-180, 181, 90), aspect="equal")

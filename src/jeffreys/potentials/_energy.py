@@ -8,6 +8,7 @@ from typing import Protocol, cast
 import torch
 from torch import Tensor
 
+from .._run.printing import listed
 from .._run.processes import joined
 from .._run.random import Random
 from .._run.run import Run
@@ -153,10 +154,11 @@ class TargetEnergy:
         differs &= ~((ours - energies).abs() < 6 * our_errors.hypot(errors))
         if differs.any():
             row = int(differs.nonzero()[0])
-            point, change = self.user_points(points[row]).tolist(), ours[row] - energies[row]
+            point = listed([f"{x:.6g}" for x in self.user_points(points[row]).flatten().tolist()])
             raise ValueError(
-                f"{owner} was fitted to another potential: the energy at {point} differs by "
-                f"{change:.3g}"
+                f"{owner} was fitted to another potential: the energy at ({point}) differs by "
+                f"{ours[row] - energies[row]:.3g}. Are the data, the prior, the temperature and "
+                "every other parameter the same?"
             )
 
     def _inside(self, x: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._run.printing import listed
 from .._run.run import Run
 from ..models._model import Model
 from ..spaces._space import Space
@@ -16,8 +17,6 @@ from ._blame import note_the_point
 from ._breakdowns import in_parts, is_breakdown, pointwise_breakdowns
 
 EnergyFunction = Callable[[Tensor], Tensor]
-
-LISTED_NAMES = 8
 
 
 class Evaluator:
@@ -101,8 +100,8 @@ class Evaluator:
         where = ", ".join(f"{name} = {x:.6g}" for name, x in named)
         if energy.isnan():
             return ValueError(
-                f"the energy is NaN at {where}. Mend it there, declare bounds that leave the "
-                "point out, or pass nan_is_wall=True to Potential."
+                f"the energy is NaN at {where}. Look for a NaN in your data, mend the function "
+                "there, leave the point out by bounds or a prior, or pass nan_is_wall=True."
             )
         return ValueError(f"the energy is -inf at {where}, so the density there is infinite")
 
@@ -125,8 +124,7 @@ class Evaluator:
         }
 
     def calling_convention(self) -> str:
-        dim, names = ", ".join(map(str, self.space.layout.shape)), self.space.names
-        order = ", ".join(names[:LISTED_NAMES]) + ", ..." * (len(names) > LISTED_NAMES)
+        dim, order = ", ".join(map(str, self.space.layout.shape)), listed(self.space.names)
         if self.black_box:
             shape = f"(n, {dim})" if self.black_box.vectorized else self.space.layout.shape
             return f"Your function gets a NumPy array of shape {shape}, in the order {order}."

@@ -15,6 +15,12 @@ from ._black_box import BlackBox, NumpyFunction
 from ._evaluator import EnergyFunction, Evaluator
 from ._symmetries import Symmetries, declare_symmetries
 
+ADAPTERS = {
+    "pymc": "Posterior.from_pymc",
+    "openmm": "Potential.from_openmm",
+    "ase": "Potential.from_ase",
+}
+
 
 class Potential:
     """An energy U on a domain. The density is exp(-U) / Z.
@@ -61,7 +67,7 @@ class Potential:
         if energy is None and type(self).energy is Potential.energy:
             raise TypeError("pass an energy function, or define energy(self, x) in a subclass")
         if energy is not None and not callable(energy):
-            raise TypeError(f"energy must be a function, got {type(energy).__name__}")
+            raise TypeError(f"energy must be a function, got {kind_of(energy)}")
         self._function = energy
         self._space = _declared(space, dim=dim, bounds=bounds, periodic=periodic, names=names)
         if space is not None and isinstance(energy, BlackBox):
@@ -212,6 +218,13 @@ def _declared(space: SpaceDescription | None, **box: Any) -> Space:
 def evaluator_of(potential: Potential | EnergyFunction, dim: int | None = None) -> Evaluator:
     """The library's one way into a potential."""
     return as_potential(potential, dim)._evaluator()  # noqa: SLF001
+
+
+def kind_of(given: object) -> str:
+    """Its type, and how to make a potential of it if it is another library's model."""
+    library = type(given).__module__.partition(".")[0]
+    advice = f". Pass it to jf.{ADAPTERS[library]} first." if library in ADAPTERS else ""
+    return type(given).__name__ + advice
 
 
 def as_potential(potential: Potential | EnergyFunction, dim: int | None) -> Potential:

@@ -124,7 +124,7 @@ def check_not_adrift(target: TargetEnergy, points: Tensor) -> None:
     space, x = target.space, points[:1]
     if space.layout.is_array:
         could_be = space.dim == len(space.names) and not isinstance(space, CustomSpace)
-        advice = "Give it a mass term or a trap"
+        advice = "For a lattice of angles, pass angles=True. Else give it a mass term or a trap"
     else:
         could_be = isinstance(space, Box) and space.dim >= 4 and math.gcd(space.dim, 6) > 1
         advice = (

@@ -64,7 +64,8 @@ class Field(ArraySpace):
 class Shift(Symmetry):
     complaint = (
         "the energy changes under a shift of the lattice. Lattice needs periodic boundaries and "
-        "the same couplings at every site; for any other field, give dim= in place of space="
+        "the same couplings at every site; for any other field, give dim= in place of space=. "
+        "Mind that axis 0 is the batch, so the lattice's own axes start at 1"
     )
 
     def __init__(self, shape: Sequence[int]) -> None:

@@ -38,8 +38,8 @@ def reweighted(ensemble: Ensemble, given: Potential | EnergyFunction) -> Ensembl
     ):
         raise ValueError(
             "the potential must be on the same space as the draws: with the same coordinates, and "
-            "with no points that they could not reach. Molecules must share their unit of length, "
-            "and any fixed bonds."
+            "with no points that they could not reach. Two models must have the same variables, "
+            "and two molecules the same unit of length and fixed bonds."
         )
     energies = energies_of(potential, draws.points, draws.log_weights > -torch.inf)
     found = with_energies(draws, draws.log_weights + draws.energies, energies, space)

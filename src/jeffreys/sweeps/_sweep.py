@@ -19,7 +19,7 @@ from ..ensemble._ensemble import Ensemble
 from ..learning._options import TrainingOptions
 from ..models._model import Normal
 from ..potentials._evaluator import EnergyFunction, Evaluator
-from ..potentials._potential import Potential, as_potential, evaluator_of
+from ..potentials._potential import Potential, as_potential, evaluator_of, kind_of
 from ._anchors import Anchors, Energies, naming
 from ._result import Sweep, TemperatureSweep
 from ._reweight import energies_of, exact_space, lies_in, with_energies
@@ -72,7 +72,7 @@ def sweep(
     @cache
     def potential_at(value: float) -> Potential:
         if not isinstance(potential := family(value), Potential):
-            raise TypeError(f"family must return a Potential, got {type(potential).__name__}")
+            raise TypeError(f"family must return a Potential, got {kind_of(potential)}")
         if id(potential) in counted:
             raise ValueError("family must return a new Potential for each value")
         first = next(iter(counted.values()), [potential])[0]
