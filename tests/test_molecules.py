@@ -3,6 +3,7 @@
 import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,6 +110,32 @@ def test_a_ring_s_two_chairs_are_equal():
     potential = jf.Potential.from_openmm(system, chair, temperature=300)
     slopes = torch.func.grad(lambda x: potential.energy(x).sum())
     assert_agrees(ensemble.expectation(lambda x: (x * slopes(x)).sum((1, 2))), 15, 1)
+
+
+def square(height):
+    corners = np.array([[1, 0, height], [0, 1, -height], [-1, 0, height], [0, -1, -height]])
+    return LENGTH * corners / math.sqrt(2 + 4 * height**2)
+
+
+def folds_up(x):
+    return jf.molecules.puckering(0, 1, 2, 3)(x)[:, 0] > 0
+
+
+def test_a_ring_of_beads_that_is_given_flat_still_has_both_its_puckers():
+    system = beads([14] * 4, 4, [1.38] * 4)
+    flat, tilted = (jf.Potential.from_openmm(system, square(x), temperature=300) for x in (0, 0.1))
+    assert flat._space.box.names == tilted._space.box.names
+    assert_agrees(drawn(flat).expectation(folds_up), 0.5, 0.005)
+
+
+def test_a_saved_ring_with_fixed_bonds_opens():
+    system = beads([14] * 4, 4, [1.5] * 4, rigid=True)
+    potential = jf.Potential.from_openmm(system, square(0.1), temperature=300)
+    generator = jf.load(Path(__file__).parent / "data/version-3/ring.generator", potential)
+    assert float(generator.log_prob(square(0.1)[None])) == pytest.approx(8.6941, abs=1e-3)
+    ensemble = generator.sample(20_000, seed=1)
+    assert_agrees(ensemble.expectation(folds_up), 0.5, 0.01)
+    assert_agrees(ensemble.log_z, -9.7961, 0.015)  # by quadrature over its two free coordinates
 
 
 def test_every_amino_acid_with_fixed_bonds_has_openmm_s_energies():

@@ -29,7 +29,7 @@ from .sweeps._sweep import sweep, temperature_sweep
 from .tempering._options import TemperingOptions
 from .tempering._parallel_tempering import ParallelTempering
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BoltzmannGenerator",

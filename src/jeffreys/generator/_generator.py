@@ -311,7 +311,7 @@ def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
     if calibration := old.on(CPU).calibration():
         # A molecule's whitening follows its energy, and the model knows only the earlier one.
         setting.evaluator.space = space.with_calibration(calibration)
-        points = old(model.draw(Random(0, "isomer", setting.device), PROBES))[0].cpu()
+        points = old.on(CPU)(model.draw(Random(0, "isomer", setting.device), PROBES).cpu())[0]
         if old.box.names != space.box.names or not space.contains(points).any():
             raise ValueError("start must be a fit of the same molecule, from the same positions")
     first, trained, coordinates = stages[0], None, None

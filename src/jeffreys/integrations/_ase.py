@@ -47,7 +47,7 @@ class CalculatorPotential(MolecularPotential):
         self._black_box.pass_in_shape(self._space.layout)
         if not self(molecule.positions[None]).isfinite():
             raise ValueError("the calculator gives no finite energy at the given positions")
-        self._space.whiten(self._evaluator(), molecule.positions)
+        self._space = self._space.whitened(self._evaluator())
 
 
 class _Energy:

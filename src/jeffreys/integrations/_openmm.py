@@ -50,7 +50,7 @@ class ForceFieldPotential(MolecularPotential):
         self._terms = {CPU: nn.ModuleList(term for _, term in terms)}
         _check_total(system, self.energy(trials) * self._kt, trials)
         bonded = [term for force, term in terms if not hasattr(force, "getNonbondedMethod")]
-        self._space.whiten(lambda x: self._total(bonded, x), given)
+        self._space = self._space.whitened(lambda x: self._total(bonded, x))
         self._notes = tuple(
             f"OpenMM evaluates its {term.name} one point at a time, for about "
             f"{1e6 * term.seconds:,.0f} microseconds a call."

@@ -1,13 +1,17 @@
 """A molecule's bond lengths, bond angles and torsions, as free coordinates."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from .._run.arguments import CPU
+from .._run.random import Random
 from ._array import ArraySpace
 from ._declaration import declare_box
 from ._fixed_bonds import FixmanFactor
@@ -171,14 +175,33 @@ class InternalCoordinates(ArraySpace):
     def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
         return dict(list(self.box.ranges(corners).items())[: self.torsions or None])
 
-    def whiten(self, energy: Callable[[Tensor], Tensor], positions: Tensor) -> None:
-        """Make the stiff coordinates a standard normal about this energy's nearest minimum."""
-        point = self.inverse(positions.reshape(1, -1))[0]
+    def whitened(self, energy: Callable[[Tensor], Tensor]) -> "InternalCoordinates":
+        """With the stiff coordinates a standard normal about this energy's nearest minimum.
+
+        A ring that was given flat may sit on the barrier between its shapes. So it is shaken, and
+        if it then relaxes to a puckered one, the coordinates are chosen anew.
+        """
+        molecule, start = self.molecule, self.molecule.positions.reshape(1, -1)
+        flat = [ring for ring in molecule.rings() if len(ring) > 3 and not molecule.puckers(ring)]
+        lowest = self._whiten(energy, start)
+        if not flat:
+            return self
+        shake = Random(0, "rings", CPU).normal(1, self.dim) * ~self.periodic
+        shaken = self(self.inverse(lowest)[0] + shake)[0]
+        positions = copy.deepcopy(self)._whiten(energy, shaken).view(-1, 3)  # noqa: SLF001
+        relaxed = replace(molecule, positions=positions)
+        if any(map(relaxed.puckers, flat)):
+            return InternalCoordinates(relaxed).whitened(energy)
+        return self
+
+    def _whiten(self, energy: Callable[[Tensor], Tensor], positions: Tensor) -> Tensor:
+        """Return the minimum."""
+        point = self.inverse(positions)[0]
         stiff = slice(self.torsions, None)
         point[:, stiff].clamp_(-FARTHEST / 2, FARTHEST / 2)  # the atoms may be given on a line
         steps = torch.eye(self.dim).to(point)[stiff]
         if not len(steps):
-            return
+            return positions
 
         def values(points: Tensor) -> Tensor:
             x, log_det = self(points)
@@ -197,7 +220,9 @@ class InternalCoordinates(ArraySpace):
             point = trials[heights.argmin(), None]
             if heights[0] - heights.min() < SETTLED:
                 break
+        lowest = self(point)[0]
         self._keep(centre=point[:, stiff].T, root=torch.linalg.cholesky(covariance))
+        return lowest
 
     def _offsets(self, parts: _Coordinates) -> tuple[Tensor, Tensor]:
         """What `Placement` takes."""
