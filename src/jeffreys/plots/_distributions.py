@@ -119,6 +119,7 @@ def corner(
             ax.set_xlabel(label(labels[column]))
         if column == 0 < row:
             ax.set_ylabel(label(labels[row]))
+    panels[0, 0].figure.align_labels(list(panels.flat))
     return panels
 
 
