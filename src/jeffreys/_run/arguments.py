@@ -54,7 +54,7 @@ def coordinate_index(argument: str, key: Any, names: Sequence[str]) -> int:
         )
     if key not in names:
         known = listed(list(map(repr, names)))
-        raise ValueError(f"{argument} has the name {key!r}, which is not among {known}")
+        raise ValueError(f"{argument} names {key!r}, which is not among {known}")
     return names.index(key)
 
 
