@@ -29,6 +29,7 @@ from ._weights import (
 
 INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itself good to 2%
 ROUNDING = 1e-12  # ample for two float64 sums of the same weights, added in different orders
+LAST_BITS = 1e-15  # by which a constant may vary, as on the diagonal of a correlation matrix
 SUMMARISED = 32  # rows that fit a screen
 OVERSTATED = 4  # times the effective draws. ArviZ's errors are then half of the true ones
 REPEATED = (
@@ -328,7 +329,7 @@ def _rows(ensemble: Ensemble, columns: list[int]) -> list[Row]:
     for index, column in enumerate(columns):
         name, values = ensemble.names[column], flat(ensemble.points)[:, column].double()
         spread = (ensemble.weights @ (values - means.value[index]).square()).sqrt()
-        spread = spread * (spread > ROUNDING * means.value[index].abs())  # or it is constant
+        spread *= values.max() - values.min() > LAST_BITS * values.abs().max()
         numbers = [float(spread), *quantiles(values, ensemble.weights, LEVELS).tolist()]
         # Enough digits to tell the quantiles apart, however far they are from 0.
         digits = 3 + int((values.abs().median() / spread).nan_to_num(0).clamp(1, 1e12).log10())

@@ -107,15 +107,11 @@ class Estimate:
 
     def __format__(self, spec: str) -> str:
         """The same format for the value and its error."""
-        if not spec:
-            return repr(self)
-        if getattr(self.value, "ndim", 0):
-            return f"[{', '.join(format(self[index], spec) for index in range(len(self.value)))}]"
-        return f"{self.value:{spec}} +/- {self.error:{spec}}" if self.seen else as_text(self)
+        note = "the error leaves out the bias of " * is_biased(self) + self.caveat
+        return as_text(self, spec) + f" ({note})" * bool(note)
 
     def __repr__(self) -> str:
-        note = "the error leaves out the bias of " * is_biased(self) + self.caveat
-        return f"{as_text(self)} ({note})" if note else as_text(self)
+        return format(self)
 
 
 def influenced(estimate: Estimate, influence: Influence) -> Estimate:
@@ -201,15 +197,17 @@ def estimate_from(
     return Estimate(value.cpu(), error.cpu(), caveat, seen.cpu())
 
 
-def as_text(estimate: Estimate) -> str:
-    """The value and the error, to the digits that the error leaves meaningful."""
+def as_text(estimate: Estimate, spec: str = "") -> str:
+    """The value and the error; by default, to the digits that the error leaves meaningful."""
     if isinstance(estimate.value, Tensor) and estimate.value.ndim:
-        return f"[{', '.join(as_text(estimate[index]) for index in range(len(estimate.value)))}]"
+        return f"[{', '.join(as_text(estimate[k], spec) for k in range(len(estimate.value)))}]"
     if not estimate.seen:
         bound = (
             f" (probability below {3 * estimate.error:.1g})" if estimate.error < math.inf else ""
         )
         return f"not seen{bound}"
+    if spec:
+        return f"{estimate.value:{spec}} +/- {estimate.error:{spec}}"
     if not 0 < estimate.error < math.inf:
         return f"{estimate.value:.6g} +/- {estimate.error:g}"
     last_digit = math.floor(math.log10(estimate.error)) - 1

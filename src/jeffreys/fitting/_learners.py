@@ -37,11 +37,11 @@ def earlier_model(task: Task) -> tuple[Task, Trained | None]:
     return task, replace(trained, judges=task.problem.references.thinned(MAX_SCORED))
 
 
-def earlier_coordinates(task: Task) -> tuple[Task, Trained | None]:
-    """Go on behind the earlier model's map. If that has a mixture behind it, refit the mixture."""
-    earlier = task.earlier
-    if not (_goes_on(task) and earlier and earlier.trained and earlier.coordinates):
-        return task, None
+def earlier_start(task: Task) -> tuple[Task, Trained | None]:
+    """Forget a poor one. Go on behind a good one's map, and refit any mixture that it has there."""
+    earlier = task.earlier if _goes_on(task) else None
+    if not (earlier and earlier.trained and earlier.coordinates):
+        return replace(task, earlier=earlier), None
     references = carried(earlier.coordinates.inverse, task.problem.references)
     there = replace(_behind(task, earlier.coordinates, references), best=task.best)
     there = replace(there, earlier=earlier._replace(coordinates=None))
@@ -71,9 +71,7 @@ def longer_chains(task: Task) -> tuple[Task, Trained | None]:
     close = fit and fit.basins == 1 and fit.cess > passable(task.training.enough_cess)
     path, short = Path(Normal.like(task.before), task.target), bool(close) or _goes_on(task)
     references, move = task.run.step(
-        "local chains",
-        partial(chains.run, path, starts, short),
-        task.random,
+        "local chains", partial(chains.run, path, starts, short), task.random
     )
     walk = move, path.rungs(1), chains.ends(references, starts)
     problem = replace(problem, references=weighted or problem.references, walk=walk)
@@ -180,7 +178,7 @@ def _mixture(task: Task) -> Trained | None:
 
 USUAL = (
     earlier_model,
-    earlier_coordinates,
+    earlier_start,
     plain_mixture,
     longer_chains,
     any_mixture,
