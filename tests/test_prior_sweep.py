@@ -105,7 +105,9 @@ def torch_distributions(a, b):
 @pytest.mark.parametrize(
     "parameters", [(1.5, 2), (0.001, 0.001), (0.01, 300), (300, 0.01)], ids=str
 )
-def test_torch(index, parameters):
+def test_torch(index, parameters, monkeypatch):
+    # Some cdfs are wrong where they should refuse, once torch.compile has switched this off.
+    monkeypatch.setattr(D.Distribution, "_validate_args", True)
     distribution = torch_distributions(*real(*parameters))[index]
 
     def cdf(x):
