@@ -100,11 +100,11 @@ def built(name):
     return systems.peptide(*name.split("-"), files=("amber14-all.xml", *solvent))
 
 
-def reference(name, nanoseconds):
+def reference(name, nanoseconds, seed):
     """It does not depend on our code, so a long run is kept for the next time."""
-    if (file := KEPT / f"dynamics of {name} for {nanoseconds:g} ns.npz").exists():
+    if (file := KEPT / f"dynamics of {name}, {nanoseconds:g} ns, seed {seed}.npz").exists():
         return tuple(np.load(file).values())
-    run = replica_exchange(*built(name)[1:], nanoseconds, 0)
+    run = replica_exchange(*built(name)[1:], nanoseconds, seed)
     if nanoseconds >= 1:
         KEPT.mkdir(exist_ok=True)
         np.savez(file, *run)
@@ -139,7 +139,7 @@ def fitted(name, seed, cap):
 def compare(name, seed, nanoseconds, cap):
     molecule, ensemble = fitted(name, seed, cap)
     events, condition = populations(molecule)
-    run = nanoseconds and reference(name, nanoseconds)
+    run = nanoseconds and reference(name, nanoseconds, seed)
     for label, event in events.items():
         ours = ensemble.expectation(lambda x, f=event: f(x) & condition(x))
         ours, line = ours / ensemble.expectation(condition), ""

@@ -39,7 +39,8 @@ def earlier_model(task: Task) -> tuple[Task, Trained | None]:
 
 def earlier_start(task: Task) -> tuple[Task, Trained | None]:
     """Forget a poor one. Go on behind a good one's map, and refit any mixture that it has there."""
-    earlier = task.earlier if _goes_on(task) else None
+    beaten = task.mixture and task.best and task.mixture.cess > task.best.score.cess
+    earlier = task.earlier if _goes_on(task) and not beaten else None
     if not (earlier and earlier.trained and earlier.coordinates):
         return replace(task, earlier=earlier), None
     references = carried(earlier.coordinates.inverse, task.problem.references)
