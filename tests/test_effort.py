@@ -66,9 +66,7 @@ def test_when_no_flow_fits_draws_are_annealed_and_the_report_says_so(tmp_path):
     report, before = generator.report, potential.calls
     ensemble = generator.sample(16_000, seed=1)
     assert "annealed to the target" in " ".join(str(report).split())
-    assert (potential.calls - before) / len(ensemble) == pytest.approx(
-        report.calls_per_draw, rel=0.1
-    )
+    assert (potential.calls - before) / 16_000 == pytest.approx(report.calls_per_draw, rel=0.1)
     assert report.calls_per_draw > 1
     assert_agrees(ensemble.log_z, bananas_log_z(8), 0.06)
     assert_agrees(ensemble.expectation(lambda x: x[:, 1::2].mean(1)), 1, 0.04)
