@@ -89,7 +89,7 @@ def test_a_region_with_only_a_few_weightless_draws_is_not_seen():
     assert events.seen.tolist() == [True, False, True]
     assert events.error[1] > 1 / 5000
     small = ensemble.expectation(lambda x: 1e-20 * (x == points[10]))  # no probability
-    assert small.value == pytest.approx(1e-20 / 4741)
+    assert small.value == pytest.approx(1e-20 / 4741, rel=1e-6, abs=0)
 
 
 def test_powers_of_estimates_carry_their_errors():

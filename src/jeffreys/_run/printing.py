@@ -16,8 +16,8 @@ class SamplingWarning(UserWarning):
     """A run finished, but its result may be wrong or poor."""
 
 
-def listed(texts: Sequence[str]) -> str:
-    return ", ".join(texts[:LISTED]) + ", ..." * (len(texts) > LISTED)
+def listed(texts: Sequence[str], most: int = LISTED) -> str:
+    return ", ".join(texts[:most]) + ", ..." * (len(texts) > most)
 
 
 def announce(messages: Iterable[str]) -> None:

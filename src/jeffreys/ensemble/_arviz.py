@@ -1,6 +1,6 @@
 """Hand draws over to ArviZ."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +9,15 @@ from ..spaces._variables import Layout
 from ._estimate import Estimate
 
 RESERVED = ("chain", "draw")
+OVERSTATED = 4  # times the effective draws. ArviZ's errors are then half of the true ones
+
+
+def repetition_warnings(n: int, effective: int) -> Iterator[str]:
+    if n > OVERSTATED * effective:
+        yield (
+            f"These {n:,} draws are worth only {effective:,}, since heavy points repeat. ArviZ "
+            "cannot see that, so its errors will be too small. Leave n out, or draw more."
+        )
 
 
 def to_arviz(

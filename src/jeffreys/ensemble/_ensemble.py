@@ -13,7 +13,7 @@ from .._run.arguments import check_memory, whole_number
 from .._run.printing import announce
 from .._run.random import Random
 from ..spaces._variables import Layout, Variable
-from ._arviz import to_arviz
+from ._arviz import repetition_warnings, to_arviz
 from ._draws import Draws, Unreached
 from ._estimate import Estimate, as_evidence
 from ._free_energy import Coordinate, Profile, Region, difference, profile
@@ -31,11 +31,6 @@ INDEPENDENT_BATCHES = 1024  # for independent points; an error bar is then itsel
 ROUNDING = 1e-12  # ample for two float64 sums of the same weights, added in different orders
 LAST_BITS = 1e-15  # by which a constant may vary, as on the diagonal of a correlation matrix
 SUMMARISED = 32  # rows that fit a screen
-OVERSTATED = 4  # times the effective draws. ArviZ's errors are then half of the true ones
-REPEATED = (
-    "These {n:,} draws are worth only {effective:,}, since heavy points repeat. ArviZ cannot see "
-    "that, so its errors will be too small. Leave n out, or draw more."
-)
 
 
 class Ensemble:
@@ -259,8 +254,7 @@ class Ensemble:
         """
         effective = round(self.ess * len(self))
         draws = self.resample(effective if n is None else n, seed)
-        if len(draws) > OVERSTATED * effective:
-            announce([REPEATED.format(n=len(draws), effective=effective)])
+        announce(repetition_warnings(len(draws), effective))
         shaped = self._layout.shaped if shaped is None else shaped
         return to_arviz(self._layout.flat(draws), self._layout, shaped, self.log_z, log_likelihood)
 

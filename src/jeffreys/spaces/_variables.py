@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._run.arguments import coordinate_index
+from .._run.printing import listed
 
 LISTED_NAMES = 20
 Arrays = dict[str, np.ndarray]
@@ -130,8 +131,9 @@ class Layout:
     def _place(self, name: str) -> tuple[int, Variable]:
         if name not in self:
             known = [repr(x) for x in (*(each.name for each in self.variables), *self.derived)]
-            listed = ", ".join(known[:LISTED_NAMES]) + ", ..." * (len(known) > LISTED_NAMES)
-            raise KeyError(f"no variable is named {name!r}; there are {listed}")
+            raise KeyError(
+                f"no variable is named {name!r}; there are {listed(known, LISTED_NAMES)}"
+            )
         return self._places[name]
 
     @cached_property
