@@ -9,6 +9,7 @@ import torch
 from isolated import Stopwatch, isolated, peak_memory
 
 import jeffreys as jf
+from jeffreys._run.runtime import chunk_size
 
 DRAWS, DIMS = (10**5, 10**6, 10**7), (8, 32)
 SHAPES = ((128, 16), (512, 16), (2048, 16), (128, 64), (128, 256))  # chains, rungs
@@ -19,7 +20,8 @@ def drawing(file, n, device):
     generator = jf.load(file, jf.targets.Mixture3D(), device=device)
     before, watch = peak_memory(), Stopwatch()
     ensemble = generator.sample(n, seed=0)
-    seconds, result = watch.read(), ensemble.points.nbytes + ensemble.log_weights.nbytes
+    # Each point keeps its weight, and its energy for reweighting.
+    seconds, result = watch.read(), ensemble.points.nbytes + 2 * ensemble.log_weights.nbytes
     working = peak_memory() - before - result * ensemble.points.is_cpu
     cells = f"{seconds:.2f} s | {result / 1e6:,.0f} MB | {working / 1e6:,.0f} MB"
     yield {"row": f"| {n:,} | {cells} | {ensemble.log_z} |"}
@@ -30,9 +32,10 @@ def scanning(chains, rungs, device):
     ladder = torch.linspace(0, 1, rungs) ** 2
     options = jf.TemperingOptions(chains=chains, ladder=ladder, references=chains, max_scans=SCANS)
     energy, watches = jf.targets.ManyWell(8).energy, []
+    last_chunk = (chains * (rungs - 1) - 1) % chunk_size(torch.device(device), 8) + 1
 
     def timed(x):
-        if len(x) == chains * (rungs - 1):  # a scan's call
+        if len(x) == last_chunk:  # once in each scan
             watches.append(Stopwatch())
         return energy(x)
 
@@ -71,7 +74,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
     if arguments.quick:
-        DRAWS, SHAPES, DIMS = DRAWS[:1], SHAPES[:1], (2,)
+        DRAWS, SHAPES, DIMS = DRAWS[:1], SHAPES[2:3], (2,)
     if not arguments.dims:
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder) / "mixture"

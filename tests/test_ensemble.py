@@ -1,4 +1,5 @@
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -9,7 +10,12 @@ from hypothesis import strategies as st
 
 import jeffreys as jf
 from jeffreys.diagnostics._outliers import Outliers
-from jeffreys.ensemble._weights import conditional_fraction, effective_fraction, systematic_indices
+from jeffreys.ensemble._weights import (
+    conditional_fraction,
+    effective_fraction,
+    heaviest,
+    systematic_indices,
+)
 
 log_weight_lists = st.lists(st.floats(-30, 30) | st.just(-math.inf), max_size=30).map(
     lambda values: torch.tensor([*values, 0.0], dtype=torch.float64).flip(0)
@@ -169,6 +175,14 @@ def test_diagnostics_do_not_depend_on_how_the_weights_are_split(monkeypatch):
     whole = diagnostics()
     monkeypatch.setattr("jeffreys.ensemble._weights.AT_ONCE", 37)
     assert diagnostics() == pytest.approx(whole, rel=1e-12)
+
+
+@given(log_weight_lists, st.integers(1, 40), st.integers(1, 9))
+def test_the_heaviest_rows_are_found_part_by_part(log_weights, count, at_once):
+    with patch("jeffreys.ensemble._weights.AT_ONCE", at_once):
+        rows = heaviest(log_weights, count)
+    assert len(rows.unique()) == len(rows)
+    assert torch.equal(log_weights[rows], log_weights.sort(descending=True).values[:count])
 
 
 def test_numpy_takes_an_ensemble_for_one_object():

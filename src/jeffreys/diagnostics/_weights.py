@@ -10,7 +10,7 @@ from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate, is_biased
 from ..ensemble._tails import HEAVY
-from ..ensemble._weights import log_total
+from ..ensemble._weights import AT_ONCE, heaviest, log_total
 
 NOTABLE_LOG_Z = 0.05  # 5% of Z
 BEYOND_CHANCE = 300.0  # by Markov's inequality, no unbiased estimate is often this much too high
@@ -55,10 +55,13 @@ def weight_warnings(
 
 def neglected_rows(draws: Draws) -> Tensor:
     """Those that alone hold a notable share of the weight, and far outweigh all the usual ones."""
-    n, weights = len(draws.points), draws.weights
-    top = weights.topk(min(n, 1 + int(1 / NOTABLE_SHARE)))
-    usual = weights[:: math.ceil(n / 2**16)].quantile(0.99)
-    return top.indices[top.values > (NOTABLE_WEIGHT * usual).clamp(min=NOTABLE_SHARE)]
+    log_weights = draws.log_weights
+    rows = heaviest(log_weights, int(1 / NOTABLE_SHARE))
+    shift = log_weights[rows[0]]
+    total = shift + log_total(log_weights, shift)
+    usual = (log_weights[:: math.ceil(len(log_weights) / AT_ONCE)] - total).exp().quantile(0.99)
+    least = (NOTABLE_WEIGHT * usual).clamp(min=NOTABLE_SHARE)
+    return rows[(log_weights[rows] - total).exp() > least]
 
 
 def heavy_tail_warnings(ensemble: Ensemble) -> Iterator[str]:

@@ -100,6 +100,16 @@ def systematic_indices(log_weights: Tensor, n: int, random: Random) -> Tensor:
     return torch.searchsorted(cumulative, positions, right=True).clamp(max=cumulative.shape[-1] - 1)
 
 
+def heaviest(log_weights: Tensor, count: int) -> Tensor:
+    """The rows of up to so many, the heaviest first. `topk` would copy the whole vector twice."""
+    n, device = len(log_weights), log_weights.device
+    rows = torch.arange(0, device=device)
+    for first in range(0, n, AT_ONCE):
+        rows = torch.cat([rows, torch.arange(first, min(first + AT_ONCE, n), device=device)])
+        rows = rows[log_weights[rows].topk(min(count, len(rows))).indices]
+    return rows
+
+
 def tail_length(n: int) -> int:
     return min(n // 5, round(3 * n**0.5))
 
@@ -110,10 +120,7 @@ def pareto_k(log_weights: Tensor) -> float:
     It is the Zhang-Stephens fit of a generalised Pareto distribution to the 3 sqrt(n) largest.
     With too few distinct weights to fit, it is NaN.
     """
-    count = tail_length(len(log_weights))
-    top = log_weights[: count + 1].sort(descending=True).values
-    for part in log_weights[count + 1 :].split(AT_ONCE):
-        top = torch.cat([top, part]).topk(count + 1).values
+    top = log_weights[heaviest(log_weights, tail_length(len(log_weights)) + 1)]
     excess = (top[:-1] - top[0]).exp() - (top[-1] - top[0]).exp()
     excess = excess[excess > 0]
     if len(excess) < SHORTEST_TAIL:
