@@ -118,6 +118,13 @@ def test_weights_are_the_action_over_log_prob(two_stages):
     torch.testing.assert_close(paths.log_weights, expected, atol=2e-3, rtol=0)
 
 
+def test_a_second_opinion_is_shown_only_for_the_beads_that_it_had(two_stages):
+    own, lifted = (two_stages.report_at(beads, seed=0) for beads in (4, 16))
+    assert own.second_opinion == two_stages.report.second_opinion is not None
+    assert lifted.second_opinion is None
+    assert "Tempering ran with 4 beads" in str(lifted)
+
+
 def test_acceptance_stays_level(two_stages):
     few, many = (two_stages.report_at(beads, seed=0).stages[0] for beads in (32, 320))
     assert many.acceptance == pytest.approx(few.acceptance, abs=0.02)

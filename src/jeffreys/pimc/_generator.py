@@ -102,6 +102,9 @@ class PathGenerator(BoltzmannGenerator):
         """The report, with its CESS, ESS, acceptance and log Z measured with this many beads."""
         beads = self._checked(beads)
         report = lifted_report(self._path, self._stages, self.report, beads, seed)
+        if beads != self.modes:  # Z depends on the beads, so the fit's other estimates do not apply
+            note = f"Tempering ran with {self.modes} beads, so any log Z of its own is for those."
+            report = replace(report, second_opinion=None, notes=(*report.notes, note))
         return replace(report, warnings=(*report.warnings, *self._bead_warnings(beads)))
 
     @plain_autograd()
