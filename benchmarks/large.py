@@ -62,7 +62,8 @@ def ours(folder, name, seed):
         ensemble.expectation(lambda x, k=k: x.log().where(positive, x) ** k) for k in (1, 2)
     )
     worth = float(((second.value - first.value**2) / first.error**2).min())
-    draws = ensemble.to_arviz(len(ensemble), seed=seed).posterior
+    with warnings.catch_warnings(action="ignore"):  # of repeated draws; only their means are used
+        draws = ensemble.to_arviz(len(ensemble), seed=seed).posterior
     draws = table({key: draws[key].values for key in draws.data_vars})
     figures = times(fitted - started, sampling, worth)
     if generator.report.calls_per_draw > 1:  # even a few draws need all their batches annealed

@@ -1,4 +1,6 @@
 import math
+import pickle
+from multiprocessing.reduction import ForkingPickler
 from unittest.mock import patch
 
 import numpy as np
@@ -183,6 +185,17 @@ def test_the_heaviest_rows_are_found_part_by_part(log_weights, count, at_once):
         rows = heaviest(log_weights, count)
     assert len(rows.unique()) == len(rows)
     assert torch.equal(log_weights[rows], log_weights.sort(descending=True).values[:count])
+
+
+def test_an_estimate_leaves_a_worker_whole_and_needs_no_shared_memory():
+    ensemble = jf.Ensemble(points := rng().normal(500, 1), points[:, 0], ["x"])
+    mean = ensemble.expectation(lambda x: x[:, 0])
+    message = bytes(ForkingPickler.dumps(mean))
+    assert b"torch" not in message
+    received = pickle.loads(message)
+    assert received == mean
+    assert (received - mean).error == 0
+    assert (received + mean).error == pytest.approx(2 * mean.error)
 
 
 def test_numpy_takes_an_ensemble_for_one_object():

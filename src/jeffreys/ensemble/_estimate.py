@@ -47,6 +47,13 @@ class Estimate:
     def __float__(self) -> float:
         return float(self.value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """As arrays, since a tensor cannot be received from a process that has ended."""
+        return _with_influence_as(lambda x: x.numpy(force=True), vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_with_influence_as(_as_tensor, state))
+
     def __getitem__(self, index: Any) -> "Estimate":
         """Some entries of a vector."""
         seen = torch.as_tensor(self.seen, device=self.value.device).expand_as(self.value)
@@ -112,6 +119,12 @@ class Estimate:
 
     def __repr__(self) -> str:
         return format(self)
+
+
+def _with_influence_as(convert: Callable[[Any], Any], state: dict[str, Any]) -> dict[str, Any]:
+    if "_influence" not in state:
+        return dict(state)
+    return state | {"_influence": {key: convert(x) for key, x in state["_influence"].items()}}
 
 
 def influenced(estimate: Estimate, influence: Influence) -> Estimate:
