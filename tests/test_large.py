@@ -223,6 +223,16 @@ def test_problems_of_the_large_trial_ground(seed):
 
 
 @pytest.mark.slow
+def test_a_refit_that_a_neck_spoils_does_not_cost_the_map(monkeypatch):
+    """This path's spread reaches 0. Unmixed chains are made to warn, since tempering is slow."""
+    monkeypatch.setattr("jeffreys.fitting._exploration.TEMPERABLE", 0)
+    task = trial_problems.large_problem(1_000_006)
+    generator = jf.fit(task.potential, seed=1_000_006, progress=False)
+    assert not generator.report.warnings
+    assert_agrees(generator.report.second_opinion, task.log_z, 0.05)
+
+
+@pytest.mark.slow
 def test_a_cap_is_kept():
     potential, log_z, _ = groups(40)
     generator = jf.fit(potential, seed=0, progress=False, max_calls=110_000)

@@ -104,7 +104,8 @@ def learn_mode(
         best = earlier if earlier.misfit < mode.misfit else mode
         tick(1, f"misfit {best.misfit:.2g}")
         yield best
-        steady = GAINING * earlier.misfit - EXACT < best.misfit < before.misfit / GAINING**2 + EXACT
+        steady = GAINING * earlier.misfit - EXACT < best.misfit
+        steady &= _holds_up(best.misfit, before.misfit)
         if mode.mixed and (best.misfit < EXACT or (steady and before.mixed)):
             return
         reach *= 1.5 if best.misfit > GAINING * before.misfit and not mode.mixed else 1
@@ -118,8 +119,15 @@ def _round(
 ) -> Mode:
     if refit:
         points = mode.references.points.flatten(0, 1), _in_the_necks(mode, random)
-        mode = mode._replace(map=fit_sparse_map(target, *(Scored.at(x, target) for x in points)))
+        new = mode._replace(map=fit_sparse_map(target, *(Scored.at(x, target) for x in points)))
+        # A neck can spoil a refit. Chains would not mix behind that, and so discredit a sound map.
+        if not mode.mixed or _holds_up(_misfit(new.log_weights), mode.misfit):
+            mode = new
     return _after_chains(target, mode, reach, most, random)
+
+
+def _holds_up(misfit: float, before: float) -> bool:
+    return misfit < before / GAINING**2 + EXACT
 
 
 def _in_the_necks(mode: Mode, random: Random) -> Tensor:
