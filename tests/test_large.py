@@ -17,9 +17,11 @@ import jeffreys as jf
 from jeffreys.diagnostics._bridge import bridged
 from jeffreys.flows._sparse import BINS, Hierarchy, Layer, Marginals, SparseMap, Whitening
 from jeffreys.learning._marginals import fit_marginals
+from jeffreys.learning._mode import _without_stragglers
 from jeffreys.learning._sparse_fit import Scored, fit_sparse_map
 from jeffreys.learning._structure import is_hierarchical
 from jeffreys.learning._whitening import fit_whitening
+from jeffreys.models._sample import Sample
 
 
 def random_map(dim, random):
@@ -130,6 +132,15 @@ def test_a_hierarchy_is_told_from_a_regression():
     assert seems_so(groups(12)[0])
     assert not seems_so(jf.Potential(regression, 13))
     assert not seems_so(jf.Potential(bowl, 13))
+
+
+def test_only_a_chain_that_is_both_stuck_and_remote_is_replaced():
+    points = rng().normal(64, 16, 1)
+    points[3], points[5], points[7] = 50, 2.5, points[7] + 50
+    kept = _without_stragglers(Sample(points, points[..., 0]))
+    assert (kept.points != points).flatten(1).any(1).nonzero().tolist() == [[3]]
+    assert kept.points[3].abs().max() < 5
+    assert torch.equal(kept.energies, kept.points[..., 0])
 
 
 def test_the_bridge_is_right_where_the_model_is_too_narrow_for_weights():

@@ -34,7 +34,8 @@ ROUNDS = 12  # bounds the time spent on a mode whose chains never mix
 REMOTE, REMOTE_EVERY = 5.0, 4  # the farthest input of a point in a neck; references for each
 MEMORY = 0.5  # a correlation between the halves of a round, below which its chains have mixed
 DRIFT = 4.5  # standard errors, between those halves, that the largest of many seldom reaches
-FAILED = 8.0  # in log-weight, or times its usual spread if that is more
+STUCK = 0.25  # of the usual number of accepted moves, which chance all but never gives
+FAILED = 8.0  # times the usual spread of energies or of log-weights; for those, at least this
 EXACT, GAINING = 0.05, 0.75  # a misfit that will do; of the last one, if a refit was worth it
 
 
@@ -95,7 +96,10 @@ def learn_mode(
     No round starts that would pass the share `ends_at` of a cap.
     """
     run, best, reach, most = target.evaluator.run, mode, 1.0, FIRST_LEAPFROGS
+    arriving = True
     for turn in range(ROUNDS):
+        if arriving := arriving and not mode.mixed:  # later, any outlier came from equilibrium
+            mode = mode._replace(references=_without_stragglers(mode.references))
         work = partial(_round, target, mode, bool(turn), reach, most, random)
         before, mode = best, run.step("mode", work, random)
         # The new chains judge both maps, since they may have gone where the old ones never did.
@@ -124,6 +128,19 @@ def _round(
         if not mode.mixed or _holds_up(_misfit(new.log_weights), mode.misfit):
             mode = new
     return _after_chains(target, mode, reach, most, random)
+
+
+def _without_stragglers(chains: Sample) -> Sample:
+    """A chain that the others have left far behind would spoil every refit, so one replaces it.
+
+    One that is stuck in their tail stays, since it is how a neck that they cannot cross shows.
+    """
+    taken = (chains.points.diff(dim=1) != 0).any(2).sum(1)
+    offsets = (chains.energies[:, -1] - chains.energies[:, -1].median()).abs()
+    left = (taken < STUCK * taken.median()) & (offsets > FAILED * offsets.median())
+    rows = torch.arange(len(taken), device=taken.device)
+    liveliest = taken.argsort(descending=True, stable=True)
+    return chains.rows(liveliest[left.cumsum(0) - 1].where(left, rows))
 
 
 def _holds_up(misfit: float, before: float) -> bool:
