@@ -119,6 +119,13 @@ def test_group_effects_are_learnt_exactly_however_they_are_written(centred):
     assert (inner.gradients - inner.points)[:, 1:].square().mean() < 1e-3
 
 
+@pytest.mark.slow
+def test_the_map_of_many_faint_effects_holds_deep_in_their_neck():
+    task = trial_problems.large_problem(1_100_022)
+    ensemble = jf.fit(task.potential, seed=1_100_022, progress=False).sample(50_000, seed=0)
+    assert_agrees(ensemble.log_z, task.log_z, 0.002)
+
+
 def test_a_hierarchy_is_told_from_a_regression():
     design = rng().normal(12, 40)
 

@@ -25,6 +25,7 @@ def least_squares(
     starts: Sequence[Tensor],
     data: Sequence[Tensor],
     steps: int,
+    least_gain: float = SETTLED,
 ) -> tuple[list[Tensor], Tensor]:
     """Return the coefficients and each regression's loss.
 
@@ -69,7 +70,7 @@ def least_squares(
         better, gain = found[0] < loss[rows], 1 - found[0] / loss[rows]
         for old, new in zip((best, loss, matrix, slope), (trial, *found), strict=True):
             old[rows[better]] = new[better]
-        settled = (gain.abs() < SETTLED) & (damping[rows] < 1) | (loss[rows] < EXACT)
+        settled = (gain.abs() < least_gain) & (damping[rows] < 1) | (loss[rows] < EXACT)
         damping[rows] *= torch.where(better, 0.3, 10.0)
         if not len(rows := rows[~settled]):
             break

@@ -26,6 +26,9 @@ PROBES, REMOTE_PROBES = (
 )  # points at which the structure is looked for; in necks, if any are known
 FITTED = 512, 2**16  # points for a layer: at least; times its coordinates, at most
 ONE_STEPS, TWO_STEPS = 5, 16  # of the regression with one normal, and with the product of two
+# The steps once necks have joined, and the gain at which they stop. A mean that is off by a
+# thousandth spoils a neck from that depth on, so these go further than the bulk would need.
+NECK_STEPS, NECK_SETTLED = 32, 0.002
 WORTH_THE_LAYERS = 0.8  # of the divergence that the low-rank normal leaves without them
 
 
@@ -103,8 +106,8 @@ def _fit_hierarchy(
         found = dependence(there, inner.points[probes], left, widths, ones)
         if not (family := next_family(found, left, dim)):
             break
-        count = max(FITTED[0], FITTED[1] // len(family.rows))
-        layer = _fit_layer(family, inner.rows(slice(None, None, max(1, n // count))))
+        stride = max(1, n // max(FITTED[0], FITTED[1] // len(family.rows)))
+        layer = _fit_layer(family, inner.rows(slice(None, None, stride)), math.ceil(n / stride))
         if not len(layer.rows):
             break
         hierarchy = hierarchy._replace(layers=[*hierarchy.layers, layer])
@@ -113,19 +116,24 @@ def _fit_hierarchy(
     return hierarchy, inner.rows(slice(n))
 
 
-def _fit_layer(family: Family, sample: Scored) -> Layer:
-    """First one normal whose log-precision is linear. Its two halves then go their own ways."""
+def _fit_layer(family: Family, sample: Scored, usual: int) -> Layer:
+    """First one normal whose log-precision is linear. Its two halves then go their own ways.
+
+    Points after the `usual` ones lie in necks, where a rough fit's errors are too large to guide
+    it. So they join only the last steps.
+    """
     table, constant = with_ones(sample.points.T), sample.points.shape[1]
     data = table[family.rows], sample.gradients.T[family.rows]
     # Each has its intercept first. Any later constants are padding.
     used = [(x != constant).index_fill(1, x.new_zeros(1), True)[:, None] for x in family[1:]]
     designs = [table[x] * mask.mT for x, mask in zip(family[1:], used, strict=True)]
+    near, near_data = ([x[..., :usual] for x in each] for each in (designs, data))
     # The mean of log g^2 lies 1.27 below the log-precision.
-    logs = data[1].square().clamp(min=1e-8).log()[..., None] + 1.27
-    matrix = designs[0] @ designs[0].mT + torch.eye(designs[0].shape[1]).to(logs)
-    slopes = torch.linalg.solve_ex(matrix, designs[0] @ logs).result.mT
-    starts = slopes, 0 * designs[1][..., :1].mT
-    (slopes, weights), loss = least_squares(_one_normal, designs, starts, data, ONE_STEPS)
+    logs = near_data[1].square().clamp(min=1e-8).log()[..., None] + 1.27
+    matrix = near[0] @ near[0].mT + torch.eye(near[0].shape[1]).to(logs)
+    slopes = torch.linalg.solve_ex(matrix, near[0] @ logs).result.mT
+    starts = slopes, 0 * near[1][..., :1].mT
+    (slopes, weights), loss = least_squares(_one_normal, near, starts, near_data, ONE_STEPS)
 
     half = torch.zeros_like(slopes).index_fill(2, family.rows.new_zeros(1), math.log(2))
     apart, weights = slopes * (half == 0), torch.cat([weights, 0 * weights], 1)
@@ -139,8 +147,11 @@ def _fit_layer(family: Family, sample: Scored) -> Layer:
         return [torch.cat([first, second, -second / 2 * (half == 0)], 1), 2 * weights.flip(1)]
 
     # The prior's precision is the one that varies if an effect is centred, and else the other.
-    trials = [least_squares(_two_normals, designs, halves(x), data, ONE_STEPS) for x in (1, -1)]
-    best = least_squares(_two_normals, designs, _better(*trials), data, TWO_STEPS)
+    trials = [least_squares(_two_normals, near, halves(x), near_data, ONE_STEPS) for x in (1, -1)]
+    best = least_squares(_two_normals, near, _better(*trials), near_data, TWO_STEPS)
+    if usual < len(sample.points):
+        best = least_squares(_two_normals, designs, best[0], data, NECK_STEPS, NECK_SETTLED)
+        loss = least_squares(_two_normals, designs, halves(0), data, 0)[1]
     # Akaike's penalty, for the numbers of each. Chance slopes would extrapolate wildly.
     slopes_count, weights_count = (x.sum((1, 2)) * 2 * RELATED / data[0].shape[1] for x in used)
     loss, better = (
