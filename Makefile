@@ -10,9 +10,12 @@ READY := $(VENV)/.ready
 WITH_EXTRAS := $(VENV)/.extras
 # PyMC 6 needs Python 3.12, so it gets an environment of its own, by micromamba.
 PYMC6 := $(VENV)/pymc6
+# On a machine with its own build of torch for CUDA: make gpu GPU_PYTHON=python3
+GPU_PYTHON ?= $(BIN)/python
+ON_THE_CARD := PYTHONPATH=$(abspath src):$$PYTHONPATH $(GPU_PYTHON)
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo docs test test-all test-pymc6 lint setup
+.PHONY: demo docs gpu gpu-tests gpu-benchmark card test test-all test-pymc6 lint setup
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -27,6 +30,18 @@ test-pymc6: $(PYMC6)/.ready
 	$(PYMC6)/bin/python -m pytest -n 2 tests/test_pymc.py tests/test_translations.py \
 		tests/test_discrete.py \
 		-k "not (regression or change_point or numpyro or count_far or nuts or scan or random_models)"
+
+gpu: gpu-tests gpu-benchmark
+
+gpu-tests: card
+	$(ON_THE_CARD) -m pytest tests/test_gpu.py tests/test_replays.py
+
+gpu-benchmark: card
+	$(ON_THE_CARD) benchmarks/loops.py --gpu $(if $(PARTS),--parts $(PARTS))
+
+card: $(if $(filter $(BIN)/python,$(GPU_PYTHON)),$(READY))
+	@$(GPU_PYTHON) -c "import sys, torch; torch.cuda.is_available() \
+		or sys.exit('There is no CUDA card here, or this build of torch cannot use one.')"
 
 docs: $(READY)
 	PYTHONDONTWRITEBYTECODE=1 PYTHONPATH=docs/site $(BIN)/zensical build --clean --strict

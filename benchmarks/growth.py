@@ -30,7 +30,8 @@ def drawing(file, n, device):
 def scanning(chains, rungs, device):
     warnings.simplefilter("ignore", jf.SamplingWarning)
     ladder = torch.linspace(0, 1, rungs) ** 2
-    options = jf.TemperingOptions(chains=chains, ladder=ladder, references=chains, max_scans=SCANS)
+    sizes = {"chains": chains, "references": chains, "max_scans": SCANS}
+    options = jf.TemperingOptions(ladder=ladder, compile=False, **sizes)
     energy, watches = jf.targets.ManyWell(8).energy, []
     last_chunk = (chains * (rungs - 1) - 1) % chunk_size(torch.device(device), 8) + 1
 
@@ -39,7 +40,9 @@ def scanning(chains, rungs, device):
             watches.append(Stopwatch())
         return energy(x)
 
-    sampler = jf.ParallelTempering(timed, 8, base=jf.Gaussian(0, 2), options=options, device=device)
+    sampler = jf.ParallelTempering(
+        timed, 8, base=jf.Gaussian(0, 2), options=options, device=device, dtype=torch.float64
+    )
     before = peak_memory()
     sampler.run(seed=0, progress=False)
     each = (watches[-SCANS].read() - watches[-1].read()) / (SCANS - 1)

@@ -1,12 +1,11 @@
-"""The time of one training step: ours, the same architecture from stock nflows, and the floor."""
+"""The time of one eager training step: ours, and the same architecture from stock nflows."""
 
 import argparse
-import statistics
-import time
 from types import SimpleNamespace
 
 import torch
-from isolated import Stopwatch
+from inner_loops import RATE, path_on, spline_flow, training
+from loops import timed
 from nflows.transforms import (
     CompositeTransform,
     InverseTransform,
@@ -15,18 +14,9 @@ from nflows.transforms import (
 from torch import nn
 from torch.nn.functional import silu
 
-from jeffreys._run.random import Random
 from jeffreys.flows._transport import Transport
-from jeffreys.learning._loop import Objective
-from jeffreys.learning._optimiser import Soap
-from jeffreys.learning._problem import Problem
-from jeffreys.losses._terms import JeffreysLoss
-from jeffreys.models._model import Normal
-from jeffreys.models._sample import Sample
-from jeffreys.potentials._energy import TargetEnergy
-from jeffreys.potentials._potential import evaluator_of
 
-BATCH, RATE, STEPS, REPEATS, BOUND = 512, 1e-4, 20, 15, 4.0
+BATCH, BOUND, SPAN = 512, 4.0, 20
 
 
 class Network(nn.Module):
@@ -61,104 +51,44 @@ def stock_couplings(flow, dim):
     )
 
 
-def stock(flow, points):
+def stock(path, run, flow, dim):
     """In our loop, with the quick direction as the one that is trained."""
     custom = Transport.custom(
-        [False] * points.shape[1],
-        lambda dim: InverseTransform(stock_couplings(flow, dim)),
-        Random(0, "stock", points.device),
+        [False] * dim, lambda _: InverseTransform(stock_couplings(flow, dim)), run.random("stock")
     )
-    return ours(custom, points)
+    return training(path, run, custom, BATCH, compile=False)
 
 
-def stock_with_adam(flow, points):
+def stock_with_adam(flow, dim):
     """Plain forward KL with torch's fused Adam, which is less work than our loss and optimiser."""
-    couplings = stock_couplings(flow, points.shape[1]).to(points.device)
+    couplings, points = stock_couplings(flow, dim), torch.randn(BATCH, dim)
     optimiser = torch.optim.Adam(couplings.parameters(), RATE, fused=True)
 
-    def step():
-        outputs, log_det = couplings(points.float())
-        optimiser.zero_grad()
-        (0.5 * outputs.square().sum(1) - log_det).mean().backward()
-        optimiser.step()
+    def steps(count, tick):
+        for _ in range(count):
+            outputs, log_det = couplings(points)
+            optimiser.zero_grad()
+            (0.5 * outputs.square().sum(1) - log_det).mean().backward()
+            optimiser.step()
+            tick(1)
 
-    return step
-
-
-def floor(flow, points):
-    conditioners, values, rows = (
-        flow.layers[0].conditioners,
-        points.T.float().contiguous(),
-        slice(None),
-    )
-
-    def step():
-        outputs = conditioners(conditioners.features(values, rows), rows)
-        torch.autograd.grad(outputs, list(flow.parameters()), outputs)
-
-    return step
+    return steps
 
 
-def ours(flow, points, compiled=False):
-    dim, device = points.shape[1], points.device
-    evaluator, zeros = evaluator_of(lambda x: x.square().sum(1), dim), points.new_zeros(dim)
-    target = TargetEnergy(evaluator, evaluator.space, device)
-    batch = Sample(points, target.value(points))
-    problem = Problem(target.space, Normal(zeros, zeros + 1, zeros > 0), target, batch, batch)
-    objective = Objective(flow, problem, JeffreysLoss(0.3, 1, 3), compiled)
-    optimiser = Soap(list(flow.parameters()))
-
-    @torch.no_grad()
-    def step():
-        optimiser.step(
-            objective.gradient(batch, -batch.energies[BATCH // 2 :], optimiser.parameters), RATE
-        )
-
-    return step
-
-
-def milliseconds(*steps):
-    """The median time of each. They take turns, so that all meet the same machine."""
-
-    def once(step):
-        watch = Stopwatch()
-        for _ in range(STEPS):
-            step()
-        return 1e3 * watch.read() / STEPS
-
-    turns = [[once(step) for step in steps] for _ in range(REPEATS)]
-    return [statistics.median(times) for times in zip(*turns, strict=True)]
-
-
-def row(dim, device, compiled):
-    torch.compiler.reset()
-    random = Random(0, "benchmark", device)
-    flow = Transport.spline([False] * dim, random)
-    points = random.normal(BATCH, dim)
-    steps = [make(flow, points) for make in (ours, stock, stock_with_adam, floor)]
-    if compiled:
-        steps.append(ours(flow, points, compiled=True))
-        started = time.perf_counter()
-        steps[-1]()
-        waited = time.perf_counter() - started
-    own, *others = milliseconds(*steps)
+def row(dim, count):
+    path, run = path_on("cpu", dim)
+    ours = training(path, run, flow := spline_flow(run, dim), BATCH, compile=False)
+    loops = ours, stock(path, run, flow, dim), stock_with_adam(flow, dim)
+    own, *others = (1e3 * timed(steps, count, SPAN)[0] for steps in loops)
     cells = [f"{own:.1f} ms", *(f"{each:.1f} ms ({each / own:.2f})" for each in others)]
-    if compiled:
-        cells[-1] += f", after {waited:.0f} s"
     return f"| {dim} | {' | '.join(cells)} |"
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dims", nargs="+", type=int, default=[2, 3, 8, 32])
-    parser.add_argument("--device", type=torch.device, default="cpu")
-    parser.add_argument("--compile", action="store_true", help="time torch.compile too")
+    parser.add_argument("--dims", nargs="+", type=int, default=[2, 8, 32])
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
-    if arguments.quick:
-        arguments.dims, STEPS, REPEATS = [2], 2, 1
-    header = ["dimension", "ours", "stock nflows", "stock, with plain Adam", "networks alone"]
-    header += ["ours, compiled"] * arguments.compile
-    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    for dim in arguments.dims:
-        print(row(dim, arguments.device, arguments.compile), flush=True)
+    print("| dimension | ours | stock nflows | stock, with plain Adam |\n|---|---|---|---|")
+    for dim in [2] if arguments.quick else arguments.dims:
+        print(row(dim, SPAN * (2 if arguments.quick else 10)), flush=True)

@@ -64,3 +64,8 @@ def tuned(move, step, factor):
 
 def bowl(x):
     return 0.5 * x.square().sum(1)
+
+
+def ways_in(report):
+    """What it says of how its inner loops ran."""
+    return next(note for note in report.notes if note.startswith("Inner loops"))

@@ -16,6 +16,8 @@ from scipy import special
 import jeffreys as jf
 
 DATA = Path(__file__).parent / "data"
+# Defaults that were changed on purpose. The changelog has each, with its upgrade step.
+NEW_DEFAULTS = {("compile", "False"): "None"}
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::jeffreys.SamplingWarning", "ignore:torch.triangular_solve"
@@ -39,6 +41,7 @@ def test_every_released_name_and_argument_is_still_there(release):
         if released is None or today[name] is None:
             assert released == today[name], name
             continue
+        released = [[*each[:2], NEW_DEFAULTS.get((each[0], each[2]), each[2])] for each in released]
         # An argument that was required may gain a default, which breaks no call.
         required = {each[0] for each in released if each[2] is None}
         today[name] = [

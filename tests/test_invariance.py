@@ -11,7 +11,7 @@ import jeffreys as jf
 from jeffreys.moves import _hmc, _mala
 from jeffreys.moves._hmc import HMC
 from jeffreys.moves._mala import MALA
-from jeffreys.moves._move import metropolis
+from jeffreys.moves._move import Tuning, metropolis
 from jeffreys.moves._random_walk import RandomWalk
 from jeffreys.pimc._pcn import PCN
 from jeffreys.potentials._path import State
@@ -81,17 +81,15 @@ def kernel_of(move, factor, size=1.5):
 
 
 def swap(state, step, random):
-    chance = exchange.PLAIN_SWAPS.chance(state.gap, LADDER)
-    return exchange.reorder(state, exchange.swap_origins(chance, step % 2, random))
+    scan = exchange.Scan(PATH, LADDER, CHAINS, MALA(), random)
+    return scan.swap(exchange.Replicas.start(state), scan.thresholds(step, 1)[0])[0].state
 
 
 def whole_scan(state, step, random):
-    move = tuned(
-        MALA(), torch.ones(3, 1, dtype=torch.float64), torch.ones(3, 1, 3, dtype=torch.float64)
-    )
-    fresh = PATH.state(PATH.base.draw(random, CHAINS))
-    replicas = exchange.Replicas.start(state)
-    return exchange.scan(replicas, fresh, LADDER, move, step % 2, PATH, random)[0].state
+    scan = exchange.Scan(PATH, LADDER, CHAINS, MALA(), random)
+    tuning = Tuning(torch.ones(3, 1).double(), torch.ones(3, 1, 3).double())
+    fresh, replicas = PATH.state(PATH.base.draw(random, CHAINS)), exchange.Replicas.start(state)
+    return scan(replicas, fresh, scan.thresholds(step, 1)[0], tuning)[0].state
 
 
 WIDTHS, TILTED = [[0.5, 1.0, 0.8]], [[0.5, 0.3, 0.0], [-0.2, 1.0, 0.4], [0.1, 0.0, 0.7]]
@@ -131,8 +129,8 @@ def test_a_move_that_forgets_its_way_back_fails(module, kernel, monkeypatch):
 
 
 def test_a_swap_with_the_wrong_temperature_gap_fails(monkeypatch):
-    chance = exchange.SwapRule.chance
+    right = exchange.SwapRule.log_ratio
     monkeypatch.setattr(
-        exchange.SwapRule, "chance", lambda rule, gap, t: chance(rule, gap, 0.7 * t)
+        exchange.SwapRule, "log_ratio", lambda rule, gap, spacing: right(rule, gap, 0.7 * spacing)
     )
     assert not is_invariant(swap)

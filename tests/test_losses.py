@@ -1,7 +1,6 @@
 """The public losses, against closed forms for two normals, through a transform that is not ours."""
 
 import math
-from functools import partial
 
 import numpy as np
 import pytest
@@ -15,9 +14,10 @@ from scipy import special
 import jeffreys as jf
 from jeffreys.losses._terms import (
     JeffreysLoss,
-    half_variance,
+    renyi_mean,
     reverse_share,
     score_function_reverse,
+    variance_pulls,
 )
 
 N = 4000
@@ -126,37 +126,43 @@ def test_bad_arguments_are_named(changes, message):
         jf.losses.jeffreys(affine(), **good | changes)
 
 
-def test_fit_s_form_of_the_loss_has_the_same_value_and_gradient():
+def test_fit_s_form_of_the_loss_has_the_same_gradient():
     flow = affine(0.2, 0.0)
     points = torch.cat([REFERENCES, flow(NORMAL.float())[0].detach()])
     origins, log_det = flow.inverse(points.float())
     log_w = TARGET.log_prob(points) - SOURCE.log_prob(origins) - log_det
     reverse, forward = exact(flow, 1)
-    assert_same(flow, JeffreysLoss(0.2)(log_w, N), 0.2 * reverse + 0.8 * forward)
+    loss = 0.2 * reverse + 0.8 * forward
+    pulled = JeffreysLoss(0.2).slopes(log_w.detach(), torch.zeros(N).double()) @ log_w
+    assert_same(flow, pulled - pulled.detach() + loss.detach(), loss)
 
 
-def slopes(term, log_w):
-    return torch.autograd.grad(term(log_w.requires_grad_()), log_w)[0]
+@pytest.mark.parametrize("alpha", [0.5, 1.0, 1.5])
+def test_fit_s_forward_term_has_the_slopes_of_its_mean(alpha):
+    log_w = NORMAL[:, 0].double().clone().requires_grad_()
+    found = JeffreysLoss(0.0, alpha).slopes(log_w.detach(), log_w[:0])
+    torch.testing.assert_close(found, torch.autograd.grad(renyi_mean(log_w, alpha), log_w)[0])
 
 
-@pytest.mark.parametrize("term", [score_function_reverse, half_variance])
-def test_the_gradient_has_no_noise_at_the_optimum(term):
-    assert slopes(term, torch.full((10,), 3.0).double()).abs().max() < 1e-14
+def test_the_gradient_has_no_noise_at_the_optimum():
+    log_w = torch.full((10,), 3.0).double().requires_grad_()
+    assert torch.autograd.grad(score_function_reverse(log_w), log_w)[0].abs().max() < 1e-14
+    assert variance_pulls(log_w).abs().max() < 1e-14
 
 
-def test_the_variance_term_is_half_the_variance():
+def test_the_variance_term_has_the_slopes_of_half_the_variance():
     log_w = 1e-3 * NORMAL[:, 0]
-    assert half_variance(log_w) == pytest.approx(5e-7, rel=3e-3)
-    torch.testing.assert_close(N * slopes(half_variance, log_w), log_w, rtol=3e-3, atol=1e-6)
+    with_it, without = (JeffreysLoss(0.0, 1, x).slopes(log_w, log_w[:0]) for x in (1.0, 0.0))
+    torch.testing.assert_close(N * (with_it - without), log_w, rtol=3e-3, atol=1e-6)
 
 
 def test_the_variance_term_pulls_harder_at_a_heavy_weight_than_at_a_light_one():
-    found = slopes(half_variance, torch.tensor([-2.0, 2.0] + [0.0] * 98))
+    found = variance_pulls(torch.tensor([-2.0, 2.0] + [0.0] * 98))
     assert found[1] > -2 * found[0] > 0
 
 
 def test_a_draw_beyond_a_wall_is_pushed_down_by_a_finite_gradient():
-    found = slopes(partial(score_function_reverse, robust=True), torch.tensor([0, 0, 0, -math.inf]))
+    found = JeffreysLoss(1.0).slopes(torch.tensor([0, 0, 0, -math.inf]), torch.zeros(4))
     assert -10 < found[3] < 0 < found[0]
 
 
@@ -164,11 +170,13 @@ def test_the_spline_flow_trains_with_a_plain_optimiser():
     state = torch.get_rng_state()
     flow, source = jf.flows.SplineFlow(2), jf.Gaussian([0, 0], 2)
     optimiser = torch.optim.Adam(flow.parameters(), lr=3e-3)
+    cooling = torch.optim.lr_scheduler.LinearLR(optimiser, 1, 0, 150)  # or the last steps decide
     for step in range(150):
         samples = source.sample(256, seed=step), TWO_MODES.sample(256, seed=step)
         optimiser.zero_grad()
         jf.losses.jeffreys(flow, *samples, source, TWO_MODES, theta=0.2).backward()
         optimiser.step()
+        cooling.step()
     assert 0 < jf.losses.forward_kl(flow, TWO_MODES.sample(5000, seed=999), source, TWO_MODES) < 0.2
     assert torch.equal(state, torch.get_rng_state())
 

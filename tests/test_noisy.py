@@ -103,11 +103,15 @@ def test_the_tuned_step_keeps_the_heat_small(level):
 
 
 def test_corrected_swaps_keep_detailed_balance_under_normal_noise():
-    ladder, noise = torch.tensor([0.0, 1.0]).double(), 1.5 * rng().normal(400_000)
+    noise = 1.5 * rng().normal(400_000)
 
     def log_ratio(variance):
         up, down = (
-            CorrectedSwaps(variance).chance(torch.stack([0 * noise, noise + gap]), ladder).mean()
+            CorrectedSwaps(variance)
+            .log_ratio(torch.stack([0 * noise, noise + gap]), torch.ones(()))
+            .clamp(max=0)
+            .exp()
+            .mean()
             for gap in (0.8, -0.8)
         )
         return float((up / down).log())

@@ -12,6 +12,8 @@ from scipy import integrate, special, stats
 from torch import distributions as D
 
 import jeffreys as jf
+from jeffreys.potentials._priors import families
+from jeffreys.potentials._priors.prior import Prior
 
 TILTED = np.array([[1, 0.8], [0.8, 1]])
 SAMPLES = np.random.default_rng(0).normal(size=(2, 40))
@@ -266,3 +268,19 @@ def test_a_gamma_prior_is_exact_in_its_logarithm_however_far_down(log_shape, log
     logs = base.draw(rng(), 200)
     expected = stats.loggamma(shape, math.log(scale)).logpdf(logs[:, 0])
     np.testing.assert_allclose(-base.value(logs), expected, atol=1e-6)
+
+
+SHAPES = {"t": 3, "lognorm": 0.7, "gamma": 0.6, "invgamma": 2, "chi2": 3, "pareto": 2}
+SHAPES = {name: [x] for name, x in (SHAPES | {"weibull_min": 1.5, "vonmises": 2}).items()}
+SHAPES |= dict.fromkeys(("beta", "truncnorm", "loguniform", "reciprocal"), (0.5, 2))
+
+
+@pytest.mark.parametrize("name", families.FORMS)
+def test_each_common_family_is_evaluated_in_torch_as_scipy_would(name):
+    laws = [getattr(stats, name)(*SHAPES.get(name, ()), loc=1, scale=x) for x in (0.5, 3)]
+    prior = Prior(laws, None)
+    assert [type(each) for each in prior._evaluated] == [families.Standard]
+    levels = [1e-6, 0.1, 0.4, 0.9, 1 - 1e-6]
+    points = torch.tensor([[law.ppf(q) for law in laws] for q in levels] + [[0.9, -1.0]])
+    exact = sum(law.logpdf(x) for law, x in zip(laws, points.numpy().T, strict=True))
+    assert prior.log_prob(points).tolist() == pytest.approx(exact.tolist(), rel=1e-8)

@@ -60,7 +60,7 @@ def test_sizes_that_a_file_does_not_hold_are_refused():
 def test_a_step_never_waits_for_the_device():
     meta = torch.device("meta")
     flow = bent_flow(1, 2).to(meta).requires_grad_()
-    assert first_flow(meta)._gradient(flow).is_meta
+    assert first_flow(meta)._gradient(flow, list(flow.stiff.parameters())).is_meta
     assert flow.inverse(flow(rng(device=meta).normal(4, 3))[0])[1].is_meta
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 from .._storage.codec import record
 from .arguments import whole_number
+from .tape import beforehand
 
 LEAST_CALLS, LEAST_CALLS_PER_DIM = 2000, 250  # fewer cannot settle even four walkers twice
 SLOW_CALLS_PER_DIM = 60_000  # planned for a function of one point, if there is no cap
@@ -40,6 +41,7 @@ class Meter:
         self.calls, self.terms = spent.calls, spent.terms
         self._started = time.perf_counter() - spent.seconds
 
+    @beforehand
     def charge(self, calls: int = 0, terms: int = 0) -> None:
         if self.calls + calls > self.limit:
             raise ValueError(

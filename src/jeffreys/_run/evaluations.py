@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .tape import afterwards
+
 MOST_ROWS, MOST_NUMBERS = 2**16, 2**20  # of a page. The rest lie too high to hold much mass
 
 
@@ -16,12 +18,12 @@ class Evaluations:
         self._numbers = 0  # since the last page was trimmed
         self.recording = False
 
+    @afterwards
     def record(self, points: Tensor, energies: Tensor) -> None:
-        if self.recording:
-            self._pages[-1].append(torch.cat([points, energies[:, None]], 1).detach())
-            self._numbers += points.numel()
-            if self._numbers > 4 * MOST_NUMBERS:
-                self.pages_from(len(self._pages) - 1)
+        self._pages[-1].append(torch.cat([points, energies[:, None]], 1).detach())
+        self._numbers += points.numel()
+        if self._numbers > 4 * MOST_NUMBERS:
+            self.pages_from(len(self._pages) - 1)
 
     def turn_page(self) -> int:
         self._pages.append([])

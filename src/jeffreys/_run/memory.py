@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 import torch
@@ -16,6 +17,16 @@ def memory_limit(device: torch.device) -> int:
     if device.type == "cuda":
         return int(torch.cuda.get_device_properties(device).total_memory)
     return min([*_system_limits(), *_cgroup_limits()], default=UNKNOWN)
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Spare a loop from getting its memory from the system again at every step.
+
+    That can be a third of its time. The C library of Linux keeps up to twice the largest block
+    that it has freed, if that was under 32 MB. So free such a block, which is never touched.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def _system_limits() -> Iterator[int]:

@@ -1,32 +1,32 @@
-"""Private random streams, which compiled code can draw from too."""
+"""Private random streams. A replayed step is handed fresh draws of them, in the same order."""
 
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .arguments import whole_number
-
-_STREAMS: "WeakValueDictionary[int, Random]" = WeakValueDictionary()
+from .tape import beforehand
 
 
 class Random:
     """A stream of random numbers on one device. It never touches torch's or NumPy's global state.
 
     `purpose` is mixed into the seed, so `fit(seed=0)` and `sample(seed=0)` share no draws.
+
+    Attributes:
+        dtype: of `uniform` and `noise`, which moves draw.
     """
 
     def __init__(self, seed: int | None, purpose: str, device: torch.device) -> None:
         entropy = None if seed is None else whole_number("seed", seed, low=0)
         sequence = np.random.SeedSequence(entropy, spawn_key=[zlib.crc32(purpose.encode())])
-        self.device = device
+        self.device, self.dtype = device, torch.float64
         self._generator = torch.Generator("cpu" if device.type == "meta" else device)
         self._generator.manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
-        self._handle, _STREAMS[id(self)] = torch.tensor(id(self), device="cpu"), self
 
     @property
     def state(self) -> Tensor:
@@ -46,10 +46,10 @@ class Random:
 
     def noise(self, *shape: int) -> Tensor:
         """Normal numbers of float32 resolution: ample for a move, and much quicker to draw."""
-        return self._draw("normal", shape, torch.float32).double()
+        return self._draw("normal", shape, torch.float32).to(self.dtype)
 
     def uniform(self, *shape: int) -> Tensor:
-        return self._draw("uniform", shape, torch.float64)
+        return self._draw("uniform", shape, self.dtype)
 
     def integers(self, high: int, *shape: int) -> Tensor:
         return self._draw("integers", shape, torch.long, high)
@@ -74,12 +74,16 @@ class Random:
             torch.default_generator.manual_seed(int(self.integers(2**62, 1)))
             yield
 
-    def _draw(self, kind: str, shape: Sequence[int], dtype: torch.dtype, high: int = 0) -> Tensor:
-        if torch.compiler.is_compiling():
-            return _traced_draw(self._handle, kind, shape, dtype, high, self.device)
-        return self.generate(kind, shape, dtype, high)
+    @contextmanager
+    def in_precision(self, dtype: torch.dtype) -> Iterator[None]:
+        before, self.dtype = self.dtype, dtype
+        try:
+            yield
+        finally:
+            self.dtype = before
 
-    def generate(self, kind: str, shape: Sequence[int], dtype: torch.dtype, high: int) -> Tensor:
+    @beforehand
+    def _draw(self, kind: str, shape: Sequence[int], dtype: torch.dtype, high: int = 0) -> Tensor:
         generator, device = self._generator, self.device
         if kind == "integers":
             return torch.randint(high, shape, generator=generator, device=device)
@@ -87,21 +91,3 @@ class Random:
             return torch.randperm(shape[0], generator=generator, device=device)
         draw = torch.randn if kind == "normal" else torch.rand
         return draw(shape, generator=generator, dtype=dtype, device=device)
-
-
-@torch.library.custom_op("jeffreys::draw", mutates_args=["handle"])
-def _traced_draw(
-    handle: Tensor,
-    kind: str,
-    shape: Sequence[int],
-    dtype: torch.dtype,
-    high: int,
-    device: torch.device,
-) -> Tensor:
-    """A graph cannot hold a generator. Claiming to change the handle keeps draws in order."""
-    return _STREAMS[int(handle)].generate(kind, shape, dtype, high)
-
-
-_traced_draw.register_fake(
-    lambda handle, kind, shape, dtype, high, device: torch.empty(shape, dtype=dtype, device=device)
-)

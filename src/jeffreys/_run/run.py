@@ -65,6 +65,7 @@ class Run:
         self.budget = Budget(self.meter)
         self.evaluations = Evaluations()
         self.processes = ONE_PROCESS
+        self.ways: dict[str, dict[str, None]] = {}  # in which each inner loop has run, in order
         self._given_seed = seed if seed is None else whole_number("seed", seed, low=0)
         self._seed = secrets.randbits(63) if self._given_seed is None else self._given_seed
         self._checkpoint: Checkpoint | None = None

@@ -1,9 +1,8 @@
-"""How torch is run: autograd, the default device, the size of chunks, and compilation."""
+"""How torch is run: autograd, the default device, and the size of chunks."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +11,6 @@ from .memory import memory_limit
 
 WIDE = 16  # coordinates; wider points come fewer at a time
 BYTES_PER_POINT = 2**17  # of a GPU's memory, left for the user's energy and its graph
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 @contextmanager
@@ -40,16 +38,6 @@ def chunk_size(device: torch.device, dim: int = 1) -> int:
     if device.type == "cuda":
         rows = min(2**18, max(rows, memory_limit(device) // BYTES_PER_POINT))
     return max(1, rows * WIDE // max(WIDE, dim))
-
-
-@cache
-def compiled(function: Function, **options: Any) -> Function:
-    """`torch.compile`, with an energy's gradient in the same graph where torch can do that."""
-    from torch._dynamo import config  # here, since it takes seconds to import
-
-    graph = torch.compile(function, **options)
-    traced = {"trace_autograd_ops": True} if hasattr(config, "trace_autograd_ops") else {}
-    return cast(Function, config.patch(traced)(graph))
 
 
 def with_gradient(values: Tensor, points: Tensor, gradient: Tensor) -> Tensor:

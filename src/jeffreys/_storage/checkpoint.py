@@ -48,7 +48,8 @@ class Checkpoint:
         self._tensors, self._settings, version = unpack(self.file, KIND)
         saved = self._settings["arguments"]
         for name in saved | arguments:
-            if saved.get(name) != arguments.get(name):
+            # How the loops are run changes nothing but their rounding.
+            if saved.get(name) != arguments.get(name) and not name.endswith(".compile"):
                 raise ValueError(
                     f"{file} is the checkpoint of another fit, whose {name} was "
                     f"{saved.get(name)}, not {arguments.get(name)}. Give this fit its own path."

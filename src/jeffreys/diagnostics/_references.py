@@ -61,9 +61,9 @@ def mixing_warnings(
 
 
 def _faults(target: TargetEnergy) -> Iterator[str]:
-    if target.evaluator.nan_is_wall and (count := int(target.faults.nan_energies)):
+    if target.evaluator.nan_is_wall and (count := int(target.faults.nan_counts[0])):
         yield f"The energy was NaN at {count:,} points, which counted as walls."
-    counts = zip(target.space.box.names, target.faults.nan_gradients.tolist(), strict=True)
+    counts = zip(target.space.box.names, target.faults.nan_counts[1].tolist(), strict=True)
     if names := [repr(name) for name, count in counts if count]:
         yield (
             f"The gradient along {', '.join(names)} was NaN at some points, where moves went on "

@@ -59,6 +59,7 @@ class TemperingReport(_Printable):
         modes: of a large target, which were learnt one at a time in place of tempering; else 0.
             `log_z` is then from bridge sampling.
         jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
+        notes: how its scans were run. A file keeps that in the notes of the whole fit.
     """
 
     ladder: tuple[float, ...]
@@ -78,6 +79,10 @@ class TemperingReport(_Printable):
     nan_energies: int = 0
     screened: int = 0
     modes: int = 0
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def to_fields(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "notes"}
 
     @property
     def smallest_basin(self) -> float:
@@ -97,7 +102,7 @@ class TemperingReport(_Printable):
         ]
 
     def _summary(self) -> list[str]:
-        return _tempering_lines(self)
+        return [*_tempering_lines(self), *self.notes]
 
 
 @record("stage report")
@@ -156,7 +161,8 @@ class Report(_Printable):
         calls_per_draw: what `sample` costs; `None` in a file from before this was kept.
         warnings: tempering's and the distiller's, in plain words.
         second_opinion: log Z by a route that uses none of the models, if the fit could afford it.
-        notes: on the potential, such as which of a molecule's forces are slow.
+        notes: on the potential, such as which of a molecule's forces are slow, and on how each
+            inner loop was run.
     """
 
     stages: tuple[StageReport, ...]

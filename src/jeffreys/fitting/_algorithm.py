@@ -10,6 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._run.arguments import as_ladder
+from .._run.repeated import ways_of
 from .._run.run import Run, checkpointed
 from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
@@ -142,7 +143,7 @@ class Distillation:
             warnings=(*tempering.warnings, *found.warnings),
             calls_per_draw=calls_per_draw(stages),
             second_opinion=found.second_opinion,
-            notes=self.path.target.evaluator.notes,
+            notes=(*self.path.target.evaluator.notes, *ways_of(self.run)),
             **self.run.meter.read()._asdict(),
         )
         return Distilled(self.path, stages, report, found.outliers)
@@ -215,7 +216,7 @@ class Distillation:
         before = Empirical(path.at(start), log_z, path.base, sources) if start else path.base
         points, energies = self._seen
         if end < 1:
-            energies = path.blend(energies.new_full((), end), path.base.value(points), energies)
+            energies = path.blend(end, Sample(points, energies))
         task = Task(
             path,
             start,

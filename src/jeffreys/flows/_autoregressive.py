@@ -32,6 +32,7 @@ class AutoregressiveSpline(Transform):
     """
 
     order: Tensor
+    places: Tensor  # of the coordinates in that order
     circular: Tensor
     flare: Tensor
     boxes: Tensor  # (input or output, start or width, dim, 1): the intervals that the splines map
@@ -45,6 +46,7 @@ class AutoregressiveSpline(Transform):
         self._bins, self._has_angles = bins, any(periodic)
         self.conditioners = Conditioners(ordered, 2 + parameter_count(bins), hidden, octaves)
         self.register_buffer("order", torch.tensor(order), persistent=False)
+        self.register_buffer("places", self.order.argsort(), persistent=False)
         self.register_buffer("circular", torch.tensor(ordered)[:, None], persistent=False)
         half = torch.where(self.circular, math.pi, DEFAULT_HALF_WIDTH).float()
         self.register_buffer("boxes", torch.stack([-half, 2 * half]).repeat(2, 1, 1, 1))
@@ -73,10 +75,11 @@ class AutoregressiveSpline(Transform):
         log_det = (output_width / input_width).log().sum()
         for index in range(len(values)):
             row = slice(index, index + 1)
-            shift, log_scale, parameters = self._parameters_for(features, row)
+            shift, stretch, parameters = self._parameters_for(features, row)
+            log_scale = MAX_LOG_SCALE * stretch
             share, log_slope = spline(shares[row], parameters, self.circular[row], flare=self.flare)
-            output = (output_start[row] + output_width[row] * share) * log_scale.exp() + shift
-            outputs.append(self._wrapped(output, row))
+            output = output_start[row].addcmul(output_width[row], share) * log_scale.exp()
+            outputs.append(self._wrapped(output.add(shift, alpha=AFFINE_GAIN), row))
             features = torch.cat([features, self.conditioners.features(outputs[-1], row)])
             log_det = log_det + (log_slope + log_scale)[0]
         return self._from_rows(torch.cat(outputs)), log_det
@@ -85,25 +88,25 @@ class AutoregressiveSpline(Transform):
         values, rows = self._to_rows(inputs), slice(None)
         (input_start, input_width), (output_start, output_width) = self.boxes
         features = self.conditioners.features(values, rows)
-        shift, log_scale, parameters = self._parameters_for(features, rows)
-        shares = (
-            self._wrapped((values - shift) / log_scale.exp(), rows) - output_start
-        ) / output_width
-        # A frozen flow may be differentiated twice, and a compiler does better on its own.
-        training = self.conditioners.last_bias.requires_grad and not torch.compiler.is_compiling()
+        shift, stretch, parameters = self._parameters_for(features, rows)
+        log_shrink = -MAX_LOG_SCALE * stretch
+        values = self._wrapped(values.add(shift, alpha=-AFFINE_GAIN) * log_shrink.exp(), rows)
+        # A frozen flow may be differentiated twice.
+        training = self.conditioners.last_bias.requires_grad
         inverse = quick_inverse if training else partial(spline, inverse=True)
+        shares = (values - output_start) / output_width
         shares, log_slope = inverse(shares, parameters, self.circular, flare=self.flare)
-        log_det = (log_slope - log_scale + (input_width / output_width).log()).sum(0)
-        return self._from_rows(input_start + input_width * shares), log_det
+        log_det = (log_slope + log_shrink + (input_width / output_width).log()).sum(0)
+        return self._from_rows(input_start.addcmul(input_width, shares)), log_det
 
     def _parameters_for(self, features: Tensor, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
-        sizes = [2, parameter_count(self._bins)]
-        affine, parameters = self.conditioners(features, rows).split(sizes, dim=1)
-        shift, stretch = (AFFINE_GAIN * affine).unbind(1)
-        log_scale = MAX_LOG_SCALE * (stretch / MAX_LOG_SCALE).tanh()
+        """The shift over its gain, the log-scale over its limit, and the spline's parameters."""
+        sizes = [1, 1, parameter_count(self._bins)]
+        shift, stretch, parameters = self.conditioners(features, rows).split(sizes, dim=1)
+        stretch = (AFFINE_GAIN / MAX_LOG_SCALE * stretch.squeeze(1)).tanh()
         if self._has_angles:
-            log_scale = log_scale * ~self.circular[rows]
-        return shift, log_scale, parameters
+            stretch = stretch * ~self.circular[rows]
+        return shift.squeeze(1), stretch, parameters
 
     def _wrapped(self, values: Tensor, rows: slice) -> Tensor:
         return (
@@ -114,4 +117,4 @@ class AutoregressiveSpline(Transform):
         return self._wrapped(points.T.index_select(0, self.order), slice(None))
 
     def _from_rows(self, values: Tensor) -> Tensor:
-        return torch.empty_like(values).index_copy(0, self.order, values).T
+        return values.index_select(0, self.places).T

@@ -125,7 +125,7 @@ class LatticeTransport(Transport):
         centre, scale, parameters = self._conditional(field, slice(None), self._biases())
         offsets, log_stretch = self._stretched(self._wrapped(values - centre), 1 / scale)
         shares, circular = (offsets - start) / width, self.circular.expand(sites, 1)
-        if self.weights["last"].requires_grad and not torch.compiler.is_compiling():
+        if self.weights["last"].requires_grad:
             shares, log_slope = quick_inverse(shares, parameters, circular, flare=self.flare)
         else:
             shares, log_slope = spline(shares, parameters, circular, flare=self.flare, inverse=True)

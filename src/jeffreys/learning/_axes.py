@@ -66,7 +66,7 @@ def _sparsest(changes: Tensor) -> Tensor:
         return start @ torch.linalg.matrix_exp(square - square.T)
 
     @torch.enable_grad()
-    def gradient(_: int, parameters: list[Tensor]) -> Tensor:
+    def gradient(parameters: list[Tensor]) -> Tensor:
         return gradient_of(_size((now := turn()).T @ changes @ now).sum(), parameters)
 
     minimise([angles], gradient, STEPS, RATE, no_tick)

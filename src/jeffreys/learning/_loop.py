@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._run.processes import Processes
 from .._run.progress import Tick
 from .._run.random import Random
-from .._run.runtime import compiled, with_gradient
+from .._run.repeated import Repeated
+from .._run.run import Run
 from ..flows._transport import Transport
 from ..losses._terms import JeffreysLoss
 from ..models._sample import Sample
-from ._optimiser import gradient_of, minimise
+from ._optimiser import flattened, minimise
 from ._options import TrainingOptions
 from ._problem import Problem
 from ._replay_buffer import ReplayBuffer
@@ -40,33 +41,31 @@ class Objective:
     flow: Transport
     problem: Problem
     loss: JeffreysLoss
-    compile: bool = False
 
-    def gradient(self, batch: Sample, drawn_log_q: Tensor, parameters: list[Tensor]) -> Tensor:
+    def gradient(self, parameters: list[Tensor], batch: Sample, drawn_log_q: Tensor) -> Tensor:
         """The batch ends with draws, of these log-densities. One inverse pass serves all."""
         references = len(batch.points) - len(drawn_log_q)
-        plain = type(self.flow).inverse
-        inverse = compiled(plain) if self.compile else plain
         with torch.enable_grad():
-            points, log_det = inverse(self.flow, batch.points)
+            points, log_det = self.flow.inverse(batch.points)
         energies, source_energy, force = self.problem.energies(batch, points.detach())
         log_q = (log_det.detach() - source_energy).nan_to_num(torch.nan, neginf=NO_DENSITY)
-        weights = _damping(source_energy, points.shape[1])
         # An old draw stays in the buffer however rare it has become, so it must stop pushing.
         log_ratios = (
             (log_q[references:] - drawn_log_q).nan_to_num(NO_DENSITY).clamp(max=MOST_LOG_RATIO)
         )
-        with torch.enable_grad():
-            linearised = (log_det - (force * points).sum(1))[:, None]
-            log_w = with_gradient(-energies - log_q, linearised, -weights[:, None])
-            loss = self.loss(log_w, references, log_ratios)
-            return gradient_of(loss, parameters)
+        slopes = self.loss.slopes(-energies - log_q, log_ratios)
+        slopes = slopes / _damping(source_energy, points.shape[1])
+        # log w rises with the source's energy, and falls with log det.
+        ends = {points: slopes[:, None] * force, log_det: -slopes}
+        outputs = [x for x in ends if x.requires_grad]
+        pulls = [ends[x] for x in outputs]
+        return flattened(torch.autograd.grad(outputs, parameters, pulls, materialize_grads=True))
 
 
 def _damping(source_energy: Tensor, dim: int) -> Tensor:
     """A point pulled far up the source's slopes must not drown the rest of the batch."""
     typical = source_energy.nan_to_num(posinf=-NO_DENSITY).median(0).values
-    return 1 / ((source_energy - typical) / (STRAY_ENERGY + dim)).clamp(min=1)
+    return ((source_energy - typical) / (STRAY_ENERGY + dim)).clamp(min=1)
 
 
 @dataclass(frozen=True)
@@ -74,11 +73,12 @@ class Loop:
     """What all the rounds of one flow's training share."""
 
     options: TrainingOptions
-    processes: Processes
+    run: Run
     random: Random
     tick: Tick
+    earlier: int = 0  # steps, which show how long the training is likely to go on
 
-    def run(
+    def round(
         self,
         flow: Transport,
         problem: Problem,
@@ -89,7 +89,7 @@ class Loop:
         renewal: Renewal,
     ) -> tuple[ReplayBuffer, int]:
         """Warm up, train and cool to a rate of 0. Also return the number of steps skipped."""
-        processes, random, automatic = self.processes, self.random, self.options.theta is None
+        processes, random, automatic = self.run.processes, self.random, self.options.theta is None
         usual = CPU_BATCH if random.device.type == "cpu" else DEVICE_BATCH
         size = max(LEAST_BATCH, (self.options.batch_size or usual) // processes.size)
         drawn, fresh = loss.draws_in(size), max(1, renewal.draws // processes.size)
@@ -99,7 +99,12 @@ class Loop:
             else 1.0
         )
         reweight = automatic and problem.reweighable
-        objective = Objective(flow, problem, loss, self.options.compile)
+        objective = Objective(flow, problem, loss)
+        # Processes exchange their gradients within a step.
+        compile = self.options.compile if processes.size == 1 else False
+        repeated = partial(
+            Repeated, "training", run=self.run, steps=self.earlier + steps, compile=compile
+        )
 
         def batches() -> Iterator[tuple[Sample, Tensor]]:
             nonlocal buffer
@@ -110,12 +115,12 @@ class Loop:
                 yield from ((block.rows(turn), log_q[turn]) for turn in range(BLOCK))
 
         def work(_: slice) -> tuple[ReplayBuffer, int]:
-            stream = batches()
+            def gradient(parameters: list[Tensor], *batch: Any) -> Tensor:
+                return processes.average(objective.gradient(parameters, *batch))
 
-            def gradient(_: int, parameters: list[Tensor]) -> Tensor:
-                return processes.average(objective.gradient(*next(stream), parameters))
-
-            skipped = minimise(flow.parameters(), gradient, steps, rate, self.tick, pace)
+            skipped = minimise(
+                flow.parameters(), gradient, steps, rate, self.tick, pace, batches(), repeated
+            )
             return buffer, skipped
 
         return processes.share(processes.size, work, random)[0]

@@ -1,6 +1,6 @@
 """What a user may fix about a flow and its training. `None` leaves the choice to the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import torch
@@ -35,7 +35,8 @@ class TrainingOptions:
         hidden: width of each coordinate's network.
         flow: `flow(dim)` returns an nflows `Transform` to train in place of our splines. It acts
             on standardised, unconstrained float32 coordinates, from source to target.
-        compile: run the flow's part of each step through `torch.compile`.
+        compile: whether to compile each step. By default a long run is compiled, and a GPU replays
+            its steps. `False` runs their Python every time.
     """
 
     theta: float | None = None
@@ -48,7 +49,7 @@ class TrainingOptions:
     bins: int | None = None
     hidden: int | None = None
     flow: FlowFactory | None = None
-    compile: bool = False
+    compile: bool | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_fields(

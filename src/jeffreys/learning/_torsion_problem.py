@@ -6,6 +6,7 @@ only torsions, and those of warm rungs make it as good in a rare basin as in a c
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import torch
@@ -93,7 +94,7 @@ class FirstFlow:
         if splines := flow.splines:
 
             @torch.enable_grad()
-            def gradient(_: int, parameters: list[Tensor]) -> Tensor:
+            def gradient(parameters: list[Tensor]) -> Tensor:
                 return gradient_of(
                     -splines.inverse(self._torsions(CPU_BATCH))[1].mean(), parameters
                 )
@@ -105,7 +106,7 @@ class FirstFlow:
     def _round(self, before: StiffFit, steps: int) -> StiffFit:
         flow, rate = copy.deepcopy(before.flow), self.options.learning_rate or BOLD_RATE
         parameters = flow.stiff.requires_grad_().parameters()
-        minimise(parameters, lambda *_: self._gradient(flow), steps, rate, self.tick)
+        minimise(parameters, partial(self._gradient, flow), steps, rate, self.tick)
         variance = self._variance(flow)
         self.target.check()
         self.tick(0, f"variance {variance:.3f}")
@@ -113,7 +114,7 @@ class FirstFlow:
         better = StiffFit(flow, variance, 2 * steps * goes_on)
         return better if variance < before.variance else before._replace(steps=0)
 
-    def _gradient(self, flow: TorsionTransport) -> Tensor:
+    def _gradient(self, flow: TorsionTransport, parameters: list[Tensor]) -> Tensor:
         """The path gradient of the reverse KL (Roeder et al., 2017). It vanishes at the optimum."""
         stiff, torsions = flow.stiff, self._torsions(self._batch)
         with torch.enable_grad():
@@ -126,7 +127,6 @@ class FirstFlow:
         misfit = (gradient[:, flow.torsions :].float() + score).nan_to_num(0, 0, 0)
         norms = misfit.norm(dim=1, keepdim=True).clamp(min=1e-12)
         misfit *= (CLASH * norms.median(0).values / norms).clamp(max=1) / len(lines)
-        parameters = list(stiff.parameters())
         return flattened(torch.autograd.grad(lines, parameters, misfit, materialize_grads=True))
 
     def _variance(self, flow: TorsionTransport) -> float:

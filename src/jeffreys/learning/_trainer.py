@@ -117,9 +117,9 @@ class _Trainer:
         elif not self.run.budget.limited:
             rate *= min(1, steps / max(1, best.steps))  # a short round must not undo a long one
         loss, theta = self._loss(before)
-        loop = Loop(options, self.run.processes, self.random, self.tick)
+        loop = Loop(options, self.run, self.random, self.tick, best.steps)
         renewal = self._renewal(before, steps)
-        buffer, skipped = loop.run(flow, problem, loss, steps, rate, before.buffer, renewal)
+        buffer, skipped = loop.round(flow, problem, loss, steps, rate, before.buffer, renewal)
         if skipped > steps / 2 and (before.stalls or skipped == steps):
             raise FloatingPointError(
                 f"the loss or its gradient was not finite in {skipped} of {steps} training steps. "

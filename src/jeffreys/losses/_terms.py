@@ -31,35 +31,38 @@ def renyi_mean(values: Tensor, alpha: float = 1.0, log_weights: Tensor | None = 
     return (log_shares + (alpha - 1) * values).logsumexp(0) / (alpha - 1)
 
 
-def score_function_reverse(
-    log_w: Tensor, alpha: float = 1.0, robust: bool = False, log_ratios: Tensor | None = None
-) -> Tensor:
+def score_function_reverse(log_w: Tensor, alpha: float = 1.0) -> Tensor:
     """The reverse term, on draws of the flow that are held fixed while log w is differentiated.
 
     Its gradient is E_q[(log w - E log w) grad log w]. Unlike the gradient through the draws, it
     needs no force, sees directly that a mode is too heavy, and has no noise at the optimum.
+    """
+    log_shares = torch.zeros_like(log_w).log_softmax(0)
+    value = renyi_mean(-log_w.detach(), alpha)
+    slopes = reverse_slopes(log_w.detach(), alpha, log_shares)
+    return with_gradient(value[None], log_w[None], slopes[None])[0]
+
+
+def reverse_slopes(log_w: Tensor, alpha: float, log_ratios: Tensor) -> Tensor:
+    """Those of `score_function_reverse` in each log w.
+
     `log_ratios` weights draws that an earlier flow made: log q less their log-density then.
     """
-    deviations = tamed(log_w.detach()) if robust else log_w.detach()
-    log_shares = (torch.zeros_like(deviations) if log_ratios is None else log_ratios).log_softmax(0)
-    shares = log_shares.exp()
+    shares = log_ratios.softmax(0)
     if alpha == 1:
-        slopes = shares * (deviations - shares @ deviations)
-    else:
-        slopes = alpha / (1 - alpha) * ((log_shares + (1 - alpha) * deviations).softmax(0) - shares)
-    return _with_slopes(renyi_mean(-log_w.detach(), alpha, log_shares), log_w, slopes)
+        return shares * (log_w - shares @ log_w)
+    return alpha / (1 - alpha) * (log_ratios.add(log_w, alpha=1 - alpha).softmax(0) - shares)
 
 
-def half_variance(log_w: Tensor) -> Tensor:
-    """Half the variance of log w, outliers tamed. It is 0 for q = p, on any points.
+def variance_pulls(deviations: Tensor) -> Tensor:
+    """n times the slopes of half the variance of log w, which is 0 for q = p on any points.
 
     A point above the mean pulls in proportion to w rather than to log w, since that is what it
     costs in ESS. The two agree for small deviations.
     """
-    deviations = tamed(log_w.detach())
     centred = deviations - deviations.mean()
     pulls = centred.expm1().clamp(max=MOST_PULL).where(centred > 0, centred)
-    return _with_slopes(centred.square().mean() / 2, log_w, (pulls - pulls.mean()) / len(log_w))
+    return pulls - pulls.mean()
 
 
 def tamed(log_w: Tensor) -> Tensor:
@@ -100,21 +103,15 @@ class JeffreysLoss:
             return batch_size // 2
         return batch_size if self.reverse_share else 0
 
-    def __call__(self, log_w: Tensor, references: int, log_ratios: Tensor | None = None) -> Tensor:
-        """The first `references` points are references, and the rest are draws."""
-        seen, drawn = log_w.split([references, len(log_w) - references])
-        loss = log_w.new_zeros(())
-        if len(seen):
-            forward = renyi_mean(seen, self.alpha)
-            if self.variance_weight:
-                forward = forward + self.variance_weight * half_variance(seen)
-            loss = loss + (1 - self.reverse_share) * forward
+    def slopes(self, log_w: Tensor, log_ratios: Tensor) -> Tensor:
+        """Its derivative in each log w. The points end with the draws, which have `log_ratios`."""
+        seen, drawn = log_w.split([len(log_w) - len(log_ratios), len(log_ratios)])
+        parts, alpha = [], self.alpha
+        if n := len(seen):
+            forward: Tensor | float = 1 / n if alpha == 1 else ((alpha - 1) * seen).softmax(0)
+            pulls = variance_pulls(tamed(seen)) if self.variance_weight else torch.zeros_like(seen)
+            share = 1 - self.reverse_share
+            parts.append(share * self.variance_weight / n * pulls + share * forward)
         if len(drawn):
-            loss = loss + self.reverse_share * score_function_reverse(
-                drawn, self.alpha, robust=True, log_ratios=log_ratios
-            )
-        return loss
-
-
-def _with_slopes(value: Tensor, log_w: Tensor, slopes: Tensor) -> Tensor:
-    return with_gradient(value[None], log_w[None], slopes[None])[0]
+            parts.append(self.reverse_share * reverse_slopes(tamed(drawn), alpha, log_ratios))
+        return torch.cat(parts)

@@ -54,6 +54,10 @@ class Model(ABC):
         """A model has no faults."""
         return
 
+    def in_single(self) -> "Model":
+        """The same, or one that is quicker on float32 points."""
+        return self
+
     def to_fields(self) -> dict[str, Any]:
         """The arguments that would make it again, as a file keeps them."""
         raise NotImplementedError
@@ -83,6 +87,9 @@ class Normal(Model):
     def to_fields(self) -> dict[str, Any]:
         return {"mean": self.mean, "scale": self.scale, "periodic": self.periodic}
 
+    def in_single(self) -> "Normal":
+        return Normal(self.mean.float(), self.scale.float(), self.periodic)
+
     def draw(self, random: Random, *shape: int) -> Tensor:
         return self._placed(random.normal(*shape, len(self.mean)))
 
@@ -96,11 +103,14 @@ class Normal(Model):
         return Sample(points, self.value(points))
 
     def value(self, points: Tensor) -> Tensor:
-        return self.value_and_gradient(points)[0]
+        return self._value_of((points - self.mean) * self._inverse_scale)
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         standard = (points - self.mean) * self._inverse_scale
-        return 0.5 * standard.square().sum(-1) + self._log_norm, standard * self._inverse_scale
+        return self._value_of(standard), standard * self._inverse_scale
+
+    def _value_of(self, standard: Tensor) -> Tensor:
+        return self._log_norm.add((standard * standard).sum(-1), alpha=0.5)
 
     def _placed(self, noise: Tensor) -> Tensor:
         return self.mean + self.scale * torch.where(self.periodic, (noise / 2**0.5).erf(), noise)

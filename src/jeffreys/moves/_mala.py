@@ -16,8 +16,8 @@ MAX_DRIFT = 3.0  # in units of the noise: a steep wall must not throw a chain fa
 class LangevinStep(NamedTuple):
     state: State
     log_return: Tensor  # log of the density of the step back, over that of the step
-    kick: Tensor  # the change in the drift, in units of the noise
     unit_noise: Tensor
+    slopes: tuple[Tensor, Tensor]  # minus the drift at each end, in units of the noise
 
 
 @record("mala")
@@ -53,12 +53,13 @@ def langevin(
 ) -> LangevinStep:
     """`step` multiplies the noise, and `pull` turns a force into a drift in the noise's units."""
 
-    def drift_at(where: State) -> Tensor:
-        force = -tuning.times(density.gradient(where), transpose=True)
-        return (pull[..., None] * force).clamp(-MAX_DRIFT, MAX_DRIFT)
+    def slope_at(where: State) -> Tensor:
+        slope = tuning.times(density.gradient(where), transpose=True)
+        return (pull[..., None] * slope).clamp(-MAX_DRIFT, MAX_DRIFT)
 
-    noise, drift = random.noise(*state.points.shape), drift_at(state)
-    proposal = density.evaluate(state.points + tuning.times(step[..., None] * (noise + drift)))
-    return_drift = drift_at(proposal)
-    log_return = 0.5 * (noise.square() - (noise + drift + return_drift).square()).sum(-1)
-    return LangevinStep(proposal, log_return, return_drift - drift, noise)
+    noise, first = random.noise(*state.points.shape), slope_at(state)
+    proposal = density.evaluate(state.points + tuning.times(step[..., None] * (noise - first)))
+    both = first + (last := slope_at(proposal))
+    # The way back takes the noise both - noise, so this is half the difference of their squares.
+    log_return = (both * noise.sub(both, alpha=0.5)).sum(-1)
+    return LangevinStep(proposal, log_return, noise, (first, last))

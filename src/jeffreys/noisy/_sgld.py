@@ -44,8 +44,8 @@ class SGLD(Move):
         for _ in range(self.steps):
             # The longest steps cause the bias, and short ones waste time.
             step = tuning.step * random.uniform(*state.base_energy.shape).sqrt()
-            proposal, _, kick, noise = langevin(state, density, tuning, random, step, step / 2)
-            inside = density.energy(proposal).isfinite()
+            proposal, _, noise, slopes = langevin(state, density, tuning, random, step, step / 2)
+            inside, kick = density.energy(proposal).isfinite(), slopes[0] - slopes[1]
             sound = inside & (kick.abs().amax(-1) < UNSTABLE_KICK)
             state = state.replaced(sound, proposal)
         kick = kick.clamp(-UNSTABLE_KICK, UNSTABLE_KICK) * inside[..., None]

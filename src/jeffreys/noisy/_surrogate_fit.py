@@ -49,7 +49,7 @@ def fit_surrogate(
     # The last weights remember only the last steps' noise. Their running mean averages it all.
     averaged = AveragedModel(surrogate)
 
-    def gradient(step: int, parameters: list[Tensor]) -> Tensor:
+    def gradient(parameters: list[Tensor], step: int) -> Tensor:
         if step > (1 - COOL_SHARE) * steps:
             averaged.update_parameters(surrogate)
         rows = random.integers(len(inputs), BATCH)
@@ -59,7 +59,7 @@ def fit_surrogate(
             # A wall is left out: the energy itself shows it, however noisy.
             return gradient_of((residuals.square() * wanted.isfinite()).mean(), parameters)
 
-    minimise(surrogate.parameters(), gradient, steps, RATE, tick)
+    minimise(surrogate.parameters(), gradient, steps, RATE, tick, batches=zip(range(steps)))
     averaged.update_parameters(surrogate)
     surrogate = cast(Surrogate, averaged.module)
     problem.target.check()

@@ -14,6 +14,7 @@ from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import chunk_size
 from ..models._model import Model
+from ..spaces._box import Box
 from ..spaces._space import Space
 from ._evaluator import Evaluator
 from ._faults import Faults, Mass
@@ -79,7 +80,9 @@ class TargetEnergy:
     def value(self, points: Tensor) -> Tensor:
         chunks = self._chunks(points)
         with torch.no_grad():
-            return torch.cat([self._value(chunk) for chunk in chunks]).view(points.shape[:-1])
+            return joined([self._walled(x, self._value_at(x)) for x in chunks]).view(
+                points.shape[:-1]
+            )
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """A gradient that is missing or not finite is given as 0.
@@ -98,14 +101,14 @@ class TargetEnergy:
 
     def _value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
-            values = self._value(points := points.detach().requires_grad_())
+            values = self._value_at(tracked := points.detach().requires_grad_())
             if values.requires_grad:
-                (gradient,) = torch.autograd.grad(values.sum(), points, materialize_grads=True)
+                ones = values.new_ones(()).expand_as(values)
+                (gradient,) = torch.autograd.grad(values, tracked, ones, materialize_grads=True)
             else:
                 gradient = torch.zeros_like(points)
-        values = values.detach()
-        self.faults.record_gradients(gradient, values)
-        return values, gradient.where(values[:, None] < torch.inf, 0).nan_to_num(0, 0, 0)
+        values = self._walled(points.detach(), values.detach(), gradient)
+        return values, (gradient * (values[:, None] < torch.inf)).nan_to_num(0, 0, 0)
 
     def check(self) -> None:
         """Far from its mass a sound energy may overflow, so a fault there is only a wall."""
@@ -168,15 +171,18 @@ class TargetEnergy:
     def _call(self, x: Tensor) -> Tensor:
         return self.evaluator(x)
 
-    def _value(self, points: Tensor) -> Tensor:
+    def _walled(self, points: Tensor, energies: Tensor, *gradients: Tensor) -> Tensor:
         """With each fault noted and made a wall."""
-        self.faults.record(points, energies := self._value_at(points))
-        energies = torch.where(energies > -torch.inf, energies, torch.inf)
-        self.evaluator.run.evaluations.record(points, energies)
+        self.faults.record(points, energies, *gradients)
+        energies = energies.nan_to_num(torch.inf, torch.inf, torch.inf)
+        if (evaluations := self.evaluator.run.evaluations).recording:
+            evaluations.record(points, energies)
         return energies
 
     def _value_at(self, points: Tensor) -> Tensor:
-        x, log_det = self.space(points)
+        if isinstance(self.space, Box) and self.space.is_identity and not self._fence:
+            return self._call(points.to(self.dtype))
+        x, log_det = self.space(points.double())
         energies = self._call(self._inside(x)) - log_det
         if self._fence:
             within = ((x >= self._fence.low) & (x <= self._fence.high)).all(-1)
@@ -208,7 +214,7 @@ def probed(
     """Find by trial whether the energy takes float64, and whether autograd can pass it."""
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, got {dtype!r}")
-    failures = []
+    failures, evaluator.any_dtype = [], dtype is None
     for tracked in (True, False):
         for trial in (torch.float64, torch.float32) if dtype is None else (dtype,):
             energy = pull_back(evaluator, space, device, trial)

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
@@ -12,6 +13,7 @@ from .._run.printing import listed
 from .._run.run import Run
 from ..models._model import Model
 from ..spaces._space import Space
+from ._batches import Batches
 from ._black_box import BlackBox
 from ._blame import note_the_point
 from ._breakdowns import in_parts, is_breakdown, pointwise_breakdowns
@@ -26,6 +28,7 @@ class Evaluator:
         space: the potential's declared coordinates.
         run: whose calls these are.
         tolerant: whether a numerical breakdown, such as a failed Cholesky factor, is a NaN.
+        any_dtype: whether the user has left open what the function receives.
         result_dtype: the coarsest dtype that the function has returned.
         formula: for an energy that is made of several parts. It checks each with this evaluator.
         prior: the base that comes with the potential, if any.
@@ -38,7 +41,7 @@ class Evaluator:
 
     formula: Callable[[Tensor, Any], Tensor] | None = None
     prior: Model | None = None
-    is_posterior = tolerant = False
+    is_posterior = tolerant = any_dtype = False
     temperature = 1.0
     notes: tuple[str, ...] = ()
     _returns: list[Tensor] | None = None  # what passes `checked`, while `returned` listens
@@ -52,6 +55,7 @@ class Evaluator:
         self.nan_is_wall, self.black_box = nan_is_wall, black_box
         self.run = Run(potential)
         self.result_dtype = torch.float64
+        self._batches = Batches()
 
     def within(self, run: Run) -> Self:
         other = copy.copy(self)
@@ -60,7 +64,7 @@ class Evaluator:
 
     def __call__(self, points: Tensor) -> Tensor:
         """The float64 energies of the user's points. Nothing waits for the device."""
-        return self.run.processes.spread(self._counted, points.flatten(1))
+        return self._shared_out(self._counted, points.flatten(1))
 
     def returned(self, points: Tensor) -> Tensor:
         """What the user's function gave, before a formula added a prior that would mask rounding.
@@ -69,7 +73,7 @@ class Evaluator:
         """
         if self.formula is None:
             return self(points)
-        return self.run.processes.spread(self._overheard, points)
+        return self._shared_out(self._overheard, points)
 
     def energies(self, x: Tensor) -> Tensor:
         if self.formula:
@@ -133,6 +137,12 @@ class Evaluator:
             "NumPy, or for one point at a time, use from_numpy."
         )
 
+    def _shared_out(self, energies: EnergyFunction, points: Tensor) -> Tensor:
+        """Among the processes, and then in batches, unless the function gets none from us."""
+        unbatched = self.slow or (self.black_box and self.black_box.pool is not None)
+        batched = energies if unbatched else partial(self._batches, energies)
+        return self.run.processes.spread(batched, points)
+
     def _counted(self, points: Tensor) -> Tensor:
         self.run.meter.charge(len(points))
         try:
@@ -143,9 +153,8 @@ class Evaluator:
                 if (energies := in_parts(self._counted, points)).isnan().any():
                     return energies
                 raise  # it did not come again, so no point is to blame
-            if not torch.compiler.is_compiling():
-                columns = self.space.names if self.black_box else None
-                note_the_point(error, points, self.space.names, columns, self._raised_at)
+            columns = self.space.names if self.black_box else None
+            note_the_point(error, points, self.space.names, columns, self._raised_at)
             raise
         if self.black_box and self.black_box.resolution > torch.finfo(self.result_dtype).eps:
             single = self.black_box.resolution <= torch.finfo(torch.float32).eps

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
+
+from .._run.processes import joined
+from .._run.tape import afterwards
 
 ANCHORS = 128  # points of the mass; enough that one lies near any part of a curved valley
 NEGLIGIBLE_RISE = 15.0  # in kT above all of them. What lies behind it weighs about 1e-7
 FARTHEST = 1e6  # of the mass's spread. The way to a fault is followed no farther
 HALVINGS, PARTS = 16, 16  # of the way to a fault, to find where faults begin; of the last stretch
+MOST_UNSEEN = 2**24  # numbers that a GPU keeps before they are looked through
 
 
 class Mass(NamedTuple):
@@ -32,10 +36,7 @@ class Mass(NamedTuple):
         return Mass(*(part.to(device) for part in self))
 
     def distances(self, points: Tensor) -> Tensor:
-        """Squared, from each of the points to each of ours. An overflow is far, but finite.
-
-        A GPU finds these at every call, so they are one product in float32.
-        """
+        """Squared, from each of the points to each of ours. An overflow is far, but finite."""
         ours, theirs = (((x - self.points[0]) / self.scale).float() for x in (self.points, points))
         squares = theirs.square().sum(1, keepdim=True) - 2 * theirs @ ours.T + ours.square().sum(1)
         return squares.nan_to_num(1e38, 1e38, 1e38).double()
@@ -59,61 +60,92 @@ class Mass(NamedTuple):
 class Faults:
     """A NaN or -inf cannot raise at once, since looking would stall a GPU.
 
-    It acts as a wall, and the one nearest to the mass is judged before any result is used.
-
-    Attributes:
-        nan_gradients: for each coordinate, the count at points that are not far from the mass.
-        forgiven: the NaN energies of the search, which are never judged.
+    It acts as a wall. The calls are kept, and are looked through together when someone asks. The
+    fault nearest to the mass is judged before any result is used.
     """
-
-    nan_energies: Tensor
-    nan_gradients: Tensor
-    _nearest: Tensor  # its distance, its energy, and then the point
 
     def __init__(
         self, dim: int, device: torch.device, is_fault: Callable[[Tensor], Tensor]
     ) -> None:
-        self.mass: Mass | None = None
-        self._is_fault = is_fault
-        self._none = torch.full((dim + 2,), torch.inf, dtype=torch.float64, device=device)
-        self.forgiven = self.nan_energies = torch.zeros((), dtype=torch.long, device=device)
-        self.forgive()
+        self._is_fault, self._mass = is_fault, cast(Mass | None, None)
+        self._unseen: list[tuple[Tensor, ...]] = []
+        self._numbers = 0
+        self._nearest: tuple[float, Tensor, Tensor] | None = None  # a distance, point and energy
+        self._nan_energies = self._forgiven = torch.zeros((), dtype=torch.long, device=device)
+        self._nan_gradients = self._forgiven.new_zeros(dim)
+
+    @property
+    def mass(self) -> Mass | None:
+        return self._mass
+
+    @mass.setter
+    def mass(self, mass: Mass | None) -> None:
+        self._look()
+        self._mass = mass
 
     @property
     def nan_counts(self) -> tuple[Tensor, Tensor]:
-        return self.nan_energies.clone(), self.nan_gradients.clone()
+        """Of energies; and of each coordinate's gradients, at points not far from the mass."""
+        self._look()
+        return self._nan_energies, self._nan_gradients
 
     @nan_counts.setter
     def nan_counts(self, counts: tuple[Tensor, Tensor]) -> None:
-        self.nan_energies, self.nan_gradients = (count.clone() for count in counts)
+        self._look()
+        self._nan_energies, self._nan_gradients = counts
+
+    @property
+    def forgiven(self) -> int:
+        """The NaN energies of the search, which are never judged."""
+        return int(self._forgiven)
+
+    @property
+    def occurred(self) -> bool:
+        return any(count.any() for count in self.nan_counts) or self._nearest is not None
 
     def add_up(self, counts: Sequence[tuple[Tensor, Tensor]], start: tuple[Tensor, Tensor]) -> None:
         """Take the counts of several processes, which all began at `start`."""
-        self.nan_energies, self.nan_gradients = (
+        self._nan_energies, self._nan_gradients = (
             first + (torch.stack(each) - first).sum(0)
             for first, *each in zip(start, *counts, strict=True)
         )
 
-    def record(self, points: Tensor, energies: Tensor) -> None:
-        points, energies = points.detach(), energies.detach()
-        if points.is_cpu and not torch.compiler.is_compiling() and energies.min() > -torch.inf:
-            return
-        distances = self.mass.distances(points).amin(1) if self.mass else torch.zeros_like(energies)
-        distance, row = distances.where(self._is_fault(energies), torch.inf).min(0, keepdim=True)
-        found = torch.cat([distance, energies[row], points[row][0]])
-        self._nearest = found.where(distance < self._nearest[0], self._nearest)
-        self.nan_energies = self.nan_energies + energies.isnan().sum()
-
-    def record_gradients(self, gradients: Tensor, energies: Tensor) -> None:
-        near = energies < (self.mass.ceiling if self.mass else torch.inf)
-        self.nan_gradients = self.nan_gradients + (gradients.isnan() & near[:, None]).sum(0)
+    @afterwards
+    def record(self, points: Tensor, energies: Tensor, *gradients: Tensor) -> None:
+        """What a call gave, and its gradients if it had any."""
+        self._unseen.append((points if points.is_cpu else points.clone(), energies, *gradients))
+        self._numbers += points.numel() * (1 + len(gradients))
+        if points.is_cpu or self._numbers > MOST_UNSEEN:
+            self._look()
 
     def take_nearest(self) -> tuple[Tensor, Tensor] | None:
         """The point and its energy, if there has been a fault. This waits for the device."""
-        nearest, self._nearest = self._nearest, self._none
-        return (nearest[2:], nearest[1]) if nearest[0] < torch.inf else None
+        self._look()
+        nearest, self._nearest = self._nearest, None
+        return nearest and nearest[1:]
 
     def forgive(self) -> None:
-        self._nearest, self.forgiven = self._none, self.forgiven + self.nan_energies
-        self.nan_energies = torch.zeros_like(self.forgiven)
-        self.nan_gradients = torch.zeros_like(self._none[2:], dtype=torch.long)
+        energies, gradients = self.nan_counts
+        self._nearest, self._forgiven = None, self._forgiven + energies
+        self.nan_counts = torch.zeros_like(energies), torch.zeros_like(gradients)
+
+    def _look(self) -> None:
+        calls, self._unseen, self._numbers = self._unseen, [], 0
+        if calls and not float((energies := joined([x[1] for x in calls])).min()) > -math.inf:
+            self._locate(joined([x[0] for x in calls]), energies)
+        calls = [x for x in calls if len(x) > 2]
+        if calls and math.isnan((gradients := joined([x[2] for x in calls])).sum()):
+            ceiling = self._mass.ceiling if self._mass else torch.inf
+            near = ((energies := joined([x[1] for x in calls])) < ceiling) & energies.isfinite()
+            self._nan_gradients = self._nan_gradients + gradients[near].isnan().sum(0)
+
+    def _locate(self, points: Tensor, energies: Tensor) -> None:
+        self._nan_energies = self._nan_energies + energies.isnan().sum()
+        points, energies = points[faulty := self._is_fault(energies)], energies[faulty]
+        if not len(points):
+            return
+        mass = self._mass
+        distances = mass.distances(points).amin(1) if mass else torch.zeros_like(energies)
+        distance, row = float(distances.min()), int(distances.argmin())
+        if self._nearest is None or distance < self._nearest[0]:
+            self._nearest = distance, points[row], energies[row]

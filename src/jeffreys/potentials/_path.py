@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -58,14 +59,16 @@ class Path:
         """Without `gradient`, both gradients are left at 0."""
         if not gradient:
             none = torch.zeros_like(points)
-            return State(points, self.base.value(points), self.target.value(points), none, none)
-        base_energy, base_gradient = self.base.value_and_gradient(points)
-        target_energy, target_gradient = self.target.value_and_gradient(points)
-        return State(points, base_energy, target_energy, base_gradient, target_gradient)
+            base, target = (self.base.value(points), none), (self.target.value(points), none)
+        else:
+            base, target = (x.value_and_gradient(points) for x in (self.base, self.target))
+        state = State(points, base[0], target[0], base[1], target[1])
+        return state if points.dtype == torch.float64 else state.map(Tensor.float)
 
-    def blend(self, t: Tensor, base: Tensor, target: Tensor) -> Tensor:
-        """U_t, with 0 x inf = 0: the base does not feel the target's walls."""
-        return torch.where(t > 0, (1 - t) * base + t * target, base)
+    def blend(self, t: float, sample: Sample) -> Tensor:
+        """U_t at points whose target energies are known."""
+        density = Tempered(self, sample.energies.new_full((), t))
+        return density.blend(self.base.value(sample.points), sample.energies)
 
     def rungs(self, t: Tensor | float) -> "Tempered":
         """U_t for a column `(rungs, 1)` of values of t, or for one."""
@@ -97,17 +100,26 @@ class Tempered:
     def periodic(self) -> Tensor:
         return self.path.base.periodic
 
+    def blend(self, base: Tensor, target: Tensor) -> Tensor:
+        """U_t, with 0 x inf = 0: the base does not feel the target's walls."""
+        rest, felt = self._weights
+        return (rest * base).addcmul(self.t, target).where(felt, base)
+
+    @cached_property
+    def _weights(self) -> tuple[Tensor, Tensor]:
+        return 1 - self.t, self.t > 0
+
     def evaluate(self, points: Tensor, gradient: bool = True) -> State:
         return self.path.state(self.path.target.space.wrap_angles(points), gradient)
 
     def energy(self, state: State) -> Tensor:
-        return self.path.blend(self.t, state.base_energy, state.target_energy)
+        return self.blend(state.base_energy, state.target_energy)
 
     def gradient(self, state: State) -> Tensor:
         return torch.lerp(state.base_gradient, state.target_gradient, self.t[..., None])
 
     def value(self, points: Tensor) -> Tensor:
-        return self.path.blend(self.t, self.path.base.value(points), self.path.target.value(points))
+        return self.blend(self.path.base.value(points), self.path.target.value(points))
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         state = self.path.state(points)

@@ -232,15 +232,15 @@ class PosteriorEnergy(TargetEnergy):
         return self._value_at(points) - log_det
 
     def _value_at(self, points: Tensor) -> Tensor:
-        prior_energies, inside = self._supported(points)
+        prior_energies, inside = self._supported(points.double())
         energies = self._call(self.user_points(inside)) + prior_energies
         return energies.where(prior_energies < torch.inf, torch.inf)
 
     def _supported(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The prior's energies, and the points with a stand-in for any that it rules out."""
-        prior = cast(PriorBase, self.evaluator.prior)
+        prior = cast(PriorBase, self.evaluator.prior).to(self.device)
         energies = prior.value(points)
-        return energies, points.where(energies[:, None] < torch.inf, prior.typical.to(self.device))
+        return energies, points.where(energies[:, None] < torch.inf, prior.typical)
 
 
 @pull_back.register

@@ -137,7 +137,7 @@ class Search:
             typical=typical(walkers, labels),
             energies=walkers.energies,
             floors=self._floors(walkers.rows(representatives(labels))),
-            nan_energies=int(self.target.faults.forgiven),
+            nan_energies=self.target.faults.forgiven,
             screened=found.screened,
             nearby=() if self.base else self._nearby(walkers, self._cover(walkers)),
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.repeated import Repeated
 from .._run.runtime import in_chunks
 from .._storage.codec import record
 from ..flows._sparse import SparseMap
@@ -18,11 +19,12 @@ from ..flows._triangular import TriangularMap
 from ..models._composed import Empirical, Patch, Patched, Pushed, carried, patched
 from ..models._model import Model
 from ..models._sample import Sample
+from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
-from ..potentials._path import Path
+from ..potentials._path import Path, State
 from ..potentials._transformed import Reparametrised
-from ._step import Kernel, Particles, StepInfo, follow, in_turn, smc_step
+from ._step import Kernel, Particles, StepInfo, in_turn, reweight, smc_step
 
 Coordinates = TriangularMap | SparseMap
 
@@ -52,11 +54,32 @@ class Rung(NamedTuple):
 
 
 def through(
-    rungs: Sequence[Rung], particles: Particles, path: Path, random: Random
+    rungs: Sequence[Rung],
+    particles: Particles,
+    path: Path,
+    random: Random,
+    compile: bool | None = None,
 ) -> Iterator[Particles]:
-    """The particles after each of these rungs of a path."""
-    steps = ((path.rungs(x.t), [x.move] * x.moves, x.resample_below) for x in rungs)
-    return follow(particles, steps, random)
+    """The particles after each of these rungs of a path. All the rungs share their two steps."""
+    run, moves = path.target.evaluator.run, sum(rung.moves for rung in rungs)
+
+    def reweighted(particles: Particles, t: Tensor, resample_below: float) -> Particles:
+        return reweight(particles, path.rungs(t), resample_below, random)
+
+    def moved(state: State, t: Tensor, move: Move, tuning: Tuning) -> State:
+        return move.step(state, path.rungs(t), tuning, random)[0]
+
+    reweigh = Repeated("SMC", reweighted, run, len(rungs), compile)
+    move = Repeated("SMC", moved, run, moves, compile)
+    for rung in rungs:
+        density, (kind, tuning) = path.rungs(rung.t), (rung.move.move, rung.move.tuning)
+        particles = reweigh(particles, density.t, rung.resample_below)
+        if rung.moves:
+            state = particles.state or kind.init(particles.points, density)
+            for _ in range(rung.moves):
+                state = move(state, density.t, kind, tuning)
+            particles = Particles.at(state, density, particles.log_weights)
+        yield particles
 
 
 @record("stage")

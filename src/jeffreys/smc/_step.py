@@ -90,10 +90,7 @@ def smc_step(
     random: Random,
 ) -> tuple[Particles, StepInfo]:
     """On to the density that has these `energies` at the particles, and that `kernel` keeps."""
-    before = particles.log_weights
-    increments = (particles.energies - energies).where(before > -torch.inf, -torch.inf)
-    increments = increments.nan_to_num(-torch.inf, torch.inf, -torch.inf)
-    particles = particles._replace(energies=energies, log_weights=before + increments)
+    before, (particles, increments) = particles.log_weights, _weighed(particles, energies)
     cess = conditional_fraction(before.flatten(), increments.flatten())
     ess = effective_fraction(particles.log_weights.flatten())
     resampled = acceptance = ess.new_zeros(())
@@ -102,6 +99,23 @@ def smc_step(
     if kernel:
         particles, acceptance = kernel(particles)
     return particles, StepInfo(cess, ess, resampled, acceptance)
+
+
+def reweight(
+    particles: Particles, density: Density, resample_below: float, random: Random
+) -> Particles:
+    """The first half of that step, for a frozen run, which measures nothing."""
+    state = particles.state or density.evaluate(particles.points, gradient=False)
+    particles = _weighed(particles, density.energy(state))[0]
+    return resample(particles, resample_below, random)[0] if resample_below else particles
+
+
+def _weighed(particles: Particles, energies: Tensor) -> tuple[Particles, Tensor]:
+    """And the increments of their log-weights."""
+    before = particles.log_weights
+    increments = (particles.energies - energies).where(before > -torch.inf, -torch.inf)
+    increments = increments.nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    return particles._replace(energies=energies, log_weights=before + increments), increments
 
 
 def resample(particles: Particles, below: float, random: Random) -> tuple[Particles, Tensor]:
@@ -142,8 +156,7 @@ def follow(
     Yield the particles after each.
     """
     for density, moves, resample_below in steps:
-        state = particles.state
-        energies = density.energy(state or density.evaluate(particles.points, gradient=False))
-        kernel = in_turn(moves, density, random)
-        particles = smc_step(particles, energies, resample_below, kernel, random)[0]
+        particles = reweight(particles, density, resample_below, random)
+        if kernel := in_turn(moves, density, random):
+            particles = kernel(particles)[0]
         yield particles

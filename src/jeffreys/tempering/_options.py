@@ -1,6 +1,6 @@
 """What a user may fix about tempering. `None` leaves the choice to the library."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from .._run.arguments import Numbers, whole_number
@@ -31,7 +31,8 @@ class TemperingOptions:
             costs at most 16 mini-batches, and else corrected.
         anchors: points at which a `FiniteSum` is evaluated in full before each round, to take the
             noise out of estimates near them (SVRG). 0 gives plain mini-batches.
-        compile: run each scan, and the energy in it, through `torch.compile`.
+        compile: whether to compile each scan, with the energy in it. By default a long run is
+            compiled, and a GPU replays its scans. `False` runs the energy's Python at every call.
     """
 
     references: int = 32_768
@@ -41,7 +42,7 @@ class TemperingOptions:
     move: Move | None = None
     swaps: str | None = None
     anchors: int = ANCHORS
-    compile: bool = False
+    compile: bool | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         check_fields(

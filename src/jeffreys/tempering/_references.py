@@ -73,9 +73,7 @@ class ReferenceSet:
     def known(self, t: float) -> tuple[Tensor, Tensor]:
         """The evaluated points, or else the last rung's, with their energies under U_t."""
         points, energies = self.evaluated or self.rungs.coldest(self.path.base)
-        return points, self.path.blend(
-            energies.new_full((), t), self.path.base.value(points), energies
-        )
+        return points, self.path.blend(t, Sample(points, energies))
 
     def visited(self) -> Sample:
         """Some points of every rung but the base's, and all else that was seen."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -11,13 +10,14 @@ from torch import Tensor
 from .._run.processes import Processes, joined
 from .._run.progress import Tick
 from .._run.random import Random
-from .._run.runtime import compiled
-from ..moves._move import Info
+from .._run.repeated import Repeated
+from ..moves._move import Info, Tuning
 from ..moves._preconditioner import DENSE_DIM_LIMIT
 from ..moves._tuned import TunedMove
-from ..potentials._path import Path, side_by_side
-from ._replica_exchange import PLAIN_SWAPS, Replicas, ScanInfo, SwapRule, scan
+from ..potentials._path import Path, State, side_by_side
+from ._replica_exchange import PLAIN_SWAPS, Replicas, Scan, ScanInfo, SwapRule, totals_of
 from ._rounds import Round, mean_of
+from ._single import in_single
 
 BLOCK = 16  # scans whose base draws are evaluated in one call
 SNAPSHOTS, FEW_SNAPSHOTS = 16, 4  # full states kept for a dense preconditioner, or a diagonal one
@@ -41,7 +41,8 @@ class Chains:
     tick: Tick
     swaps: SwapRule = PLAIN_SWAPS
     scans: int = 0
-    compile: bool = False
+    compile: bool | None = None
+    single: bool = False  # whether to try float32
     caveat: str = ""  # a bias of the moves
 
     def run(self, plan: Plan, processes: Processes) -> Round:
@@ -54,9 +55,8 @@ class Chains:
             own = replace(
                 self, replicas=Replicas(state.map(lambda x: x[:, chains]), heading[:, chains])
             )
-            for count, info in enumerate(own.each_scan(plan.warm_up)):
-                own.move = own.move.adapted(Info(info.acceptance), count)
-            return own.frozen(plan), own.replicas, own.move.tuning.step, faults.nan_counts
+            done, own = (self.single and own.in_single(plan)) or (own.advance(plan), own)
+            return done, own.replicas, own.move.tuning.step, faults.nan_counts
 
         parts = processes.share(self.replicas.heading.shape[1], work, self.random)
         rounds, replicas, steps, counts = zip(*parts, strict=True)
@@ -67,47 +67,92 @@ class Chains:
         faults.add_up(counts, before)
         return Round.merged(rounds)
 
-    def frozen(self, plan: Plan) -> Round:
-        (rungs, chains, dim), (_, scans, records) = self.replicas.state.points.shape, plan
-        points = self.ladder.new_empty(rungs, chains, records, dim)
-        gaps = self.ladder.new_empty(rungs, chains, records)
+    def in_single(self, plan: Plan) -> tuple[Round, "Chains"] | None:
+        """The round in float32, and the chains after it. Any fault leaves it all to float64."""
+        (state, heading), move = self.replicas, self.move.move
+        if (path := in_single(self.path, state, self.ladder)) is None:
+            return None
+        own = replace(self, path=path, ladder=self.ladder.float())
+        own.move = TunedMove(move, Tuning(*map(Tensor.float, self.move.tuning)))
+        own.replicas = Replicas(state.map(Tensor.float), heading)
+        try:
+            with self.random.in_precision(torch.float32):
+                done = own.advance(plan)
+        except _RoundingError:
+            return None
+        exact = move.init(own.replicas.state.points.double(), self.path.rungs(self.ladder[:, None]))
+        after = replace(self, replicas=Replicas(exact, own.replicas.heading))
+        after.move = self.move.with_step(own.move.tuning.step.double())
+        # Training weighs by the target's references, so they get exact energies.
+        done.gaps[-1] = self.path.state(done.points[-1], gradient=False).gap
+        self.path.target.check()
+        return replace(done, ladder=self.ladder, visited=done.visited.map(Tensor.double)), after
+
+    def advance(self, plan: Plan) -> Round:
+        (rungs, chains, dim), (warm_up, scans, records) = self.replicas.state.points.shape, plan
+        scan = Scan(self.path, self.ladder, chains, self.move.move, self.random, self.swaps)
+        name = "tempering in float32" if self._is_single else "tempering"
+        step = Repeated(name, scan, self.path.target.evaluator.run, warm_up + scans, self.compile)
+        for count, info in enumerate(self._each_scan(scan, step, warm_up)):
+            self.move = self.move.adapted(Info(info.acceptance), count)
+
+        points = self.ladder.new_empty(rungs, chains, records, dim, dtype=torch.float64)
+        gaps = points.new_empty(rungs, chains, records)
         slots = {(slot + 1) * scans // records - 1: slot for slot in range(records)}
         apart = max(1, scans // (SNAPSHOTS if dim <= DENSE_DIM_LIMIT else FEW_SNAPSHOTS))
-        totals, snapshots = [self.ladder.new_zeros(()) for _ in ScanInfo._fields], []
-        for index, info in enumerate(self.each_scan(scans)):
-            totals = [total + part for total, part in zip(totals, info, strict=True)]
+        infos, totals, snapshots = [], [], []
+        for index, info in enumerate(self._each_scan(scan, step, scans)):
+            infos.append(info)
+            if len(infos) == BLOCK or index == scans - 1:
+                totals.append(totals_of(infos))
+                infos.clear()
             state = self.replicas.state
             if (slot := slots.get(index)) is not None:
                 points[:, :, slot], gaps[:, :, slot] = state.points, state.gap
             if (scans - 1 - index) % apart == 0:
                 snapshots.append(state)
-        self.path.target.check()
-        acceptance, swaps, swappable, round_trips = totals
+        self._check()
+        moves, swaps, swappable, trips = (torch.stack(x).sum(0) for x in zip(*totals, strict=True))
         return Round(
             ladder=self.ladder,
             points=list(points),
             gaps=gaps,
             visited=side_by_side(snapshots),
-            acceptance=acceptance.mean(1) / scans,
-            swap_rates=swaps.mean(1) / scans,
-            rejection=1 - swaps.sum(1) / swappable.sum(1).clamp(min=1),
-            round_trips=int(round_trips),
+            acceptance=moves / (scans * chains),
+            swap_rates=swaps / (scans * chains),
+            rejection=1 - swaps / swappable.clamp(min=1),
+            round_trips=int(trips),
             caveat=self.caveat,
         )
 
-    def each_scan(self, count: int) -> Iterator[ScanInfo]:
-        path, random, chains = self.path, self.random, self.replicas.heading.shape[1]
-        one_scan = compiled(scan) if self.compile else scan
-        parities = torch.arange(2, device=random.device)
+    def _each_scan(
+        self, scan: Scan, step: Repeated[tuple[Replicas, ScanInfo]], count: int
+    ) -> Iterator[ScanInfo]:
+        """The host waits for the device only between blocks."""
         for start in range(0, count, BLOCK):
-            path.target.check()
+            self._check()
             length = min(BLOCK, count - start)
-            draws = path.state(path.base.draw(random, length, chains))
-            for index in range(length):
-                fresh, parity = draws.map(itemgetter(index)), parities[self.scans % 2]
-                self.replicas, info = one_scan(
-                    self.replicas, fresh, self.ladder, self.move, parity, path, random, self.swaps
+            draws = self.path.base.draw(self.random, length, scan.chains).to(self.ladder.dtype)
+            fields = map(Tensor.unbind, self.path.state(draws))
+            for thresholds, *fresh in zip(
+                scan.thresholds(self.scans, length), *fields, strict=True
+            ):
+                self.replicas, info = step(
+                    self.replicas, State(*fresh), thresholds, self.move.tuning
                 )
                 self.scans += 1
-                self.tick(1)
                 yield info
+            self.tick(length)
+
+    @property
+    def _is_single(self) -> bool:
+        return self.ladder.dtype == torch.float32
+
+    def _check(self) -> None:
+        if self._is_single and self.path.target.faults.occurred:
+            raise _RoundingError
+        self.path.target.check()
+
+
+class _RoundingError(Exception):
+    """A NaN in float32, which float64 may not have."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._run.arguments import check_memory
 from .._run.processes import ONE_PROCESS
 from .._run.random import Random
+from .._run.repeated import ways_of
 from .._run.run import Run, checkpointed
 from .._storage.codec import record
 from ..diagnostics._references import (
@@ -38,6 +39,7 @@ from ._references import ReferenceSet
 from ._replica_exchange import Replicas
 from ._rounds import Round
 from ._scans import BLOCK, Chains, Plan
+from ._single import is_worth_trying
 
 FIRST_ROUND = 32  # scans: enough to measure the swap rates to a few percent
 EFFECTIVE_SHARE = 1 / 16  # of the references, which must count as independent
@@ -135,6 +137,7 @@ class Tempering:
         move = TunedMove(self.move, before.tuning)
         chains = Chains(self.path, before.ladder, move, before.replicas, self.random, self.tick)
         chains.scans, chains.compile = before.scans, self.options.compile
+        chains.single = is_worth_trying(chains.path, self.move, before.replicas.state)
         return chains, None
 
     def warnings(self, points: Tensor, energies: Tensor) -> tuple[str, ...]:
@@ -164,6 +167,7 @@ class Tempering:
             jump_rate=last.jump_rate,
             screened=basins.screened,
             nan_energies=basins.nan_energies + int(done.nan_counts[0]),
+            notes=ways_of(self.run),
             **self.run.meter.read()._asdict(),
         )
         limit = "max_calls" if self.run.budget.capped else "max_scans"

@@ -4,7 +4,6 @@ import copy
 import itertools
 import math
 from itertools import pairwise
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -36,33 +35,37 @@ class PriorBase(Model):
                     draws.append(guard(factor, own, tails[-1], random)[:JOINT_DRAWS])
             except (ArithmeticError, NotImplementedError, RuntimeError) as error:
                 raise ValueError(f"{factor.label} cannot be used: it raised {error!r}") from error
-        self._tails = Tails(*(torch.cat(part, 1) for part in zip(*tails, strict=True)))
+        self._tails = Tails.joined(tails, box)
+        self._copies = {CPU: self}
         low, middle, high = torch.cat(draws, 1).quantile(
             box.low.new_tensor([0.16, 0.5, 0.84]), dim=0
         )
         self.typical = torch.cat(draws, 1)[:1]  # a point that is in the support
         super().__init__(middle, (high - low) / 2, box.periodic)
 
-    def to(self, device: torch.device) -> Self:
-        other = copy.copy(self)
-        other.mean, other.scale, other.periodic = (
-            x.to(device) for x in (self.mean, self.scale, self.periodic)
-        )
-        return other
+    def to(self, device: torch.device) -> "PriorBase":
+        if device not in self._copies:
+            host = self._copies[CPU]
+            other = copy.copy(host)
+            for name in ("mean", "scale", "periodic", "typical", "prior", "_tails"):
+                setattr(other, name, getattr(host, name).to(device))
+            other._box, self._copies[device] = host._box.on(device), other  # noqa: SLF001
+        return self._copies[device]
 
     def draw(self, random: Random, *shape: int) -> Tensor:
+        """On the CPU, since neither SciPy nor torch's distributions take a GPU's generator."""
+        if self is not self.to(CPU):
+            return self.to(CPU).draw(random, *shape)
         points = self._box.inverse(self.prior.draw(math.prod(shape), random))[0]
         own = Random(int(random.integers(2**62, 1)), "tails", CPU)
         return self._tails.redrawn(self._box, points, own).to(random.device).view(*shape, -1)
 
     def value(self, points: Tensor) -> Tensor:
-        x, more = self._tails.split(self._box, points.reshape(-1, points.shape[-1]).cpu())
+        if points.device != self.mean.device:
+            return self.to(points.device).value(points)
+        x, more = self._tails.split(self._box, points.reshape(-1, points.shape[-1]).double())
         energies = -(self.prior.log_prob(x) + more.sum(1))
-        return (
-            energies.where(energies > -torch.inf, torch.inf)
-            .to(points.device)
-            .view(points.shape[:-1])
-        )
+        return energies.where(energies > -torch.inf, torch.inf).view(points.shape[:-1])
 
 
 def base_on(base: Base | Distribution, declared: Space) -> tuple[Space, Model]:

@@ -11,7 +11,7 @@ DEPENDENT = "is a discrete vector whose entries depend on each other, which is n
 
 
 class Factor(ABC):
-    """It works on `(n, size)` float64 points on the CPU.
+    """It works on `(n, size)` float64 points, on the device of `low`. It draws on the CPU.
 
     Attributes:
         label: how errors name it.
@@ -45,3 +45,7 @@ class Factor(ABC):
     @abstractmethod
     def log_densities(self, points: Tensor) -> Tensor:
         """Differentiable: one column for each coordinate, or a single one if they are joint."""
+
+    def agrees_with(self, other: "Factor", points: Tensor) -> bool:
+        ours, theirs = (x.log_densities(points.to(x.low.device)).cpu() for x in (self, other))
+        return ours.allclose(theirs, rtol=1e-10, atol=1e-10, equal_nan=True)

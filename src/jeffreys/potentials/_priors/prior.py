@@ -1,9 +1,11 @@
 """A prior in any of its spellings, as a product of checked factors."""
 
+import copy
 import math
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, Self, cast
 
 import numpy as np
 import torch
@@ -11,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._run.arguments import real_number
+from ..._run.processes import joined
 from ..._run.random import Random
 from ...spaces._box import Box
 from ...spaces._declaration import declare_box
@@ -21,12 +24,13 @@ from .._bases import Gaussian, Uniform
 from .constrained import ChartFactor, Ordered, OrderStatistics
 from .discrete import DiscreteFactor
 from .factor import Factor
+from .families import TRIED
 from .scipy_factor import fused, scipy_factor
-from .torch_factor import torch_factor
+from .torch_factor import copied_to, torch_factor
 
 
 class Prior:
-    """It works on the CPU, wherever the points are.
+    """It takes points on any device, and evaluates each factor on that factor's own.
 
     Attributes:
         box: the support of the parameters that vary.
@@ -48,6 +52,12 @@ class Prior:
         self.space.layout = layout
         self.space.steps = sum(x.size for x in self.factors if isinstance(x, DiscreteFactor))
         self._fused = fused(self.factors) if any(f.family for f in self.factors) else self.factors
+        self._evaluated = self._fused
+
+    def to(self, device: torch.device) -> Self:
+        other = copy.copy(self)
+        other._evaluated = [_on(device, factor) for factor in self._fused]  # noqa: SLF001
+        return other
 
     def draw(self, n: int, random: Random) -> Tensor:
         seeds = random.integers(2**62, len(self._fused)).tolist()
@@ -55,11 +65,20 @@ class Prior:
 
     def log_prob(self, points: Tensor) -> Tensor:
         """At points of `box`."""
-        columns = points.double().cpu().split([factor.size for factor in self._fused], 1)
-        parts = [factor.log_densities(x) for factor, x in zip(self._fused, columns, strict=True)]
-        total = torch.cat(parts, 1).sum(1).to(points.device)
+        columns = points.double().split([factor.size for factor in self._evaluated], 1)
+        pairs = zip(self._evaluated, columns, strict=True)
+        parts = [each.log_densities(x.to(each.low.device)).to(x.device) for each, x in pairs]
+        total = joined(parts, 1).sum(1)
         # A density can overflow at a pole, or far out; no mass is there.
         return torch.where(total < torch.inf, total, -torch.inf)
+
+
+def _on(device: torch.device, factor: Factor) -> Factor:
+    """A copy there, if it is seen to work there. One that needs SciPy or the host stays behind."""
+    with suppress(Exception):
+        if (moved := copied_to(device, factor, {})).agrees_with(factor, factor.draw(TRIED, 0)):
+            return cast(Factor, moved)
+    return factor
 
 
 def _layout(

@@ -1,4 +1,7 @@
-"""A SciPy distribution, old or new, as a factor. Its gradient is a central difference."""
+"""A SciPy distribution, old or new, as a factor. Its gradient is a central difference.
+
+The common ones are checked in this form, and are then evaluated by `families`.
+"""
 
 import itertools
 import math
@@ -16,6 +19,7 @@ from ...spaces._charts import Covariance, Sphere
 from .constrained import PulledBack, dirichlet
 from .discrete import DiscreteFactor, on_whole_numbers
 from .factor import DEPENDENT, Factor
+from .families import in_torch
 
 DIFFERENCE = 1e-5  # about the cube root of float64's precision, which balances the two errors
 DRAWS_FOR_WIDTH = 64  # it only sets the units of a finite difference
@@ -187,13 +191,15 @@ def fused(factors: Sequence[Factor]) -> list[Factor]:
     from scipy import stats
 
     found: list[Factor] = []
-    for name, group in itertools.groupby(factors, lambda each: each.family and each.family[0]):
+    for name, group in itertools.groupby(
+        factors, lambda each: each.size == 1 and each.family and each.family[0]
+    ):
         members = list(group)
         if name and len(members) > 1:
             rows = [each.family[1] for each in members if each.family]
             parameters = {key: np.hstack([row[key] for row in rows]) for key in rows[0]}
             members = [_frozen(members[0].label, getattr(stats, name)(**parameters))]
-        found += members
+        found += map(in_torch, members)
     return found
 
 
@@ -215,6 +221,6 @@ def _frozen(label: str, given: Any) -> Factor:
     factor = ScipyFactor(label, given.logpdf, sample, ends)
     factor.periodic = periodic
     name = given.dist.name
-    if factor.size == 1 and type(given.dist) is type(getattr(stats, name, None)):
+    if type(given.dist) is type(getattr(stats, name, None)):
         factor.family = name, shapes | {"loc": loc, "scale": scale}
     return factor

@@ -5,7 +5,8 @@ reach there, since they are logarithms of the distance to a wall. The density in
 power of that distance, so we measure the power where numbers still work, and continue it.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from scipy import special
@@ -21,16 +22,33 @@ SPACING = 2.0  # in log distance, between the three points that show the power
 STRAIGHT = 1e-3  # how nearly their two slopes must agree
 
 
-class Tails(NamedTuple):
-    """Each field is `(2, dim)`: for the lower end of each free coordinate, and for the upper.
+@dataclass(frozen=True)
+class Tails:
+    """Each tensor is `(2, dim)`: for the lower end of each free coordinate, and for the upper.
 
     Attributes:
         limits: where the power law takes over. Infinite if it never does.
         powers: the density there is distance^power.
+        limited, walled: whether any limit is finite, and whether any of an interval is.
     """
 
     limits: Tensor
     powers: Tensor
+    limited: bool = False
+    walled: bool = False
+
+    @classmethod
+    def of(cls, limits: Tensor, powers: Tensor, box: Box) -> "Tails":
+        finite = limits.isfinite()
+        return cls(limits, powers, bool(finite.any()), bool((finite & box.closed).any()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Tails"], box: Box) -> "Tails":
+        limits, powers = zip(*((each.limits, each.powers) for each in parts), strict=True)
+        return cls.of(torch.cat(limits, 1), torch.cat(powers, 1), box)
+
+    def to(self, device: torch.device) -> "Tails":
+        return replace(self, limits=self.limits.to(device), powers=self.powers.to(device))
 
     @classmethod
     def measure(cls, factor: Factor, box: Box) -> "Tails":
@@ -45,7 +63,7 @@ class Tails(NamedTuple):
         limits = torch.where(far, MAX_EXPONENT, sign * torch.inf)
         powers = torch.where(far, -torch.inf, torch.zeros_like(limits))
         if factor.joint or box.is_identity:
-            return cls(limits, powers)
+            return cls.of(limits, powers, box)
         nearest = torch.where(
             walls == 0, -FARTHEST, (NEAREST_SHARE * walls.abs()).log().clamp(min=-690)
         )
@@ -57,16 +75,16 @@ class Tails(NamedTuple):
         first, second = densities.diff(dim=0) / (x - walls).abs().log().diff(dim=0)
         pole = (first > -1) & (first < -STRAIGHT) & walls.isfinite() & ~box.periodic
         found = ((first - second).abs() < STRAIGHT) & torch.where(far, first < -1, pole)
-        return cls(points[0].where(found, limits), first.where(found, powers))
+        return cls.of(points[0].where(found, limits), first.where(found, powers), box)
 
     def split(self, box: Box, points: Tensor) -> tuple[Tensor, Tensor]:
         """Where to ask the prior about these points, and what to add to each log-density."""
-        inner = points.clamp(*self.limits)
+        inner = points.clamp(*self.limits) if self.limited else points
         x, log_slopes = box.round_inside(box(inner)[0], torch.float64), box.log_slopes(points)
-        if (beyond := inner != points).any():
-            farther = _log_distance(box, points) - _log_distance(box, inner)
-            powers = self.powers[0].where(points < inner, self.powers[1])
-            log_slopes = log_slopes + torch.where(beyond, powers, 0) * farther
+        if self.limited:
+            ends = (_log_distance(box, z) if self.walled else z for z in (points, inner))
+            powers = self.powers[0].where(points < inner, self.powers[1]).where(inner != points, 0)
+            log_slopes = log_slopes + powers * torch.sub(*ends)
         return x, log_slopes
 
     def redrawn(self, box: Box, points: Tensor, random: Random) -> Tensor:

@@ -35,7 +35,7 @@ CHARTS: dict[type, Callable[[int], Chart]] = {
 
 
 def torch_factor(label: str, given: Distribution) -> Factor:
-    distribution = _in_float64(given, {})
+    distribution = copied_to(CPU, given, {})
     while isinstance(distribution, D.Independent):
         distribution = distribution.base_dist
     if type(distribution).log_prob is D.Dirichlet.log_prob:
@@ -231,19 +231,24 @@ class _Wishart(D.Wishart):
 _REPAIRED: dict[type, Any] = {D.GeneralizedPareto: _GeneralizedPareto, D.Wishart: _Wishart}
 
 
-def _in_float64(thing: Any, done: dict[int, Any]) -> Any:
-    """A copy of a distribution with float64 CPU parameters, which gives -inf rather than raise."""
+def copied_to(device: torch.device, thing: Any, done: dict[int, Any]) -> Any:
+    """A distribution or a factor with float64 parameters there. It gives -inf, and no error."""
+
+    def inner(part: Any) -> Any:
+        return copied_to(device, part, done)
+
     if isinstance(thing, Tensor):
-        return thing.detach().to(CPU, torch.float64 if thing.is_floating_point() else None)
+        return thing.detach().to(device, torch.float64 if thing.is_floating_point() else None)
     if type(thing) in (list, tuple):
-        return type(thing)(_in_float64(part, done) for part in thing)
+        return type(thing)(map(inner, thing))
+    if type(thing) is dict:
+        return {key: inner(part) for key, part in thing.items()}
     if isinstance(thing, weakref.ref):  # a transform's cache of its inverse
         return None
-    if not isinstance(thing, Distribution | D.Transform):
+    if not isinstance(thing, Distribution | D.Transform | Factor):
         return thing
     if id(thing) not in done:
         # `copy.copy` would drop the transform that an inverse is the inverse of.
         done[id(thing)] = other = object.__new__(_REPAIRED.get(type(thing), type(thing)))
-        vars(other).update({key: _in_float64(value, done) for key, value in vars(thing).items()})
-        vars(other)["_validate_args"] = False
+        vars(other).update(inner(vars(thing)), _validate_args=False)
     return done[id(thing)]
