@@ -54,7 +54,8 @@ def fit(
         seed: makes the fit repeatable on the same machine and number of threads.
         device: where to run. The default is the CPU.
         dtype: what the energy receives and ensembles hold; by default float64 if the energy
-            accepts that, else float32.
+            accepts that, else float32. With the default, a GPU or a very wide run may also temper
+            in float32, if a trial shows that this changes no energy that matters.
         progress: whether to show progress bars.
         max_calls: a hard cap on the points that this fit evaluates. It plans within it.
         thorough: search eight times as hard for modes, and temper for longer.

@@ -34,9 +34,9 @@ class Economy(NamedTuple):
         return saved > COMPILING + tape.operations * COMPILING_EACH
 
 
-COMPILING, COMPILING_EACH = 10.0, 0.05  # seconds in all, and more for each operation
+COMPILING, COMPILING_EACH = 10.0, 0.04  # seconds in all, and more for each operation
 # The first is measured by benchmarks/loops.py. The second is a card's launch time and bandwidth.
-ON_A_CPU, ON_A_GPU = Economy(256, 4e-6, 1e-10), Economy(24, 2e-6, 2e-12)
+ON_A_CPU, ON_A_GPU = Economy(256, 4e-6, 4.5e-11), Economy(24, 2e-6, 2e-12)
 
 
 class Repeated(Generic[Result]):

@@ -76,7 +76,7 @@ class Loop:
     run: Run
     random: Random
     tick: Tick
-    earlier: int = 0  # steps, which show how long the training is likely to go on
+    earlier: int = 0  # steps
 
     def round(
         self,
@@ -102,9 +102,9 @@ class Loop:
         objective = Objective(flow, problem, loss)
         # Processes exchange their gradients within a step.
         compile = self.options.compile if processes.size == 1 else False
-        repeated = partial(
-            Repeated, "training", run=self.run, steps=self.earlier + steps, compile=compile
-        )
+        # Training that has lasted so long is likely to last as long again, if it may.
+        likely = min(self.earlier + steps, self.options.max_steps - self.earlier)
+        repeated = partial(Repeated, "training", run=self.run, steps=likely, compile=compile)
 
         def batches() -> Iterator[tuple[Sample, Tensor]]:
             nonlocal buffer

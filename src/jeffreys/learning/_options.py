@@ -36,7 +36,7 @@ class TrainingOptions:
         flow: `flow(dim)` returns an nflows `Transform` to train in place of our splines. It acts
             on standardised, unconstrained float32 coordinates, from source to target.
         compile: whether to compile each step. By default a long run is compiled, and a GPU replays
-            its steps. `False` runs their Python every time.
+            its steps. `False` runs every step eagerly.
     """
 
     theta: float | None = None

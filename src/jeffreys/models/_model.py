@@ -91,7 +91,8 @@ class Normal(Model):
         return Normal(self.mean.float(), self.scale.float(), self.periodic)
 
     def draw(self, random: Random, *shape: int) -> Tensor:
-        return self._placed(random.normal(*shape, len(self.mean)))
+        draw = random.normal if self.mean.dtype == torch.float64 else random.noise
+        return self._placed(draw(*shape, len(self.mean)))
 
     def stratified(self, random: Random, batches: int, size: int) -> Sample:
         """Sobol's points, each batch under a random shift of its binary digits."""

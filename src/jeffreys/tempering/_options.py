@@ -32,7 +32,7 @@ class TemperingOptions:
         anchors: points at which a `FiniteSum` is evaluated in full before each round, to take the
             noise out of estimates near them (SVRG). 0 gives plain mini-batches.
         compile: whether to compile each scan, with the energy in it. By default a long run is
-            compiled, and a GPU replays its scans. `False` runs the energy's Python at every call.
+            compiled, and a GPU replays its scans. `False` runs every scan eagerly.
     """
 
     references: int = 32_768

@@ -35,6 +35,7 @@ class ParallelTempering:
         options: a `TemperingOptions`.
         device: where the chains live.
         dtype: what the energy receives; by default float64 if it accepts that, else float32.
+            With the default, a GPU or a very wide run may use float32 where that is seen to do.
 
     Examples:
         >>> references = ParallelTempering(lambda x: x[:, 0] ** 2, 1).run(seed=0, progress=False)
