@@ -13,9 +13,14 @@ PYMC6 := $(VENV)/pymc6
 # On a machine with its own build of torch for CUDA: make gpu GPU_PYTHON=python3
 GPU_PYTHON ?= $(BIN)/python
 ON_THE_CARD := PYTHONPATH=$(abspath src):$$PYTHONPATH $(GPU_PYTHON)
+# So do the lowest versions that pyproject.toml allows. conda-forge has torch's small CPU builds.
+LOWEST := $(VENV)/lowest
+PINS = $(shell $(BIN)/python -c "import re, tomllib; \
+	wanted = tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies']; \
+	print(*(re.sub('>=([^,]*).*', r'==\1', each) for each in wanted))")
 PYTEST := $(BIN)/python -m pytest -n 2 --dist worksteal
 
-.PHONY: demo docs gpu gpu-tests gpu-benchmark card test test-all test-pymc6 lint setup
+.PHONY: demo docs gpu gpu-tests gpu-benchmark card test test-all test-lowest test-pymc6 lint setup
 
 demo: $(READY)
 	$(BIN)/python examples/demo.py
@@ -23,8 +28,11 @@ demo: $(READY)
 test: $(READY)
 	$(PYTEST) -m "not slow"
 
-test-all: $(WITH_EXTRAS) test-pymc6
+test-all: $(WITH_EXTRAS) test-lowest test-pymc6
 	$(PYTEST)
+
+test-lowest: $(LOWEST)/.ready
+	$(LOWEST)/bin/python -m pytest -q tests/test_storage.py
 
 test-pymc6: $(PYMC6)/.ready
 	$(PYMC6)/bin/python -m pytest -n 2 tests/test_pymc.py tests/test_translations.py \
@@ -62,6 +70,13 @@ $(READY): pyproject.toml
 
 $(WITH_EXTRAS): $(READY) Makefile
 	$(BIN)/python -m pip install --quiet --editable ".[dev,$(EXTRAS)]" mdtraj
+	touch $@
+
+$(LOWEST)/.ready: $(READY)
+	micromamba create --yes --quiet --prefix $(abspath $(LOWEST)) --channel conda-forge python=3.11 pip \
+		$(subst torch,pytorch-cpu,$(filter torch==%,$(PINS)))
+	$(LOWEST)/bin/python -m pip install --quiet --no-compile $(filter-out torch==%,$(PINS)) hypothesis pytest
+	$(LOWEST)/bin/python -m pip install --quiet --no-deps --editable .
 	touch $@
 
 $(PYMC6)/.ready: $(READY)
