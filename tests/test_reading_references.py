@@ -104,7 +104,6 @@ TEXTS = {
     "quoted commas": "écart,slope[0],slope[1]\n"
     + table('"{c}"|"{a}"|"{b}"').translate({46: 44, 124: 44}),
     "thousands": "slope[0],slope[1],écart\n" + table('{a},"{b:,}",{c}'),
-    "stray byte": b"# caf\xe9\n" + PLAIN.encode(),
     "typeset minus": PLAIN.replace("-", "\uff0d"),
     "blank rows": PLAIN.replace("\n", ",\r\n,,\r\n"),
     "a note on two lines": PLAIN.replace("écart\n", "écart,note\n")[:-1] + ',"odd\nrow"\n',
@@ -121,9 +120,34 @@ def test_texts(kind, written):
     assert_reads(written(TEXTS[kind]))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
-def test_encodings(encoding, written):
-    assert_reads(written(TEXTS["spreadsheet"], encoding))
+def test_a_byte_order_mark_changes_nothing(written):
+    assert_reads(written(TEXTS["spreadsheet"], "utf-8-sig"))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_another_encoding_is_told_what_to_do(encoding, written):
+    with pytest.raises(ValueError, match=r'nor text in UTF-8\. Save a spreadsheet as "CSV UTF-8"'):
+        read_samples(written(TEXTS["spreadsheet"], encoding), NAMES)
+
+
+WEIGHTS = np.tile([0, 2, 1], 40)
+WEIGHTED = np.column_stack([WEIGHTS / 7, -A, POINTS])
+
+
+@pytest.mark.parametrize("names", [NAMES, UNNAMED])
+def test_a_column_of_weights_is_used(names, tmp_path):
+    labels, expected = ["Weight", "minuslogpost", *NAMES], POINTS.repeat(WEIGHTS, 0)
+    np.savetxt(tmp_path / "chain.txt", WEIGHTED, header=" ".join(labels), encoding="utf-8")
+    frame = pd.DataFrame(WEIGHTED, columns=labels)
+    for source in (tmp_path / "chain.txt", frame, frame.to_dict("list")):
+        assert_reads(source, names, expected)
+
+
+def test_a_quantity_that_is_called_weight_weighs_nothing():
+    assert_reads(FRAME.assign(weight=A))
+    for names in (("height", "weight", "age"), UNNAMED):
+        frame = pd.DataFrame(abs(POINTS), columns=["height", "weight", "age"])
+        assert_reads(frame, names, abs(POINTS))
 
 
 def test_other_files(written, tmp_path):
@@ -219,7 +243,7 @@ def test_bad_objects_are_named(source, message):
 def test_a_workbook_is_pointed_to_csv(tmp_path):
     with zipfile.ZipFile(tmp_path / "draws.xlsx", "w") as archive:
         archive.writestr("xl/workbook.xml", "<workbook/>")
-    with pytest.raises(ValueError, match="Save a spreadsheet as CSV"):
+    with pytest.raises(ValueError, match='Save a spreadsheet as "CSV'):
         read_samples(tmp_path / "draws.xlsx", NAMES)
 
 

@@ -20,7 +20,9 @@ UNNAMED = re.compile(r"x_?(\d+)", re.IGNORECASE)
 BOOKKEEPING = re.compile(
     r"|#|unnamed:_\d+|.*_bias|_?(index|chain|draw|walker|step|iter|iteration|sample|time)"
     r"|lp|(log|ln)_?(p|prob|post|posterior|l|like|likelihood|prior)"
+    r"|minuslog(post|prior).*|chi2(_.*)?"
 )
+WEIGHTS = "weight", "weights"
 
 
 def spelling(label: str) -> str:
@@ -85,6 +87,8 @@ def choose_columns(
     if len(set(chosen)) == len(names):
         return chosen
     own = [c for c, label in enumerate(labels) if not _is_bookkeeping(label)]
+    if len(own) > len(names):
+        own = [c for c in own if spelling(labels[c]) not in WEIGHTS]
     if _are_default(names) and ordered and len(own) == len(names):
         is_vector = len({element(labels[column])[0] for column in own}) == 1
         return sorted(own, key=lambda column: element(labels[column])[1]) if is_vector else own

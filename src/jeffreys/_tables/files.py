@@ -1,9 +1,7 @@
 """What kind of file holds the user's samples. Its first bytes say, whatever its name."""
 
-import codecs
 import gzip
 import os
-import re
 import zipfile
 import zlib
 from collections.abc import Sequence
@@ -18,12 +16,10 @@ from .text import read_text
 File = str | os.PathLike[str]
 
 NPY, ZIP, GZIP = b"\x93NUMPY", b"PK", b"\x1f\x8b"
-MARKS = {  # UTF-32 first, since its mark starts with that of UTF-16
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-STRAY = re.compile(r"[\udc80-\udcff]")  # a byte that was not UTF-8
-ADVICE = "Save a spreadsheet as CSV; open netCDF or HDF5 with its own library and pass the result."
+ADVICE = (
+    'Save a spreadsheet as "CSV UTF-8", and other text as UTF-8. Open netCDF or HDF5 with its own '
+    "library, and pass the result."
+)
 
 
 def load(file: File, names: Sequence[str]) -> Any:
@@ -81,26 +77,15 @@ def _from_archive(file: File, contents: Any, names: Sequence[str]) -> Any:
 
 def _decoded(file: File, zipped: bool) -> str:
     check_text(str(file), os.path.getsize(file))
+    not_text = f"{file} is not a .npy or .npz file, nor text in UTF-8. {ADVICE}"
     try:
-        with gzip.open(file) if zipped else open(file, "rb") as stream:
-            data = stream.read(MOST_TEXT + 1)
-        check_text(str(file), len(data))
-        text = _text_of(data)
-    except (EOFError, UnicodeDecodeError, gzip.BadGzipFile, zlib.error) as error:
+        with (gzip.open if zipped else open)(file, "rt", encoding="utf-8") as stream:
+            text: str = stream.read(MOST_TEXT + 1)
+    except UnicodeDecodeError as error:
+        raise ValueError(not_text) from error
+    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
         raise ValueError(f"{file} is damaged or cut short: {error}") from error
+    check_text(str(file), len(text))
     if "\0" in text:
-        raise ValueError(f"{file} is not a .npy or .npz file, nor text. {ADVICE}")
-    return text.replace("\ufeff", "")  # files that were joined have a mark each
-
-
-def _text_of(data: bytes) -> str:
-    for encoding, marks in MARKS.items():
-        if data.startswith(marks):
-            return data.decode(encoding)
-    # With no mark, UTF-16 shows in the zero half of each digit.
-    for encoding, halves in (("utf-16-le", data[1::2]), ("utf-16-be", data[::2])):
-        if halves.count(0) > len(halves) / 2 and data.count(0) < 1.1 * halves.count(0):
-            return data.decode(encoding, errors="replace")
-    text = data.decode("utf-8", errors="surrogateescape")
-    # Digits are the same in every code page, and a misread name fails to match.
-    return STRAY.sub(lambda at: bytes([ord(at[0]) & 0xFF]).decode("cp1252", "replace"), text)
+        raise ValueError(not_text)
+    return text.replace("\ufeff", "")  # files that were joined have a byte-order mark each

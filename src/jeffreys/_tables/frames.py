@@ -13,6 +13,7 @@ from torch import Tensor
 from .._run.arguments import as_float64
 from .columns import choose_columns, element, spelling
 from .limits import check_numbers
+from .weights import resampled, weight_columns
 
 SAMPLE_AXES = ("chain", "walker", "draw", "step", "sample")
 
@@ -45,9 +46,12 @@ def _from_frame(origin: str, frame: Any, names: Sequence[str]) -> Any:
     keys = list(getattr(frame, "column_names", frame.columns))
     if not any(isinstance(key, str) for key in keys):
         return frame  # numbered columns are an array
-    chosen = choose_columns(origin, list(map(str, keys)), names, lenient=True)
+    chosen = choose_columns(origin, labels := list(map(str, keys)), names, lenient=True)
+    chosen += weight_columns(labels, chosen)
     columns = [frame.iloc[:, c] if hasattr(frame, "iloc") else frame[keys[c]] for c in chosen]
-    return _stacked(origin, [str(keys[c]) for c in chosen], columns)
+    return resampled(
+        _stacked(origin, [labels[c] for c in chosen], columns).cpu().numpy(), len(names)
+    )
 
 
 def _from_labelled_array(origin: str, array: Any, names: Sequence[str]) -> Any:
@@ -85,7 +89,7 @@ def _samples_first(variable: Any) -> tuple[Any, list[Any]]:
     return variable.transpose(*leading, *others), others
 
 
-def _from_mapping(origin: str, source: Mapping[str, Any], names: Sequence[str]) -> Tensor:
+def _from_mapping(origin: str, source: Mapping[str, Any], names: Sequence[str]) -> Any:
     arrays = {key: _as_array(values) for key, values in source.items()}
     arrays = {key: array for key, array in arrays.items() if array.ndim}
     leading = _sample_axes({key: array.shape for key, array in arrays.items()}, names)
@@ -94,8 +98,11 @@ def _from_mapping(origin: str, source: Mapping[str, Any], names: Sequence[str]) 
     ]
     labels = [_label(key, index) for key, index in places]
     chosen = choose_columns(origin, labels, names)
+    chosen += weight_columns(labels, chosen)
     columns = [arrays[key][(..., *index)] for key, index in (places[c] for c in chosen)]
-    return _stacked(origin, [labels[c] for c in chosen], columns)
+    return resampled(
+        _stacked(origin, [labels[c] for c in chosen], columns).cpu().numpy(), len(names)
+    )
 
 
 def _as_array(values: Any) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from .._run.printing import announce
 from .cells import EITHER, SPACES, cells_of, find_delimiter, is_number, parsed, rows_of
 from .columns import choose_columns, matches
+from .weights import resampled, weight_columns
 
 SNIFFED = 64  # lines, spread over the file, so that titles are a minority
 COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)')  # but no spreadsheet's error
@@ -47,7 +48,7 @@ class Header(NamedTuple):
 
 def read_text(origin: str, text: str, names: Sequence[str]) -> np.ndarray:
     """The `(n, dim)` points."""
-    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    lines = text.split("\n")
     lines = _without_count(_from_xvg([REMARK.sub("", x) if "#" in x else x for x in lines]))
     content = [k for k, line in enumerate(lines) if _is_content(line)]
     try:
@@ -57,13 +58,14 @@ def read_text(origin: str, text: str, names: Sequence[str]) -> np.ndarray:
             raise ValueError(f"{origin} is not a .npy or .npz file, nor a table of numbers")
         if header := _header(lines[: first + 1], layout, names):
             chosen = choose_columns(origin, header.labels, names, lenient=not header.certain)
+            chosen += weight_columns(header.labels, chosen)
         else:
             chosen = _by_position(origin, lines[:first], layout, names)
         rows = _rows(origin, lines, header, first, layout)
-        points = _numbers(origin, rows, chosen, names, layout.delimiter)
+        points = _numbers(origin, rows, chosen, [*names, "weight"][: len(chosen)], layout.delimiter)
         if not header:
             _check_not_a_clock(origin, points, names)
-        return points
+        return resampled(points, len(names))
     except csv.Error as error:
         raise ValueError(f"{origin} is not a table, or has an unclosed quote: {error}") from error
 
