@@ -7,7 +7,9 @@ import os
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -271,6 +273,18 @@ def test_pools_and_aliases_change_nothing(bilby, run, square, tmp_path):
         assert_same(run(blob, square, pool=pool, save="hdf5", **options), alone)
         assert pool.map(abs, [-1]) == [1]
     assert_same(bilby.read_in_result(tmp_path / "label_result.hdf5"), alone)
+    with ThreadPoolExecutor(1) as threads:  # its map gives futures, as Dask's does
+        futures = SimpleNamespace(map=lambda f, parts: [threads.submit(f, x) for x in parts])
+        assert_same(run(blob, square, pool=futures, **options), alone)
+
+
+@slow
+def test_another_conversion_function_does_not_resume(run, prior, square, log):
+    for convert in (with_gap, lambda p: with_gap(p) | {"gap": abs(with_gap(p)["gap"])}):
+        priors = square | {"gap": prior.Constraint(0, 20)}
+        result = run(blob, prior.PriorDict(priors, conversion_function=convert), **SHORT)
+    assert "The priors differ" in log.text
+    assert_mean(result.posterior.x > result.posterior.y, 0.5)
 
 
 @slow

@@ -1,14 +1,18 @@
 """The public losses, against closed forms for two normals, through a transform that is not ours."""
 
 import math
+import re
+from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
-from helpers import TWO_MODES, bowl
+from helpers import TWO_MODES, assert_agrees, bowl
 from hypothesis import given
 from hypothesis import strategies as st
-from nflows.transforms import ActNorm
+from nflows.transforms import ActNorm, MaskedAffineAutoregressiveTransform
 from scipy import special
 
 import jeffreys as jf
@@ -179,6 +183,25 @@ def test_the_spline_flow_trains_with_a_plain_optimiser():
         cooling.step()
     assert 0 < jf.losses.forward_kl(flow, TWO_MODES.sample(5000, seed=999), source, TWO_MODES) < 0.2
     assert torch.equal(state, torch.get_rng_state())
+
+
+@pytest.mark.slow
+def test_the_manual_s_own_loop_works_with_a_stock_flow(monkeypatch):
+    page = (Path(__file__).parents[1] / "docs/extending.md").read_text("utf-8")
+    section = page.split("## Train a flow in your own loop")[1].split("\n## ")[0]
+    code = "".join(re.findall(r"```python\n(.*?)```", section, re.DOTALL))
+    monkeypatch.setattr(
+        jf.flows, "SplineFlow", lambda dim: MaskedAffineAutoregressiveTransform(dim, 8)
+    )
+    target, source = (
+        jf.targets.GaussianMixture([[0.3, 0]], [torch.eye(2).tolist()]),
+        jf.Gaussian([0, 0], 1),
+    )
+    tempered = SimpleNamespace(points=[target.sample(4000, seed=0)])
+    names = {"jf": jf, "torch": torch, "plt": Mock(), "tempered": tempered}
+    with torch.random.fork_rng():
+        exec(code, names := names | {"source": source, "target": target})
+    assert_agrees(names["by_hand"].log_z, 0, 0.01)
 
 
 @given(st.floats(0, 1), st.floats(0.01, 100), st.floats(0.01, 100))

@@ -231,6 +231,31 @@ class TestASE:
         slopes = [torch.autograd.grad(each.sum(), x)[0] for each in both]
         torch.testing.assert_close(*slopes, rtol=1e-5, atol=1e-4)
 
+    def diatomic(self, field=0.0, forces=True):
+        """A harmonic bond, in eV and angstrom, with charges of 0.4 in a field along z."""
+
+        class Spring(ase.calculators.calculator.Calculator):
+            implemented_properties = ["energy", "forces"][: 1 + forces]
+
+            def calculate(self, atoms, properties, changes):
+                super().calculate(atoms, properties, changes)
+                length = np.linalg.norm(bond := atoms.positions[1] - atoms.positions[0])
+                pull = 60 * (length - 1.1) * bond / length + [0, 0, 0.4 * field]
+                energy = 30 * (length - 1.1) ** 2 + 0.4 * field * bond[2]
+                self.results = {"energy": energy, "forces": np.stack([pull, -pull])}
+
+        return ase.Atoms("CO", [[0, 0, 0], [1.1, 0, 0]], calculator=Spring())
+
+    def test_a_field_is_refused(self):
+        with pytest.raises(ValueError, match="how it is turned, as in a field"):
+            jf.Potential.from_ase(self.diatomic(field=0.3), temperature=300)
+
+    def test_a_fixed_centre_and_a_calculator_with_no_forces(self):
+        (atoms := self.diatomic(forces=False)).set_constraint(ase.constraints.FixCom())
+        potential, variance = jf.Potential.from_ase(atoms, temperature=300), ase.units.kB * 300 / 60
+        shell = 4 * math.pi / 2**1.5 * (1.1**2 + variance) * math.sqrt(math.tau * variance)
+        assert_agrees(drawn(potential, 2000, max_calls=5000).log_z, math.log(shell), 0.01)
+
     def test_a_broken_bond_is_a_wall_and_a_fixed_one_stays(self):
         atoms, broken = self.atoms(), 10 * ZIGZAG
         atoms.set_constraint(ase.constraints.FixBondLengths([(1, 2)]))

@@ -302,6 +302,16 @@ def test_a_double_bond_keeps_its_isomer_however_it_is_written(custom):
     assert energies.isfinite().tolist() == [True, False]
 
 
+def test_a_double_bond_may_be_a_compound_force():
+    system, cis = butane(), ZIGZAG.copy()
+    force = openmm.CustomCompoundBondForce(4, "250 * sin(dihedral(p1, p2, p3, p4))^2")
+    force.addBond([0, 1, 2, 3], [])
+    system.addForce(force)
+    cis[3] = [0.243, -0.152, 0.01]
+    energies = jf.Potential.from_openmm(system, ZIGZAG, temperature=300)(np.stack([ZIGZAG, cis]))
+    assert energies.isfinite().tolist() == [True, False]
+
+
 def test_a_restraint_that_is_written_as_a_bond():
     system = openmm.System()
     forces = openmm.HarmonicBondForce(), openmm.HarmonicAngleForce(), openmm.PeriodicTorsionForce()

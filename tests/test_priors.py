@@ -284,3 +284,11 @@ def test_each_common_family_is_evaluated_in_torch_as_scipy_would(name):
     points = torch.tensor([[law.ppf(q) for law in laws] for q in levels] + [[0.9, -1.0]])
     exact = sum(law.logpdf(x) for law, x in zip(laws, points.numpy().T, strict=True))
     assert prior.log_prob(points).tolist() == pytest.approx(exact.tolist(), rel=1e-8)
+
+
+def test_neighbours_of_one_family_keep_their_settings():
+    laws = [stats.levy_stable(1.5, 0.8) for _ in range(2)]
+    for law in laws:
+        law.parameterization = "S0"
+    found = Prior(laws, None).log_prob(torch.tensor([[0.5, -1.0]]))
+    assert float(found) == pytest.approx(laws[0].logpdf([0.5, -1.0]).sum())

@@ -11,9 +11,15 @@ from typing import Any
 import numpy as np
 import torch
 from ase import Atoms, data, units
-from ase.calculators.calculator import CalculationFailed, FileIOCalculator
+from ase.calculators.calculator import (
+    CalculationFailed,
+    FileIOCalculator,
+    PropertyNotImplementedError,
+)
 from ase.calculators.genericfileio import GenericFileIOCalculator
-from ase.constraints import FixBondLengths
+from ase.constraints import FixBondLengths, FixCom
+from scipy.optimize import approx_fprime
+from scipy.spatial.transform import Rotation
 
 from .._run.arguments import check_instance, positive_number, whole_number
 from .._run.runtime import cpu_by_default, plain_autograd
@@ -28,6 +34,9 @@ IMINIUM = 0.89  # at a nitrogen with three neighbours, where an amide's bond has
 FORMED = 1.0  # atoms that come so near have reacted
 BROKEN = 1.5  # times a bond's given length, which is some fifteen thermal widths
 NITROGEN, ANGSTROM = 7, 0.1  # its atomic number; in nm
+TURNS = (1.0, 2.0, 0.5), (-2.0, 0.3, 1.0)  # axes of rotation, and shifts, with nothing special
+GRID_NOISE = 0.1  # kT by which a quantum calculation's grid of integration may tell those apart
+DIFFERENCE = 1e-5  # angstrom
 
 _WORKER = threading.local()
 
@@ -47,7 +56,27 @@ class CalculatorPotential(MolecularPotential):
         self._black_box.pass_in_shape(self._space.layout)
         if not self(molecule.positions[None]).isfinite():
             raise ValueError("the calculator gives no finite energy at the given positions")
+        self._check_internal(atoms.positions)
+        if no_forces := not energy.has_forces(atoms.positions):
+            # Differences serve once, to find the widths of the bonds. The fit then has no gradient.
+            self._black_box.gradient = partial(_differences, self._black_box.function)
         self._space = self._space.whitened(self._evaluator())
+        if no_forces:
+            self._black_box.gradient = None
+
+    def _check_internal(self, positions: np.ndarray) -> None:
+        """Internal coordinates leave out where the molecule lies and how it is turned."""
+        moved = [Rotation.from_rotvec(turn).apply(positions) + turn for turn in TURNS]
+        energies = self(np.stack([positions, *moved]))
+        if not (energies - energies[0]).abs().max() < GRID_NOISE:
+            raise ValueError(
+                "the calculator's energy depends on where the molecule lies or how it is turned, "
+                "as in a field. External forces are not supported."
+            )
+
+
+def _differences(energy: Callable[[np.ndarray], float], positions: np.ndarray) -> Any:
+    return approx_fprime(positions, energy, DIFFERENCE)
 
 
 class _Energy:
@@ -74,6 +103,13 @@ class _Energy:
 
     def gradient(self, positions: np.ndarray) -> Any:
         return -self._at(positions).get_forces() / self._kt
+
+    def has_forces(self, positions: np.ndarray) -> bool:
+        try:
+            self.gradient(positions)
+        except PropertyNotImplementedError:
+            return False
+        return True
 
     def _at(self, positions: np.ndarray) -> Any:
         if getattr(_WORKER, "label", None) != self._label:
@@ -114,10 +150,11 @@ def _molecule(atoms: Any, pairs: Any) -> Molecule:
     if pairs is None:
         pairs = np.argwhere(np.triu(relative < BONDED, 1))
     bonds, fixed = {_bond(pair, len(atoms)) for pair in pairs}, dict[Bond, float]()
-    for constraint in atoms.constraints:
+    # The centre of mass is none of our coordinates, so fixing it changes nothing.
+    for constraint in (x for x in atoms.constraints if not isinstance(x, FixCom)):
         if not isinstance(constraint, FixBondLengths):
             name = type(constraint).__name__
-            raise ValueError(f"of ASE's constraints, only FixBondLengths is supported, got {name}")
+            raise ValueError(f"of ASE's constraints, FixBondLengths and FixCom work, got {name}")
         for k, (i, j) in enumerate(constraint.pairs.tolist()):
             if (bond := frozenset((i, j))) not in bonds:
                 raise ValueError(f"only bonds may be fixed, and atoms {i} and {j} are not bonded")

@@ -23,6 +23,7 @@ from .._fit import fit
 from .._run.printing import SamplingWarning, announce
 from ..ensemble._ensemble import Ensemble
 from ..generator._generator import BoltzmannGenerator
+from ..potentials._pools import Workers
 from ..potentials._posterior import Posterior
 from ._bilby_cube import Cube
 
@@ -107,13 +108,15 @@ class Jeffreys(NestedSampler):
                 names=self.search_parameter_keys,
                 nan_is_wall=self.kwargs["nan_is_wall"],
             )
-            generator = self._fit(posterior, folder / "checkpoint.safetensors")
+            generator = self._fit(posterior, folder / "checkpoint.safetensors", allowed.value)
             fitted, calls_before = time.perf_counter(), posterior.calls
             ensemble = self._draw(generator)
             effective = _effective_size(ensemble, (generator.report.calls_per_draw or 1) > 1)
             rows = self._rows(ensemble, effective)
             distinct, copies = np.unique(rows, axis=0, return_inverse=True)
-            values = np.array(list((pool.map if pool else map)(log_likelihood, list(distinct))))
+            values = np.array(
+                list((Workers(pool).map if pool else map)(log_likelihood, [*distinct]))
+            )
 
         # The report's costs include those from before an interruption.
         result, report, log_z = self.result, generator.report, ensemble.log_z
@@ -163,20 +166,19 @@ class Jeffreys(NestedSampler):
         file.write_text(str(seed))
         return int(seed)
 
-    def _fit(self, posterior: Posterior, checkpoint: Path) -> BoltzmannGenerator:
+    def _fit(self, posterior: Posterior, checkpoint: Path, allowed: float) -> BoltzmannGenerator:
         options = {name: self.kwargs[name] for name in ("seed", "thorough", "device", "progress")}
         if cap := self.kwargs["max_calls"]:
             options["max_calls"] = cap - math.ceil(DRAWS_SHARE * cap)
         if not self.kwargs["resume"]:
             checkpoint.unlink(missing_ok=True)
         # A constraint that is loosened leaves the likelihood at the fit's own points as it was.
-        described, priors = checkpoint.with_name("priors.txt"), _described(self.priors)
-        if checkpoint.exists() and described.exists() and described.read_text() != priors:
-            kept = checkpoint.replace(f"{checkpoint}.old")
-            logger.warning(
-                f"Starting afresh, and keeping the old checkpoint as {kept}. (The priors differ.)"
-            )
-        described.write_text(priors)
+        # So does another conversion function, which shows only in the share that is allowed.
+        for name, text in (("priors", _described(self.priors)), ("allowed", f"{allowed:.9g}")):
+            described = checkpoint.with_name(f"{name}.txt")
+            if checkpoint.exists() and described.exists() and described.read_text() != text:
+                _set_aside(checkpoint, "The priors differ.")
+            described.write_text(text)
         if checkpoint.exists():
             logger.info(f"Resuming from {checkpoint}")
         try:
@@ -187,8 +189,7 @@ class Jeffreys(NestedSampler):
             if not str(error).startswith(str(checkpoint)):
                 raise
             # Editing a script and running it again under the same label is usual with bilby.
-            kept = checkpoint.replace(f"{checkpoint}.old")
-            logger.warning(f"Starting afresh, and keeping the old checkpoint as {kept}. ({error})")
+            _set_aside(checkpoint, str(error))
             return fit(posterior, checkpoint=checkpoint, **options)
 
     def _draw(self, generator: BoltzmannGenerator) -> Ensemble:
@@ -247,6 +248,11 @@ class Jeffreys(NestedSampler):
         finally:
             for each, handler in before.items():
                 signal.signal(each, signal.SIG_DFL if handler is None else handler)
+
+
+def _set_aside(checkpoint: Path, reason: str) -> None:
+    kept = checkpoint.replace(f"{checkpoint}.old")
+    logger.warning(f"Starting afresh, and keeping the old checkpoint as {kept}. ({reason})")
 
 
 def _described(priors: Any) -> str:

@@ -24,6 +24,7 @@ SOFT = 0.05  # of a ring's other springs. A real ring's bonds differ by a factor
 TURNS = 12  # about a bond, which tell a twofold term from all those up to ninefold
 ANGLES = openmm.HarmonicAngleForce, openmm.CustomAngleForce
 TORSIONS = openmm.PeriodicTorsionForce, openmm.RBTorsionForce, openmm.CustomTorsionForce
+COMPOUND = openmm.CustomCompoundBondForce, openmm.CustomCentroidBondForce
 
 
 class Spring(NamedTuple):
@@ -65,7 +66,7 @@ def molecule_of(system: Any, given: Tensor, topology: Any) -> Molecule:
         amines += [atom] * (round(mass + lent) == round(NITROGEN) or abs(mass - NITROGEN) < 0.005)
     if topology is not None:  # it knows isotopes too
         amines += [x.index for x in topology.atoms() if x.element == app.element.nitrogen]
-    torsions = [Called(x, masses) for x in system.getForces() if isinstance(x, TORSIONS)]
+    torsions = [Called(x, masses) for x in system.getForces() if _is_of_torsions(x)]
     barriers = Counter[Bond]()  # a ring's bond cannot be turned, so its terms are read
     for a, b, c, d, periodicity, _, k in _rows(system, openmm.PeriodicTorsionForce, "Torsion"):
         if periodicity == 2 and a in shape.neighbours(b) and d in shape.neighbours(c):
@@ -77,6 +78,11 @@ def molecule_of(system: Any, given: Tensor, topology: Any) -> Molecule:
         > DOUBLE_BOND
     ]
     return Molecule(given, bonds, double, amines, {x.bond: x.length for x in rods}, masses)
+
+
+def _is_of_torsions(force: Any) -> bool:
+    is_formula = isinstance(force, COMPOUND) and "dihedral" in force.getEnergyFunction()
+    return is_formula or isinstance(force, TORSIONS)
 
 
 def _rows(system: Any, kinds: Any, name: str) -> list[list[Any]]:

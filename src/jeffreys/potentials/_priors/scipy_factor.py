@@ -22,6 +22,7 @@ from .factor import DEPENDENT, Factor
 from .families import in_torch
 
 DIFFERENCE = 1e-5  # about the cube root of float64's precision, which balances the two errors
+COMPARED = 4  # draws; another setting changes the density nearly everywhere
 DRAWS_FOR_WIDTH = 64  # it only sets the units of a finite difference
 
 Sampler = Callable[[int, np.random.Generator], Any]
@@ -198,7 +199,14 @@ def fused(factors: Sequence[Factor]) -> list[Factor]:
         if name and len(members) > 1:
             rows = [each.family[1] for each in members if each.family]
             parameters = {key: np.hstack([row[key] for row in rows]) for key in rows[0]}
-            members = [_frozen(members[0].label, getattr(stats, name)(**parameters))]
+            whole = _frozen(members[0].label, getattr(stats, name)(**parameters))
+            # A distribution may have settings besides its parameters.
+            points = [each.draw(COMPARED, 0) for each in members]
+            apart = [each.log_densities(x) for each, x in zip(members, points, strict=True)]
+            if whole.log_densities(torch.cat(points, 1)).allclose(
+                torch.cat(apart, 1), 1e-10, 1e-10
+            ):
+                members = [whole]
         found += map(in_torch, members)
     return found
 
