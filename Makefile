@@ -36,8 +36,9 @@ test-lowest: $(LOWEST)/.ready
 
 test-pymc6: $(PYMC6)/.ready
 	$(PYMC6)/bin/python -m pytest -n 2 tests/test_pymc.py tests/test_translations.py \
-		tests/test_discrete.py \
-		-k "not (regression or change_point or numpyro or count_far or nuts or scan or random_models)"
+		tests/test_discrete.py tests/test_built_variables.py \
+		-k "not (regression or change_point or numpyro or count_far or nuts or scan or random_models \
+		or any_built or unknown_order)"
 
 gpu: gpu-tests gpu-benchmark
 

@@ -85,20 +85,23 @@ def _join_or_split(node: Any) -> Operation | None:
     """Every input has the same number of leading batch axes, which may have length 1."""
     op, batch = node.op.core_op, node.op.batch_ndim(node)
 
-    def position(axis: Array) -> int:
-        return axis.item() + batch * (axis.item() >= 0)
+    def position(axis: Any) -> int:
+        return int(np.ravel(axis)[0]) + batch * bool(np.ravel(axis)[0] >= 0)
 
-    def join(axis: Array, *parts: Array) -> Array:
+    def join(axis: Any, *parts: Array) -> Array:
         rows = np.broadcast_shapes(*(x.shape[:batch] for x in parts))
         full = [np.broadcast_to(x, rows + x.shape[batch:]) for x in parts]
         return np.concatenate(full, position(axis))
 
-    def split(x: Array, axis: Array, sizes: Array) -> list[Array]:
+    def split(x: Array, axis: Any, sizes: Array) -> list[Array]:
         return np.split(x, np.cumsum(sizes.reshape(-1, op.len_splits)[0])[:-1], position(axis))
 
+    # In recent versions of PyTensor the axis belongs to the operation, and is no input.
     if isinstance(op, Join):
-        return join
-    return split if isinstance(op, Split) and op.len_splits > 1 else None
+        return functools.partial(join, op.axis) if hasattr(op, "axis") else join
+    if isinstance(op, Split) and op.len_splits > 1:
+        return (lambda x, sizes: split(x, op.axis, sizes)) if hasattr(op, "axis") else split
+    return None
 
 
 def _linear_algebra(op: Any) -> Operation | None:

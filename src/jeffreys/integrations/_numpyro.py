@@ -224,7 +224,7 @@ class NumPyroProgram(Program):
         for name, (first, second) in pairs.items():
             if (first != second).any():
                 raise ValueError(f"the point mass of {name!r} must lie at a fixed value")
-        return {name: pair[0].astype(float) for name, pair in pairs.items()}
+        return {name: np.unique(pair[0].astype(float), axis=1) for name, pair in pairs.items()}
 
     def _is_observed_later(self, name: str) -> bool:
         """Whether its values fill the gaps in an observed site, which then gives their density."""
@@ -261,9 +261,8 @@ class NumPyroProgram(Program):
         if isinstance(support, constraints.greater_than | constraints.less_than):
             kind = "log"
         size = len(self._kept[name]) if name in self._kept else math.prod(self._free_shapes[name])
-        return Latent(
-            name, jnp.shape(site["value"]), size, kind, site["whole"], self._atoms.get(name)
-        )
+        atoms = self._atoms[name][self._kept.get(name, slice(None))] if site["atoms"] else None
+        return Latent(name, jnp.shape(site["value"]), size, kind, site["whole"], atoms)
 
     def _bound(self, free: Any) -> tuple[Any, dict[str, Any]]:
         """The model with its direct values put in, and its other sites' unconstrained values."""

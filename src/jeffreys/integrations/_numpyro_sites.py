@@ -1,5 +1,6 @@
 """What the sites of a NumPyro trace are: latent or observed, normalised, discrete, masked."""
 
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -42,41 +43,66 @@ def _fixed(value: Any) -> Any:
 def point_masses(name: str, distribution: Any) -> list[tuple[Any, Any]]:
     """The place and the log-probability of each. A hurdle's density has its own already."""
     own = core(distribution)
-    kind, parts = type(own).__name__, getattr(own, "component_distributions", ())
-    if kind.startswith("Hurdle") and not own.support.is_discrete:
-        return [(0.0, None)]
-    deltas = {k: core(x).v for k, x in enumerate(parts) if isinstance(core(x), dist.Delta)}
-    single = getattr(own, "component_distribution", None) if not parts else None
-    alone = isinstance(own, dist.Delta) or isinstance(single and core(single), dist.Delta)
-    moved = any(isinstance(x, dist.TransformedDistribution) for x in _layers(distribution))
-    if (
-        alone
-        or "Censored" in kind
-        or (deltas and (moved or own.event_shape or len(deltas) == len(parts)))
-    ):
-        raise ValueError(
-            f"{name!r} has a point mass that cannot be sampled. One at a fixed value works, as a "
-            "Delta in a MixtureGeneral with a continuous part. Use numpyro.deterministic for a "
-            "value that is fixed, or that is clipped."
-        )
-    return [(place, jnp.log(own.mixing_distribution.probs[..., k])) for k, place in deltas.items()]
+    is_hurdle = type(own).__name__.startswith("Hurdle") and not own.support.is_discrete
+    masses, has_density = ([(0.0, None)], True) if is_hurdle else _spikes(name, distribution)
+    if not has_density or (masses and (_is_moved(distribution) or own.event_shape)):
+        raise _refusal(name)
+    return masses
+
+
+def _spikes(name: str, distribution: Any) -> tuple[list[tuple[Any, Any]], bool]:
+    """The deltas of any nest of mixtures, and whether it has anything else."""
+    own = core(distribution)
+    if isinstance(own, dist.Delta):
+        return [(own.v, 0.0)], False
+    parts = getattr(own, "component_distributions", ())
+    # In these, we could not tell the mass from what NumPyro adds to it.
+    inner = getattr(own, "component_distribution" if not parts else "", None)
+    inner = getattr(own, "base_dist", None) if inner is None else inner
+    is_hurdle = type(own).__name__.startswith("Hurdle") and not own.support.is_discrete
+    if is_hurdle or "Censored" in type(own).__name__ or (inner and _spikes(name, inner)[0]):
+        raise _refusal(name)
+    found = [_spikes(name, part) for part in parts]
+    if any(spikes and _is_moved(part) for part, (spikes, _) in zip(parts, found, strict=True)):
+        raise _refusal(name)
+    masses = [
+        (place, log + jnp.log(own.mixing_distribution.probs[..., k]))
+        for k, (spikes, _) in enumerate(found)
+        for place, log in spikes
+    ]
+    return masses, not parts or any(has_density for _, has_density in found)
+
+
+def _is_moved(distribution: Any) -> bool:
+    outer = itertools.takewhile(lambda x: x is not core(distribution), _layers(distribution))
+    return any(isinstance(x, dist.TransformedDistribution) for x in outer)
+
+
+def _refusal(name: str) -> ValueError:
+    return ValueError(
+        f"{name!r} has a point mass that cannot be sampled. One at a fixed value works, as a "
+        "Delta in a MixtureGeneral with a continuous part. Use numpyro.deterministic for a "
+        "value that is fixed, or that is clipped."
+    )
 
 
 def step_correction(name: str, site: Site) -> Any:
-    """What NumPyro's log-density lacks at a whole number or at a point mass."""
+    """What NumPyro's log-density lacks at whole numbers or point masses, if they are not masked."""
     value, distribution = site["value"], site["fn"]
+    own = core(distribution)
     if distribution.support.is_discrete:
-        return jnp.where(jnp.all(distribution.support(value)), 0.0, -jnp.inf)
-    while isinstance(distribution, dist.Independent):
-        distribution = distribution.base_dist
-    masses = [(value == x, log) for x, log in point_masses(name, distribution) if log is not None]
-    if not masses:
-        return jnp.where(jnp.all(value >= 0), 0.0, -jnp.inf)
-    # It adds the other parts' density to the mass.
-    at_one, mass = sum(hit for hit, _ in masses) > 0, sum(hit * jnp.exp(log) for hit, log in masses)
-    return jnp.where(
-        at_one, jnp.log(jnp.where(at_one, mass, 1)) - distribution.log_prob(value), 0
-    ).sum()
+        each = jnp.where(innermost(distribution.support)(value), 0.0, -jnp.inf)
+    elif masses := [(value == x, log) for x, log in point_masses(name, own) if log is not None]:
+        # It adds the other parts' density to the mass.
+        at_one = sum(hit for hit, _ in masses) > 0
+        mass = jnp.where(at_one, sum(hit * jnp.exp(log) for hit, log in masses), 1)
+        each = jnp.where(at_one, jnp.log(mass) - own.log_prob(value), 0)
+    else:
+        each = jnp.where(value >= 0, 0.0, -jnp.inf)
+    for layer in _layers(distribution):
+        for mask in masks_of(layer)[:1] if isinstance(layer, dist.MaskedDistribution) else ():
+            each = jnp.where(jnp.reshape(mask, jnp.shape(mask) + (1,) * layer.event_dim), each, 0)
+    return each.sum()
 
 
 def on_its_base(site: Site) -> Any:
@@ -86,6 +112,8 @@ def on_its_base(site: Site) -> Any:
         return None
     if type(distribution) is not dist.TransformedDistribution or distribution.support.is_discrete:
         return None
+    if distribution.base_dist.support.is_discrete:
+        raise _refusal(site["name"])
     sizes = (
         math.prod(biject_to(x.support).inverse_shape(x.shape()))
         for x in (distribution.base_dist, distribution)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple, Self
 
 from numpy.typing import NDArray
@@ -72,6 +72,12 @@ class Program(ABC):
     @property
     def width(self) -> int:
         return sum(math.prod(latent.shape) for latent in self.latents)
+
+    def columns(self) -> Iterator[tuple[Latent, slice]]:
+        """Each variable, and its free coordinates."""
+        start = 0
+        for latent in self.latents:
+            yield latent, slice(start, start := start + latent.free_size)
 
     @property
     @abstractmethod

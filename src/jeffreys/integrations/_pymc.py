@@ -1,6 +1,7 @@
 """A PyMC model as a program."""
 
 import contextlib
+import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,8 @@ from ._pymc_steps import mass_term, point_masses, whole_range
 from ._pytensor import FAILURES, Batched, overflows, uncompiled, widened
 
 KINDS = {type(None): "line", LogTransform: "log", CircularTransform: "angle"}
+MOST_SUMMED = 1000  # values of a count
+UNDRAWN = 0.03  # of its mass, which the prior draws miss less than once in a million times
 OWN_MODULES = ("pytensor.", "pymc.distributions", "pymc.logprob", "pymc.math")
 
 
@@ -37,9 +40,15 @@ class PyMCProgram(Program):
         if not isinstance(model, pm.Model):
             raise TypeError(f"model must be a pm.Model, got {type(model).__name__}")
         check_has_latents(model.free_RVs)
-        atoms = {rv.name: x for rv in model.free_RVs if (x := point_masses(rv)) is not None}
-        if any(model.rvs_to_transforms[model[name]] for name in atoms):
-            model = change_value_transforms(model, dict.fromkeys(atoms))
+        draws = _draw(model)
+        seen = zip(model.free_RVs, draws or itertools.repeat(None), strict=False)
+        whole = {rv.name: ends for rv, own in seen if (ends := whole_range(rv, own))}
+        smooth = [rv for rv in model.free_RVs if rv.name not in whole]
+        atoms = {rv.name: x for rv in smooth if (x := point_masses(rv)) is not None}
+        if changed := [x for x in (*whole, *atoms) if model.rvs_to_transforms[model[x]]]:
+            order = [rv.name for rv in model.free_RVs]
+            model = change_value_transforms(model, dict.fromkeys(changed))
+            draws = draws and [draws[order.index(rv.name)] for rv in model.free_RVs]
         variables = list(model.free_RVs)
         unconstrained = [model.rvs_to_values[rv] for rv in variables]
         transforms = [model.rvs_to_transforms[rv] for rv in variables]
@@ -59,7 +68,7 @@ class PyMCProgram(Program):
                 shape,
                 start.size,
                 KINDS.get(type(transform), "map"),
-                whole_range(rv),
+                whole.get(rv.name),
                 atoms.get(rv.name),
             )
             for rv, shape, start, transform in zip(
@@ -80,7 +89,7 @@ class PyMCProgram(Program):
         potentials = model.potentials if len(model.potentials + model.observed_RVs) > 1 else []
         self._factors = {each.name: of_values([each.sum()]) for each in potentials}
 
-        self._draws = _draw(model, transforms)
+        self._draws = draws and list(map(sort_like, transforms, draws))
         normalisation = Normalisation(model)
         self.doubts = normalisation.doubts | self._doubts_from_draws(variables, normalisation)
         self._model, self._constant = model, normalisation.correction
@@ -92,6 +101,10 @@ class PyMCProgram(Program):
         changes = [(mass_term(model, model[x], terms[x]) - terms[x]).sum() for x in atoms]
         self._point, (log_joint, *masses) = of_free([model.logp(jacobian=True), *changes])
         self._masses = Batched(self._point, [sum(masses)], self._start) if masses else None
+        endless = [name for name, ends in whole.items() if np.isinf(ends).any()]
+        graphs = [terms[name].flatten() for name in endless]
+        self._counts = Batched(*of_free(graphs), self._start) if endless else None
+        self.doubts |= self._unnormalised_counts(endless)
         _refuse_noise(log_joint)
         self._energy = -rewrite_pregrad(sum(masses, log_joint)) - normalisation.correction
         self.slow = any(map(_is_foreign, toposort([self._energy])))
@@ -102,11 +115,11 @@ class PyMCProgram(Program):
         self._data = {group: arrays for group, arrays in groups.items() if arrays}
 
     def energy(self, free: Array) -> Array:
-        return self._batched_energy(free)[0]
+        return self._where_possible(self._batched_energy, free)[0]
 
     def energy_and_gradient(self, free: Array) -> tuple[Array, Array]:
         assert self._batched_gradient
-        energies, gradients = self._batched_gradient(free)
+        energies, gradients = self._where_possible(self._batched_gradient, free)
         return energies, gradients
 
     @property
@@ -153,6 +166,29 @@ class PyMCProgram(Program):
         return self._constant + (
             self._masses(self.unconstrain(values)[0])[0] if self._masses else 0
         )
+
+    def _where_possible(self, function: Batched, free: Array) -> list[Array]:
+        """A whole number that its prior rules out may be no valid index, so it goes no further."""
+        if self._counts is None:
+            return function(free)
+        impossible = np.isneginf(np.hstack(self._counts(free)).sum(1))
+        energies, *rest = function(np.where(impossible[:, None], self._start, free))
+        return [np.where(impossible, np.inf, energies), *rest]
+
+    def _unnormalised_counts(self, names: Sequence[str]) -> dict[str, str]:
+        """The masses of the values that are drawn must add up, which a truncation can get wrong."""
+        if self._counts is None or self._draws is None:
+            return {}
+        free, doubts = self.unconstrain(_side_by_side(self._draws))[0], {}
+        for latent, own in self.columns():
+            if latent.name in names and np.ptp(draws := free[:, own]) < MOST_SUMMED:
+                values = np.arange(draws.min(), draws.max() + 1)
+                rows = free[draws.sum(1).argsort()[len(draws) // 2]][None].repeat(len(values), 0)
+                rows[:, own] = values[:, None]
+                totals = np.exp(self._counts(rows)[names.index(latent.name)]).sum(0)
+                if (abs(totals - 1) > UNDRAWN).any():
+                    doubts[latent.name] = "has masses that do not add up to 1 in PyMC"
+        return doubts
 
     def _entrywise(self, names: Sequence[str], values: Array) -> dict[str, Array]:
         point, graphs = self._terms[0], [self._terms[1][self._names.index(x)] for x in names]
@@ -236,7 +272,7 @@ def _inverse(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Any]:
     return [log_det, *parts]
 
 
-def _draw(model: Any, transforms: Sequence[Any]) -> list[Array] | None:
+def _draw(model: Any) -> list[Array] | None:
     # A prior may depend on an observed variable, which keeps its value.
     given = {rv: rv.type.filter_variable(model.rvs_to_values[rv]) for rv in model.observed_RVs}
     variables = model.free_RVs
@@ -246,8 +282,7 @@ def _draw(model: Any, transforms: Sequence[Any]) -> list[Array] | None:
         variables, given | {x: pytensor.shared(x.get_value()) for x in generators}
     )
     with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
-        draws = pm.draw(copies, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE")
-        return [sort_like(each, x) for each, x in zip(transforms, draws, strict=True)]
+        return list(pm.draw(copies, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE"))
     return None
 
 

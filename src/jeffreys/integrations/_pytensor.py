@@ -2,7 +2,7 @@
 
 PyTensor's C and Numba backends take 5 to 50 seconds to compile an ordinary model. Its vectorised
 graph, run one NumPy call to a node, needs no compiler and is about as fast on a batch. So only a
-graph that cannot be run that way, such as one with a `scan`, is compiled.
+graph that cannot be run that way, as with a `scan` or a slice of varying length, is compiled.
 """
 
 import contextlib
@@ -20,7 +20,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph, vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.scan.op import Scan
+from pytensor.tensor.basic import ARange, Nonzero
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
+from pytensor.tensor.type import discrete_dtypes
 
 from ._array_operations import array_operation
 from ._program import Array
@@ -30,7 +33,7 @@ Function = Callable[[Array], list[Array]]
 BLOCK_NUMBERS = 2**17  # in a block's largest array: a megabyte, which stays in the cache
 WIDER = {"float32": "float64", "int8": "int64", "int16": "int64"}
 # What a solver or a factorisation raises at a point where it fails. LinAlgError is a ValueError.
-FAILURES = (ArithmeticError, AssertionError, RuntimeError, ValueError)
+FAILURES = (ArithmeticError, AssertionError, IndexError, RuntimeError, ValueError)
 
 
 @contextlib.contextmanager
@@ -53,7 +56,7 @@ class Batched:
         with uncompiled():
             outputs = _simplified(outputs)
             function = None
-            if not any(isinstance(node.op, Scan) for node in toposort(outputs)):
+            if not any(isinstance(x.op, Scan) or _is_ragged(x) for x in toposort(outputs)):
                 function = _if_it_runs(lambda: _vectorised(point, outputs, hot), rows)
             if function is None and hot:
                 function = _if_it_runs(lambda: _looped(point, outputs, "NUMBA"), rows)
@@ -117,6 +120,16 @@ def widened(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
             op.dtype = "float64"
         new |= zip(node.outputs, op.make_node(*map(wide, node.inputs)).outputs, strict=True)
     return [wide(output) for output in outputs]
+
+
+def _is_ragged(node: Any) -> bool:
+    """Whether the size of its result may differ from row to row, as that of `x[:k]` does."""
+    sized_by = [x for x in node.inputs if getattr(x, "dtype", "") in discrete_dtypes and x.owner]
+    if isinstance(node.op, Subtensor):
+        return bool(sized_by) and None in node.outputs[0].type.shape
+    masks = [x for x in sized_by if x.dtype == "bool"]
+    picks = isinstance(node.op, AdvancedSubtensor) and bool(masks)
+    return picks or isinstance(node.op, ARange | Nonzero)
 
 
 def _simplified(outputs: Sequence[Any]) -> list[Any]:

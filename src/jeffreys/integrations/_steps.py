@@ -108,9 +108,7 @@ class Stepped(Program):
         self.derived = inner.derived
         self._steps: list[tuple[slice, Steps]] = []
         _check_count(inner.latents)
-        start = 0
-        for latent in inner.latents:
-            own = slice(start, start := start + latent.free_size)
+        for latent, own in inner.columns():
             if latent.whole:
                 self._steps.append((own, WholeNumbers(latent.free_size, *latent.whole)))
             elif latent.atoms is not None:
