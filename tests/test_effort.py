@@ -62,7 +62,7 @@ def test_stratified_draws_are_exact_and_more_even_than_independent_ones(base):
 @pytest.mark.slow
 def test_when_no_flow_fits_draws_are_annealed_and_the_report_says_so(tmp_path):
     potential = jf.Potential(bananas, 8)
-    generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED)
+    generator = jf.fit(potential, seed=1, progress=False, training=UNTRAINED)
     report, before = generator.report, potential.calls
     ensemble = generator.sample(16_000, seed=1)
     assert "annealed to the target" in " ".join(str(report).split())

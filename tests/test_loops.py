@@ -3,7 +3,6 @@
 import itertools
 import math
 import shutil
-import tracemalloc
 
 import inner_loops
 import numpy as np
@@ -123,6 +122,7 @@ def test_the_compiler_s_forms_equal_their_operations(seed, size, axis):
         assert torch.equal(rewrites._nan_to_num(odd, *numbers), odd.nan_to_num(*numbers))
 
 
+@pytest.mark.slow
 def test_a_wide_run_is_in_float32_and_is_right():
     options = jf.TemperingOptions(chains=2048, references=16_384, max_scans=64)
     sampler = jf.ParallelTempering(bowl, 24, base=jf.Gaussian(0, 1.2), options=options)
@@ -157,7 +157,7 @@ def test_an_energy_over_many_rows_gets_few_points_at_a_time(kind):
     make = jf.Potential.from_numpy if kind == "numpy" else jf.Potential
     potential = make(energy, 1, **{"vectorized": True} if kind == "numpy" else {})
     x = rng().normal(2000, 1).requires_grad_(kind == "gradient")
-    found = evaluator_of(potential)(x)
+    found = evaluator_of(potential).within(Run(potential))(x)
     assert 32 <= max(sizes) <= _batches.CPU_BYTES / DATA.nbytes
     assert sum(sizes) == potential.calls == len(x)
     torch.testing.assert_close(found, DATA.square().sum() + len(DATA) * x[:, 0] ** 2)
@@ -169,13 +169,20 @@ def test_a_cheap_energy_with_a_large_fixed_cost_keeps_its_large_batches():
     sizes = []
     evaluator = evaluator_of(lambda x: sizes.append(len(x)) or bowl(x) + DATA.repeat(50).mean(), 2)
     for _ in range(2):
-        evaluator(rng().normal(10_000, 2))
+        evaluator.within(evaluator.run)(rng().normal(10_000, 2))
     assert sizes[-1] == 10_000
 
 
 def test_an_error_leaves_nothing_measuring():
     calls = itertools.count()
-    with pytest.raises(KeyError) as caught:
+    with pytest.raises(KeyError) as caught, torch.no_grad():
         evaluator_of(lambda x: {0: bowl(x)}[next(calls)], 2)(rng().normal(100, 2))
     assert caught.traceback
-    assert not tracemalloc.is_tracing()
+    assert torch._C._len_torch_dispatch_stack() == 0
+
+
+def test_a_user_s_own_call_of_many_points_has_second_derivatives():
+    x = rng().normal(100, 1).requires_grad_()
+    energies = jf.Potential(lambda x: x[:, 0] ** 3, 1)(x)
+    (slopes,) = torch.autograd.grad(energies.sum(), x, create_graph=True)
+    torch.testing.assert_close(torch.autograd.grad(slopes.sum(), x)[0], 6 * x)

@@ -117,8 +117,11 @@ def test_twelve_modes_of_unlike_widths_are_found_or_the_report_admits_the_miss(s
     means = (4 * rng(seed).normal(12, 5)).tolist()
     target = normals([1 / 12] * 12, means, widths := np.geomspace(0.1, 1, 12))
     generator = fitted(target, seed)
-    weights = generator.sample(20_000, seed=1).expectation(target.modes)
+    with warnings.catch_warnings(record=True) as admissions:
+        warnings.filterwarnings("always", "The draws met mass that the fit missed")
+        weights = generator.sample(20_000, seed=1).expectation(target.modes)
     found = weights.value > 0.01
+    assert not (admissions and found.all())
     assert_agrees(weights[found], 1 / found.sum(), 0.01)
     for k in (~found).nonzero()[:, 0]:
         # The chance that a point drawn as the centres were lands where this mode dominates.

@@ -1,10 +1,9 @@
 """How many points an energy gets at once, by what it is seen to cost in memory."""
 
 import math
-import tracemalloc
 import weakref
-from collections.abc import Callable, Generator, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator
+from contextlib import closing
 from typing import Any
 
 import torch
@@ -18,6 +17,8 @@ Energies = Callable[[Tensor], Tensor]
 
 CPU_BYTES, GPU_SHARE = 2**28, 1 / 8  # for one call, with its gradient
 LARGEST = 32  # no one tensor gets more than this part of that, since a cache is quicker
+# Points for NumPy. Only tracemalloc sees its memory, and stopping that can crash another thread.
+UNSEEN = 1024
 FEW = 32  # points, which are never split to be measured
 SMALL, LARGE = 2, 10  # points in the two calls whose difference is the cost
 
@@ -25,8 +26,10 @@ SMALL, LARGE = 2, 10  # points in the two calls whose difference is the cost
 class Batches:
     """The first large call is made in parts, which show the cost. So no call is spent on it."""
 
-    def __init__(self) -> None:
-        self._bytes_each: dict[bool, float] = {}  # with a gradient, and without
+    def __init__(self, in_numpy: bool) -> None:
+        # With a gradient, and without.
+        self._bytes_each = dict.fromkeys((False, True) if in_numpy else (), CPU_BYTES / UNSEEN)
+        self._on_host = in_numpy
 
     def __call__(self, energies: Energies, points: Tensor) -> Tensor:
         if len(points) <= (self._most(points) if points.requires_grad in self._bytes_each else FEW):
@@ -43,39 +46,25 @@ class Batches:
         return values if gradients is None else with_gradient(values, points, gradients)
 
     def _most(self, points: Tensor) -> int:
-        """A power of two, so that the noise of a measurement does not move the seams."""
-        room = CPU_BYTES if points.is_cpu else GPU_SHARE * memory_limit(points.device)
-        return int(2 ** int(math.log2(max(4, room / self._bytes_each[points.requires_grad]))))
+        room = (
+            CPU_BYTES if points.is_cpu or self._on_host else GPU_SHARE * memory_limit(points.device)
+        )
+        return int(max(4, room / self._bytes_each[points.requires_grad]))
 
     def _parts(self, points: Tensor) -> Generator[slice, None, None]:
         done = 0
         if points.requires_grad not in self._bytes_each:
             yield slice(done := SMALL)  # it may set things up, which later calls need not
-            peaks: list[int] = []
+            peaks = []
             for size in (SMALL, LARGE):
-                with _peak_into(peaks):
+                with _Tensors().watching() as tensors:
                     yield slice(done, done := done + size)
+                peaks.append(tensors.peak)
             self._bytes_each[points.requires_grad] = max(1, (peaks[1] - peaks[0]) / (LARGE - SMALL))
         left = len(points) - done
         count = math.ceil(left / self._most(points))
         for k in range(count):
             yield slice(done + left * k // count, done + left * (k + 1) // count)
-
-
-@contextmanager
-def _peak_into(peaks: list[int]) -> Iterator[None]:
-    """The most bytes that are held, in torch and in NumPy."""
-    already = tracemalloc.is_tracing()
-    tracemalloc.start()
-    tracemalloc.reset_peak()
-    try:
-        before = tracemalloc.get_traced_memory()[0]
-        with _Tensors().watching() as tensors:
-            yield
-        peaks.append(tensors.peak + tracemalloc.get_traced_memory()[1] - before)
-    finally:
-        if not already:
-            tracemalloc.stop()
 
 
 class _Tensors(Watch):

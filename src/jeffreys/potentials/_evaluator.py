@@ -55,7 +55,7 @@ class Evaluator:
         self.nan_is_wall, self.black_box = nan_is_wall, black_box
         self.run = Run(potential)
         self.result_dtype = torch.float64
-        self._batches = Batches()
+        self._batches = Batches(in_numpy=black_box is not None)
 
     def within(self, run: Run) -> Self:
         other = copy.copy(self)
@@ -138,8 +138,12 @@ class Evaluator:
         )
 
     def _shared_out(self, energies: EnergyFunction, points: Tensor) -> Tensor:
-        """Among the processes, and then in batches, unless the function gets none from us."""
+        """Among the processes, and then in batches, unless the function gets none from us.
+
+        A user's own call keeps its whole graph, which may serve for second derivatives.
+        """
         unbatched = self.slow or (self.black_box and self.black_box.pool is not None)
+        unbatched = unbatched or (torch.is_grad_enabled() and not self.tolerant)
         batched = energies if unbatched else partial(self._batches, energies)
         return self.run.processes.spread(batched, points)
 
