@@ -118,7 +118,7 @@ def test_twelve_modes_of_unlike_widths_are_found_or_the_report_admits_the_miss(s
     target = normals([1 / 12] * 12, means, widths := np.geomspace(0.1, 1, 12))
     generator = fitted(target, seed)
     with warnings.catch_warnings(record=True) as admissions:
-        warnings.filterwarnings("always", "The draws met mass that the fit missed")
+        warnings.simplefilter("always", jf.SamplingWarning)  # a draw may land in a missed mode
         weights = generator.sample(20_000, seed=1).expectation(target.modes)
     found = weights.value > 0.01
     assert not (admissions and found.all())
