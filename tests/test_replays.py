@@ -237,15 +237,19 @@ def each_step(card, steps, count):
 def test_a_scan_is_few_launches_and_waits_only_between_blocks(card, gpu, compile, most):
     path, run = inner_loops.path_on(gpu, 8, bowl)
     cost = each_step(card, inner_loops.tempering(path, run, 16, compile), 2 * BLOCK)
+    print(f"a scan, with {compile=}: {cost['launches']:.0f} launches")
     assert cost["launches"] <= most
     assert (cost["waits"], cost["uploads"]) == (2 / BLOCK, 0)  # for energies, and for gradients
 
 
-@pytest.mark.parametrize(("compile", "most"), [(False, 350), (None, 16)])
-def test_a_training_step_is_few_launches_and_never_waits(card, gpu, compile, most):
+@pytest.mark.parametrize(
+    ("layers", "compile", "most"), [(1, False, 350), (2, False, 500), (2, None, 16)]
+)
+def test_a_training_step_is_few_launches_and_never_waits(card, gpu, layers, compile, most):
     path, run = inner_loops.path_on(gpu, 8)
-    steps = inner_loops.training(path, run, inner_loops.spline_flow(run, 8), 16, compile)
+    steps = inner_loops.training(path, run, inner_loops.spline_flow(run, 8, layers), 16, compile)
     cost = each_step(card, steps, 40)
+    print(f"a training step, with {layers=} and {compile=}: {cost['launches']:.0f} launches")
     assert cost["launches"] <= most
     assert cost["waits"] == cost["uploads"] == 0
 
