@@ -8,9 +8,8 @@ from ._program import Array, PriorDraws, Program
 
 MOST_VALUES = 16  # of a discrete variable, which are each tried
 REPEATS = 3  # of one value among the draws. In float32, two can be chance
-PILE_UP = (
-    1e-5  # of the others' distances. Rounding leaves a draw so near, and a point mass does not
-)
+# Of the others' distances. Rounding leaves a draw so near, and a point mass does not.
+PILE_UP = 1e-5
 EDGE = 30.0  # a logarithm or a logit beyond which rounding may reach the wall
 POINTS = 6  # draws of the prior; a fault in a translation shows at nearly every point
 AGREEMENT = {True: 1e-5, False: 2e-3}  # of the terms' total size, in float64 and in float32

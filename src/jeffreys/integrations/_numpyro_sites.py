@@ -43,11 +43,14 @@ def _fixed(value: Any) -> Any:
 def point_masses(name: str, distribution: Any) -> list[tuple[Any, Any]]:
     """The place and the log-probability of each. A hurdle's density has its own already."""
     own = core(distribution)
-    is_hurdle = type(own).__name__.startswith("Hurdle") and not own.support.is_discrete
-    masses, has_density = ([(0.0, None)], True) if is_hurdle else _spikes(name, distribution)
+    masses, has_density = ([(0.0, None)], True) if _is_hurdle(own) else _spikes(name, distribution)
     if not has_density or (masses and (_is_moved(distribution) or own.event_shape)):
         raise _refusal(name)
     return masses
+
+
+def _is_hurdle(own: Any) -> bool:
+    return type(own).__name__.startswith("Hurdle") and not own.support.is_discrete
 
 
 def _spikes(name: str, distribution: Any) -> tuple[list[tuple[Any, Any]], bool]:
@@ -57,10 +60,9 @@ def _spikes(name: str, distribution: Any) -> tuple[list[tuple[Any, Any]], bool]:
         return [(own.v, 0.0)], False
     parts = getattr(own, "component_distributions", ())
     # In these, we could not tell the mass from what NumPyro adds to it.
-    inner = getattr(own, "component_distribution" if not parts else "", None)
+    inner = None if parts else getattr(own, "component_distribution", None)
     inner = getattr(own, "base_dist", None) if inner is None else inner
-    is_hurdle = type(own).__name__.startswith("Hurdle") and not own.support.is_discrete
-    if is_hurdle or "Censored" in type(own).__name__ or (inner and _spikes(name, inner)[0]):
+    if _is_hurdle(own) or "Censored" in type(own).__name__ or (inner and _spikes(name, inner)[0]):
         raise _refusal(name)
     found = [_spikes(name, part) for part in parts]
     if any(spikes and _is_moved(part) for part, (spikes, _) in zip(parts, found, strict=True)):
