@@ -1,14 +1,17 @@
 """How much memory a device has for this process."""
 
+import itertools
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 import torch
 
 MEMBERSHIP, CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+LIMITS = "memory.limit_in_bytes", "memory.max"  # in versions 1 and 2
 UNKNOWN = 2**42  # where the system does not say: 4 TB, so that only the absurd is refused
 
 
@@ -39,23 +42,10 @@ def _system_limits() -> Iterator[int]:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    for line in _text(MEMBERSHIP).splitlines():
-        _, controllers, group = line.split(":", 2)
-        if not controllers:  # version 2
-            mount, name = CGROUPS, "memory.max"
-        elif "memory" in controllers.split(","):
-            mount, name = CGROUPS / "memory", "memory.limit_in_bytes"
-        else:
-            continue
-        # Slurm limits a group above the task's, and a container mounts its own group as the root.
+    """Slurm limits a group above the task's, and a container mounts its own group as the root."""
+    for line in MEMBERSHIP.read_text().splitlines() if MEMBERSHIP.exists() else ():
+        _, controller, group = line.split(":", 2)
         own = PurePosixPath(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            if (limit := _text(mount / folder / name).strip()).isdecimal():  # else "max"
-                yield int(limit)
-
-
-def _text(file: Path) -> str:
-    try:
-        return os.fsdecode(file.read_bytes())
-    except OSError:
-        return ""
+        for folder, name in itertools.product((own, *own.parents), LIMITS):
+            with suppress(OSError, ValueError):  # there is no such file, or it says "max"
+                yield int((CGROUPS / controller / folder / name).read_text())

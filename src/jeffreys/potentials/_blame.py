@@ -2,7 +2,6 @@
 
 import pickle
 import re
-import sys
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -38,11 +37,7 @@ class Failure:
 
     def __reduce__(self) -> tuple[Any, ...]:
         trace = "".join(traceback.format_exception(self._error))
-        return _arrived, (*_packed(self._error), trace, self._rows)
-
-
-class WorkerTraceback(Exception):
-    """Shown as the cause of an exception from another process, whose traceback stayed there."""
+        return _arrived, (_pickled(self._error), trace, self._rows)
 
 
 def note_the_point(
@@ -106,37 +101,28 @@ def _culprit(
     return None
 
 
-def _packed(error: Exception) -> tuple[Callable[[bytes], Any], bytes]:
-    """The most faithful form of the exception that survives pickling, and how to open it."""
-    # A pool that uses one of the last two may have sent classes that the first cannot name.
-    picklers = [pickle, *filter(None, map(sys.modules.get, ("cloudpickle", "dill")))]
-    kind, text = type(error), str(error)
-    for form in (error, (kind, error.args, vars(error)), (kind, (text,), {})):
-        for pickler in picklers:
-            with suppress(Exception):
-                packed = pickler.dumps(form)
-                if str(_rebuilt(pickler.loads(packed))) == text:
-                    return pickler.loads, packed
-    return pickle.loads, pickle.dumps(RuntimeError(f"{kind.__name__}: {text}"))
+def _pickled(error: Exception) -> bytes:
+    """The exception itself, or else its parts if only those survive pickling."""
+    for form in (error, (type(error), error.args, vars(error))):
+        with suppress(Exception):
+            if str(_unpickled(data := pickle.dumps(form))) == str(error):
+                return data
+    return b""
 
 
-def _rebuilt(form: Any) -> Exception:
-    """Without `__init__`, whose arguments need not be the exception's `args`."""
-    if isinstance(form, Exception):
+def _unpickled(data: bytes) -> Exception:
+    if isinstance(form := pickle.loads(data), Exception):
         return form
     kind, args, attributes = form
-    error: Exception = kind.__new__(kind)
-    error.args = args
+    error: Exception = kind.__new__(kind, *args)  # `__init__` need not take these arguments
     vars(error).update(attributes)
     return error
 
 
-def _arrived(
-    loads: Callable[[bytes], Any], packed: bytes, trace: str, rows: np.ndarray | None
-) -> Failure:
+def _arrived(data: bytes, trace: str, rows: np.ndarray | None) -> Failure:
     try:
-        error = _rebuilt(loads(packed))
+        error = _unpickled(data)
     except Exception:  # its class is known only to the worker
         error = RuntimeError(trace.splitlines()[-1])
-    error.__cause__ = WorkerTraceback(f"\n{trace}")
+    error.__cause__ = RuntimeError(f"in a worker:\n{trace}")
     return Failure(error, rows)

@@ -1,67 +1,47 @@
-"""One `map` for the pools of several libraries, which neither hangs nor reuses a result."""
+"""One `map` for the pools of several libraries, which does not hang when a worker dies."""
 
-import inspect
+import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 WATCH_SECONDS = 0.2  # how long a worker's death may go unnoticed
+LIBRARIES = "multiprocessing", "multiprocess"  # the second is under pathos and schwimmbad
 
 
 class Workers:
     def __init__(self, pool: Any) -> None:
         if not callable(getattr(pool, "map", None)):
             raise TypeError(f"pool must have a map method, got {type(pool).__name__}")
-        self._pool = self._watched = pool
-        # Kept between calls: one that dies while idle may take the lock of the queue with it.
-        self._processes: set[Any] = set()
+        self._pool = pool
+        self._start = getattr(pool, "map_async", None) or getattr(pool, "amap", None)
+        self._workers: set[Any] = set()
 
     def map(self, task: Callable[[Any], Any], parts: Sequence[Any]) -> Iterable[Any]:
-        # A pathos pool is a front for one of the kind that must be watched.
-        serve = getattr(self._pool, "_serve", None) if _is_pathos(self._pool) else None
-        pool = serve() if serve else self._pool
-        if pool is not self._watched:  # pathos may have restarted
-            self._watched, self._processes = pool, set()
-        if hasattr(pool, "map_async") and isinstance(getattr(pool, "_pool", None), list):
-            try:
-                return self._watched_map(pool, task, parts)
-            except BaseException:
-                self._processes.clear()  # the user knows, and the pool may yet recover
-                raise
-        options = {"pure": False} if _takes(self._pool.map, "pure") else {}  # as Dask's does
+        if self._start and (living := _pool_workers()):
+            # One that was killed while idle may have taken the queue's lock with it.
+            killed = {each for each in self._workers if each.exitcode == -9}
+            self._workers = living | killed
+            return self._awaited(self._start(task, parts, chunksize=1))
         # Some executors' map gives futures rather than results.
-        results = self._pool.map(task, parts, **options)
-        return (each.result() if hasattr(each, "result") else each for each in results)
+        return (x.result() if hasattr(x, "result") else x for x in self._pool.map(task, parts))
 
-    def _watched_map(self, pool: Any, task: Callable[[Any], Any], parts: Sequence[Any]) -> Any:
-        """This kind of pool replaces a dead worker, and then waits for its task for ever.
-
-        It is `multiprocessing.Pool` and its copies, such as the one under schwimmbad's
-        `MultiPool`. They share no base class, and list their workers nowhere in public.
-        """
-        retires = bool(getattr(pool, "_maxtasksperchild", None))
-        if retires:
-            self._processes = {each for each in self._processes if each.exitcode != 0}
-        self._processes.update(getattr(pool, "_pool", ()))
-        pending = pool.map_async(task, parts, chunksize=1)
+    def _awaited(self, pending: Any) -> Any:
+        """A `multiprocessing.Pool` replaces a dead worker, and then waits for its task for ever."""
+        # Fortran's STOP exits with 0. So does a worker that retires, which no public name tells.
+        harmless = (None, 0) if getattr(self._pool, "_maxtasksperchild", None) else (None,)
         while True:
             pending.wait(WATCH_SECONDS)
             if pending.ready():
                 return pending.get()
-            self._processes.update(getattr(pool, "_pool", ()))
-            for code in (process.exitcode for process in self._processes):
-                if code is not None and not (retires and code == 0):
-                    raise RuntimeError(
-                        f"a worker of the pool died with exit code {code}. Any checkpoint is "
-                        "whole, so the same call goes on with a new pool."
-                    )
+            self._workers |= _pool_workers()
+            if codes := [x.exitcode for x in self._workers if x.exitcode not in harmless]:
+                self._workers.clear()  # the user knows, and the pool may yet recover
+                raise RuntimeError(
+                    f"a worker of the pool died with exit code {codes[0]}. Any checkpoint is "
+                    "whole, so the same call goes on with a new pool."
+                )
 
 
-def _is_pathos(pool: Any) -> bool:
-    return any(kind.__module__ == "pathos.multiprocessing" for kind in type(pool).__mro__)
-
-
-def _takes(function: Callable[..., Any], keyword: str) -> bool:
-    try:
-        return keyword in inspect.signature(function).parameters
-    except (TypeError, ValueError):  # a built-in need not have a signature
-        return False
+def _pool_workers() -> set[Any]:
+    libraries = filter(None, map(sys.modules.get, LIBRARIES))
+    return {x for each in libraries for x in each.active_children() if "PoolWorker" in x.name}

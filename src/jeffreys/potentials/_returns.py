@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.sparse import issparse
 from torch import Tensor
 
 
@@ -32,13 +33,11 @@ class Reader:
     def batch(self, result: Any, given: tuple[int, ...]) -> np.ndarray:
         """A row for each point."""
         n = given[0]
-        if isinstance(result, Iterator):
-            result = list(result)
         if isinstance(result, tuple) and self._each:  # of rows or of columns: n may equal dim
             raise TypeError(f"{self._problem((n, *self._each), given)} tuple. Stack its parts.")
         if not _one_for_each(result, n):
             result = self._without_extras(result)
-        if isinstance(result, list | tuple):
+        if not self._each and isinstance(result, list | tuple | Iterator):
             result = [self._without_extras(each) for each in result]
         return self._shaped(result, (n, *self._each), given).reshape(n, -1)
 
@@ -64,42 +63,25 @@ class Reader:
 
     def _numbers(self, result: Any) -> np.ndarray:
         """Always a copy, since a function may fill the same buffer at each call."""
-        if isinstance(result, list | tuple):
-            return self._joined(result)
-        if isinstance(result, Tensor) and not result.is_complex():
-            values = result.detach().cpu().double().numpy().copy()
-            if result.is_floating_point():
-                self._saw(torch.finfo(result.dtype).eps, values)
-            return values
-        if isinstance(result, Tensor):
-            raise TypeError(result.dtype)
-        array = np.asarray(result.toarray() if hasattr(result, "toarray") else result)
+        if isinstance(result, list | tuple) and not all(isinstance(x, float) for x in result):
+            # One at a time, since NumPy would turn a masked entry into NaN.
+            return np.stack([self._numbers(entry).squeeze() for entry in result])
+        if isinstance(result, Tensor) and result.is_floating_point():
+            if result.isfinite().any():
+                self.resolution = max(self.resolution, torch.finfo(result.dtype).eps)
+            result = result.detach().double().cpu()
+        array = np.asarray(result.toarray() if issparse(result) else result)
+        if array.dtype == object:  # such as a Decimal; NumPy would turn None into NaN
+            if other := [type(x).__name__ for x in array.flat if not hasattr(x, "__float__")]:
+                raise TypeError(other[0])
+            array = array.astype(np.float64)
+        if not np.can_cast(array.dtype, np.float64, "same_kind"):
+            raise TypeError(getattr(result, "dtype", type(result).__name__))
+        if array.dtype.kind == "f" and np.isfinite(array).any():
+            self.resolution = max(self.resolution, float(np.finfo(array.dtype).eps))
         # NumPy's masked arrays have this attribute, and so do astropy's.
         mask = getattr(result, "mask", False) if isinstance(result, np.ndarray) else False
-        if array.dtype == object:
-            if array.ndim or isinstance(result, np.ndarray):
-                return self._joined(np.where(mask, self._masked, array).ravel(), array.shape)
-            return np.array(_number(result))
-        if not np.can_cast(array.dtype, np.float64, "same_kind"):
-            raise TypeError(array.dtype if array.ndim else type(result).__name__)
-        values = array.astype(np.float64)
-        if array.dtype.kind == "f":
-            self._saw(float(np.finfo(array.dtype).eps), values)
-        return np.where(mask, self._masked, values)
-
-    def _joined(self, entries: Any, shape: tuple[int, ...] = (-1,)) -> np.ndarray:
-        """One at a time, since NumPy would turn a masked entry or a None into NaN."""
-        if all(isinstance(entry, float) for entry in entries):
-            return np.array(entries, dtype=np.float64).reshape(shape)
-        parts = [self._numbers(entry).squeeze() for entry in entries]
-        if len({part.shape for part in parts}) > 1:
-            raise ValueError("entries of different shapes")
-        joined = np.stack(parts)
-        return joined.reshape(shape + joined.shape[1:])
-
-    def _saw(self, resolution: float, values: np.ndarray) -> None:
-        if resolution > self.resolution and np.isfinite(values).any():
-            self.resolution = resolution
+        return np.where(mask, self._masked, array.astype(np.float64))
 
 
 def _one_for_each(result: Any, n: int) -> bool:
@@ -108,11 +90,3 @@ def _one_for_each(result: Any, n: int) -> bool:
         return False
     first = result[0]
     return not isinstance(first, list) and not getattr(first, "ndim", 0)
-
-
-def _number(result: Any) -> float:
-    """A Decimal, a Fraction, or anything else that can be a float."""
-    try:
-        return float(result)
-    except (TypeError, ValueError):
-        raise TypeError(type(result).__name__) from None
