@@ -47,6 +47,7 @@ def plain(folder):
     found = {"fit calls": (energy.points, generator.report.calls)}
     found["one stage"] = summary(generator.sample(50_001, seed=1))
     found["all calls"] = energy.points, generator.potential.calls
+    found["alike"] = generator.report.log_z.value
     found["unseeded"] = generator.sample(1, seed=None).points
     found["other seeds"] = message(lambda: generator.sample(10, seed=RANK))
     found["other potentials"] = message(lambda: quick_fit(lambda x: (1 + RANK) * bowl(x), 1))

@@ -40,12 +40,11 @@ def assert_right_and_shared(found, name, log_z, mean):
 
 
 @pytest.mark.slow
-def test_two_processes_share_the_work_and_their_errors(tmp_path, one_stage):
+def test_two_processes_share_the_work_and_their_errors(tmp_path):
     found = first, second = torchrun("plain", tmp_path)
     assert_right_and_shared(found, "one stage", 0, TWO_MODES.mode_weights)
-    (log_z, _), points = first["one stage"]
-    single = one_stage.sample(50_001, seed=1).log_z
-    assert_agrees(jf.Estimate(log_z[0], math.hypot(log_z[1], single.error)), single.value, 0.003)
+    points = first["one stage"][1]
+    assert first["alike"] == pytest.approx(quick_fit(TWO_MODES.energy, 2).report.log_z.value)
     assert len(points.unique(dim=0)) == 50_001
     assert torch.equal(first["resumed"][1], points)
     assert torch.equal(first["unseeded"], second["unseeded"])

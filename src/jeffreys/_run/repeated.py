@@ -67,6 +67,8 @@ class Repeated(Generic[Result]):
         self._next: Callable[..., Result] = self._warm_up
         if not (steps >= self._economy.fewest if compile is None else compile):
             self._stay_eager()
+        elif run.processes.spreads:
+            self._stay_eager("several processes share the call")
 
     def __call__(self, *arguments: Any) -> Result:
         return self._next(*arguments)

@@ -25,7 +25,7 @@ from .random import Random
 Result = TypeVar("Result")
 Arguments = ParamSpec("Arguments")
 
-PROBES = 16  # points whose energies a checkpoint knows its potential by
+PROBES, FEW_PROBES = 16, 4  # points by which a checkpoint, and a process, knows its potential
 
 
 class Recognisable(Protocol):
@@ -91,7 +91,7 @@ class Run:
                 if file is not None and self.processes.leads:
                     self._checkpoint = Checkpoint(file, call, self._seed, supplied, self.device)
                     self._seed = self._checkpoint.seed
-                self._seed = self.processes.agree(self._seed)
+                self._seed = self.processes.lead(lambda: self._seed)
                 yield
         except KeyboardInterrupt as interrupt:
             if resumable and file is None and self._finished and self.processes is ONE_PROCESS:
@@ -117,7 +117,9 @@ class Run:
 
     def resumes_with(self, name: str) -> bool:
         """Whether a checkpoint, perhaps from an older release, would let this step come next."""
-        return self.processes.agree(not self._checkpoint or self._checkpoint.next in (None, name))
+        return self.processes.lead(
+            lambda: not self._checkpoint or self._checkpoint.next in (None, name)
+        )
 
     def random(self, purpose: str) -> Random:
         return Random(self._seed, purpose, self.device)
@@ -151,21 +153,26 @@ class Run:
         order. A finished step takes the place of any steps within it and, with `again`, of the
         one before it.
         """
-        checkpoint, agree = self._checkpoint, self.processes.agree
+        checkpoint = self._checkpoint
         if not again:
             self._last_start = (
                 checkpoint.position if checkpoint else len(self._finished),
                 self.evaluations.turn_page(),
             )
         position, page = self._last_start
-        finished = agree(checkpoint.recall(name, self.device) if checkpoint else None)
-        if finished is None:
+
+        def recalled_or_done() -> Finished:
+            if checkpoint and (kept := checkpoint.recall(name, self.device)):
+                return cast(Finished, kept)
             result, evaluated = work(), self.evaluations.pages_from(page)
-            finished = agree(Finished(result, random.state, self.meter.read(), evaluated))
+            done = Finished(result, random.state, self.meter.read(), evaluated)
             if checkpoint:
-                checkpoint.keep(name, finished, position)
+                checkpoint.keep(name, done, position)
             else:
-                self._finished[position:] = [(name, finished)]
+                self._finished[position:] = [(name, done)]
+            return done
+
+        finished = self.processes.lead(recalled_or_done)
         self._last_start = position, page
         self.evaluations.restore(page, finished.evaluated)
         random.state = finished.random_state
@@ -174,18 +181,21 @@ class Run:
 
     def recognise(self, name: str, energy: Recognisable, points: Tensor) -> None:
         """Refuse a checkpoint or a process whose potential has other energies at these points."""
-        with self.recording(False):
-            self.processes.check_agreement(points, energy.measure, energy.check_same)
-            # Only the first process has measured, and sizes are planned by the count of calls.
-            self.meter.set(self.processes.agree(self.meter.read()))
-            points, spent = points[:: max(1, len(points) // PROBES)][:PROBES], self.meter.read()
+        points, spent = points[:: max(1, len(points) // PROBES)][:PROBES], self.meter.read()
+
+        def check_checkpoint() -> None:
             if not self._checkpoint:
                 self._known_by[name] = energy, points
-                return
-            with self.processes.apart():
-                if kept := self._checkpoint.probes(name, partial(_probes, energy, points)):
-                    energy.check_same(self._checkpoint.file, *(x.to(self.device) for x in kept))
-            self.meter.set(spent)  # so that the plan is the same with or without a checkpoint
+            elif kept := self._checkpoint.probes(name, partial(_probes, energy, points)):
+                energy.check_same(self._checkpoint.file, *(x.to(self.device) for x in kept))
+
+        with self.recording(False):
+            if (size := self.processes.size) > 1:
+                energy.measure(points[:1])  # which tells the processes what energy to serve
+                (first,) = self.processes.share(1, lambda _: _probes(energy, points[:FEW_PROBES]))
+                self.processes.share(size, lambda _: energy.check_same("process 0", *first))
+            self.processes.share(1, lambda _: check_checkpoint())
+        self.meter.set(spent)  # so that the plan is the same with or without these checks
 
 
 def _probes(energy: Recognisable, points: Tensor) -> tuple[Tensor, ...]:

@@ -1,6 +1,6 @@
 """How torch is run: autograd, the default device, and the size of chunks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any, cast
 
@@ -57,6 +57,11 @@ class _WithGradient(torch.autograd.Function):
     def backward(ctx: Any, *upstream: Tensor) -> tuple[Tensor, None, None]:
         (gradient,) = ctx.saved_tensors
         return (upstream[0][:, None] * gradient).to(gradient.dtype), None, None
+
+
+def joined(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
+    """As `torch.cat`, but a single part is not copied."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts), axis)
 
 
 def differentiated(energy: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:

@@ -56,10 +56,10 @@ def validate(
     size = rules.size(MAX_SCORED if len(stages) == 1 else PARTICLES)
     n = max(2, int(min(size, wanted, affordable)))
 
-    draws, measured = replay(path, stages, n, False, random, run.processes, most_drawn=n)
+    draws, measured = replay(path, stages, n, False, random, most_drawn=n)
     full = flow_only = as_ensemble(draws, layout)
     if len(stages) > 1 or stages[0].annealing:
-        flow_only = as_ensemble(replay(path, stages, n, True, random, run.processes)[0], layout)
+        flow_only = as_ensemble(replay(path, stages, n, True, random)[0], layout)
     models = [trained for _, trained in learnt]
     rows = tuple(map(partial(_row, path.base), stages, models, measured.tolist()))
     rows, audit_warnings = rules.audited(rows, stages)

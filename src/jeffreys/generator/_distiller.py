@@ -50,6 +50,9 @@ class Distiller:
         call = {"references": before.log_z.value, "training": training, "stages": options}
         move, space = options.move or references.move.move, references.path.target.space
         with run.running(call, None, {"flow": training.flow, "move": move, "space": space}):
+            run.recognise(
+                "references", references.path.target.within(run), references.rungs.points[-1][0]
+            )
             distilled = Distillation(references, training, options, run).distilled()
         announce(distilled.report.warnings[len(before.warnings) :])
         return BoltzmannGenerator(*distilled)

@@ -88,8 +88,8 @@ def pool(
             record(annealed, index, first)
         target.check()
 
-    points, log_weights, energies, own_totals = processes.agree(
-        (points, log_weights, energies, own_totals)
+    points, log_weights, energies, own_totals = processes.lead(
+        lambda: (points, log_weights, energies, own_totals)
     )
     draws = Draws(points.flatten(0, 1), log_weights.flatten(), batches, caveat_of(stages, False))
     if target.evaluator.kind is None:

@@ -61,18 +61,11 @@ class ModelEvaluator(Evaluator):
     """It takes the variables' values, or else free coordinates."""
 
     model: ModelSpace
-    takes_free = False
     is_posterior = True
 
     @property
     def slow(self) -> bool:
         return self.model.program.slow
-
-    def energies(self, x: Tensor) -> Tensor:
-        if not self.takes_free:
-            return super().energies(x)
-        free = self.model.on(x.device).wrap_angles(x)
-        return self.checked("the model", _free_energies(self.model.program, free), x)
 
     def fault_error(self, point: Tensor, energy: Tensor) -> ValueError:
         named = zip(self.model.names, point.tolist(), strict=True)
@@ -111,7 +104,7 @@ def _(
     random: Random | None = None,
 ) -> TargetEnergy:
     evaluator = copy.copy(evaluator)
-    evaluator.takes_free = True
+    evaluator.formula = _at_free_points
     return ModelEnergy(evaluator, evaluator.model, device, dtype, differentiable)
 
 
@@ -128,6 +121,11 @@ def _(
     return pull_back(
         evaluator, space, device, torch.float64, evaluator.model.program.differentiable
     )
+
+
+def _at_free_points(x: Tensor, evaluator: ModelEvaluator) -> Tensor:
+    free = evaluator.model.on(x.device).wrap_angles(x)
+    return evaluator.checked("the model", _free_energies(evaluator.model.program, free), x)
 
 
 def _free_energies(program: Program, free: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -89,10 +89,10 @@ class Loop:
         renewal: Renewal,
     ) -> tuple[ReplayBuffer, int]:
         """Warm up, train and cool to a rate of 0. Also return the number of steps skipped."""
-        processes, random, automatic = self.run.processes, self.random, self.options.theta is None
+        random, automatic = self.random, self.options.theta is None
         usual = CPU_BATCH if random.device.type == "cpu" else DEVICE_BATCH
-        size = max(LEAST_BATCH, (self.options.batch_size or usual) // processes.size)
-        drawn, fresh = loss.draws_in(size), max(1, renewal.draws // processes.size)
+        size = max(LEAST_BATCH, self.options.batch_size or usual)
+        drawn, fresh = loss.draws_in(size), max(1, renewal.draws)
         pace = (
             min(1.0, FULL_PACE_DIM / problem.space.dim)
             if problem.from_base and flow.layers
@@ -100,11 +100,11 @@ class Loop:
         )
         reweight = automatic and problem.reweighable
         objective = Objective(flow, problem, loss)
-        # Processes exchange their gradients within a step.
-        compile = self.options.compile if processes.size == 1 else False
         # Training that has lasted so long is likely to last as long again, if it may.
         likely = min(self.earlier + steps, self.options.max_steps - self.earlier)
-        repeated = partial(Repeated, "training", run=self.run, steps=likely, compile=compile)
+        repeated = partial(
+            Repeated, "training", run=self.run, steps=likely, compile=self.options.compile
+        )
 
         def batches() -> Iterator[tuple[Sample, Tensor]]:
             nonlocal buffer
@@ -114,16 +114,10 @@ class Loop:
                 block, log_q = _block(buffer, problem, size - drawn, drawn, reweight, random)
                 yield from ((block.rows(turn), log_q[turn]) for turn in range(BLOCK))
 
-        def work(_: slice) -> tuple[ReplayBuffer, int]:
-            def gradient(parameters: list[Tensor], *batch: Any) -> Tensor:
-                return processes.average(objective.gradient(parameters, *batch))
-
-            skipped = minimise(
-                flow.parameters(), gradient, steps, rate, self.tick, pace, batches(), repeated
-            )
-            return buffer, skipped
-
-        return processes.share(processes.size, work, random)[0]
+        skipped = minimise(
+            flow.parameters(), objective.gradient, steps, rate, self.tick, pace, batches(), repeated
+        )
+        return buffer, skipped
 
 
 def _block(

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from .._run.printing import listed
-from .._run.processes import joined
 from .._run.random import Random
 from .._run.run import Run
-from .._run.runtime import chunk_size
+from .._run.runtime import chunk_size, joined
 from ..models._model import Model
 from ..spaces._box import Box
 from ..spaces._space import Space

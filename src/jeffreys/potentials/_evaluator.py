@@ -64,7 +64,9 @@ class Evaluator:
 
     def __call__(self, points: Tensor) -> Tensor:
         """The float64 energies of the user's points. Nothing waits for the device."""
-        return self._shared_out(self._counted, points.flatten(1))
+        energies = partial(self._batched, self._counted)
+        identity = self.potential, self.formula, self.tolerant
+        return self.run.processes.spread(energies, points.flatten(1), identity)
 
     def returned(self, points: Tensor) -> Tensor:
         """What the user's function gave, before a formula added a prior that would mask rounding.
@@ -73,7 +75,7 @@ class Evaluator:
         """
         if self.formula is None:
             return self(points)
-        return self._shared_out(self._overheard, points)
+        return self._batched(self._overheard, points)
 
     def energies(self, x: Tensor) -> Tensor:
         if self.formula:
@@ -137,15 +139,14 @@ class Evaluator:
             "NumPy, or for one point at a time, use from_numpy."
         )
 
-    def _shared_out(self, energies: EnergyFunction, points: Tensor) -> Tensor:
-        """Among the processes, and then in batches, unless the function gets none from us.
+    def _batched(self, energies: EnergyFunction, points: Tensor) -> Tensor:
+        """In batches, unless the function gets none from us.
 
         A user's own call keeps its whole graph, which may serve for second derivatives.
         """
         unbatched = self.slow or (self.black_box and self.black_box.pool is not None)
         unbatched = unbatched or (torch.is_grad_enabled() and not self.tolerant)
-        batched = energies if unbatched else partial(self._batches, energies)
-        return self.run.processes.spread(batched, points)
+        return energies(points) if unbatched else self._batches(energies, points)
 
     def _counted(self, points: Tensor) -> Tensor:
         self.run.meter.charge(len(points))

@@ -1,13 +1,13 @@
 """Bad values of the user's energy, kept on the device until there is time to look."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Self, cast
 
 import torch
 from torch import Tensor
 
-from .._run.processes import joined
+from .._run.runtime import joined
 from .._run.tape import afterwards
 
 ANCHORS = 128  # points of the mass; enough that one lies near any part of a curved valley
@@ -102,13 +102,6 @@ class Faults:
     @property
     def occurred(self) -> bool:
         return any(count.any() for count in self.nan_counts) or self._nearest is not None
-
-    def add_up(self, counts: Sequence[tuple[Tensor, Tensor]], start: tuple[Tensor, Tensor]) -> None:
-        """Take the counts of several processes, which all began at `start`."""
-        self._nan_energies, self._nan_gradients = (
-            first + (torch.stack(each) - first).sum(0)
-            for first, *each in zip(start, *counts, strict=True)
-        )
 
     @afterwards
     def record(self, points: Tensor, energies: Tensor, *gradients: Tensor) -> None:

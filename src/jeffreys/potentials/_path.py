@@ -8,9 +8,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._run.processes import joined
 from .._run.random import Random
 from .._run.run import Run
+from .._run.runtime import joined
 from .._storage.codec import record
 from ..models._model import Model
 from ..models._sample import Sample

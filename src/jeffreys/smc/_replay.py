@@ -8,10 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._run.processes import ONE_PROCESS, Processes, joined
+from .._run.processes import ONE_PROCESS, Processes
 from .._run.progress import Tick, no_tick
 from .._run.random import Random
-from .._run.runtime import chunk_size
+from .._run.runtime import chunk_size, joined
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import INDEPENDENT_BATCHES
 from ..potentials._path import Path

@@ -1,22 +1,16 @@
 """What a round of scans has kept and measured."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._run.processes import joined
 from .._storage.codec import record
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import log_mean_exp, running_total
-from ..potentials._path import State, side_by_side
+from ..potentials._path import State
 from ._references import Rungs
-
-
-def mean_of(parts: Sequence[Tensor]) -> Tensor:
-    return torch.stack(list(parts)).mean(0)
 
 
 @record("round")
@@ -32,20 +26,6 @@ class Round:
     round_trips: int
     caveat: str  # what the errors leave out
     jump_rate: float | None = None  # only in a checkpoint of version 1
-
-    @staticmethod
-    def merged(parts: Sequence["Round"]) -> "Round":
-        """The round of all the parts' chains."""
-        return replace(
-            parts[0],
-            points=[joined(rung) for rung in zip(*(part.points for part in parts), strict=True)],
-            gaps=joined([part.gaps for part in parts], 1),
-            visited=side_by_side([part.visited for part in parts]),
-            acceptance=mean_of([part.acceptance for part in parts]),
-            swap_rates=mean_of([part.swap_rates for part in parts]),
-            rejection=mean_of([part.rejection for part in parts]),
-            round_trips=sum(part.round_trips for part in parts),
-        )
 
     def effective_size(self, periodic: Tensor) -> float:
         """How many independent points the target rung is worth, by its slowest coordinate.

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._run.processes import Processes, joined
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.repeated import Repeated
@@ -16,7 +15,7 @@ from ..moves._preconditioner import DENSE_DIM_LIMIT
 from ..moves._tuned import TunedMove
 from ..potentials._path import Path, State, side_by_side
 from ._replica_exchange import PLAIN_SWAPS, Replicas, Scan, ScanInfo, SwapRule, totals_of
-from ._rounds import Round, mean_of
+from ._rounds import Round
 from ._single import in_single
 
 BLOCK = 16  # scans whose base draws are evaluated in one call
@@ -45,27 +44,13 @@ class Chains:
     single: bool = False  # whether to try float32
     caveat: str = ""  # a bias of the moves
 
-    def run(self, plan: Plan, processes: Processes) -> Round:
-        """Chains are independent, so each process runs some of them with no word to the others."""
-        faults = self.path.target.faults
-        before = faults.nan_counts
-
-        def work(chains: slice) -> tuple[Round, Replicas, Tensor, tuple[Tensor, Tensor]]:
-            state, heading = self.replicas
-            own = replace(
-                self, replicas=Replicas(state.map(lambda x: x[:, chains]), heading[:, chains])
-            )
-            done, own = (self.single and own.in_single(plan)) or (own.advance(plan), own)
-            return done, own.replicas, own.move.tuning.step, faults.nan_counts
-
-        parts = processes.share(self.replicas.heading.shape[1], work, self.random)
-        rounds, replicas, steps, counts = zip(*parts, strict=True)
-        states, headings = zip(*replicas, strict=True)
-        self.replicas = Replicas(side_by_side(states), joined(headings, 1))
-        self.move = self.move.with_step(mean_of(steps))
+    def run(self, plan: Plan) -> Round:
+        if not (self.single and (rounded := self.in_single(plan))):
+            return self.advance(plan)
+        done, after = rounded
+        self.replicas, self.move = after.replicas, after.move
         self.scans += plan.warm_up + plan.scans
-        faults.add_up(counts, before)
-        return Round.merged(rounds)
+        return done
 
     def in_single(self, plan: Plan) -> tuple[Round, "Chains"] | None:
         """The round in float32, and the chains after it. Any fault leaves it all to float64."""

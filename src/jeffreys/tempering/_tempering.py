@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._run.arguments import check_memory
-from .._run.processes import ONE_PROCESS
 from .._run.random import Random
 from .._run.repeated import ways_of
 from .._run.run import Run, checkpointed
@@ -119,7 +118,7 @@ class Tempering:
         """Scan. Unless that will do, retune the moves and respace the rungs."""
         chains, extra = self.prepare(before)
         plan, spent = self._plan(before)
-        last = chains.run(plan, ONE_PROCESS if self.run.budget.limited else self.run.processes)
+        last = chains.run(plan)
         even = self.options.ladder is not None or is_even(last.rejection, self._most_rungs)
         if self._will_do(last, plan.scans, even) or spent:
             return self._after(before, chains, extra, plan, even)._replace(last=last)

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..._run.arguments import real_number
-from ..._run.processes import joined
 from ..._run.random import Random
+from ..._run.runtime import joined
 from ...spaces._box import Box
 from ...spaces._declaration import declare_box
 from ...spaces._images import Block, Embedded
