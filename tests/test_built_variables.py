@@ -155,16 +155,83 @@ def test_a_count_whose_masses_pymc_gets_wrong_gives_no_evidence():
     assert_whole_or_refused(lambda: pymc_posterior(model), lambda: 0)
 
 
-def test_joined_variables_are_evaluated_on_whole_batches(monkeypatch):
-    from jeffreys.integrations import _pytensor
+def hurdle_by_hand(pm):
+    """No draws, no known class, and a mass in the middle that replaces the density there."""
+    pt = pm.pytensorf.pt
+    rest = lambda x: np.log(0.8) + pm.logp(pm.Normal.dist(), x)  # noqa: E731
+    return pm.CustomDist("x", logp=lambda x: pt.switch(pt.eq(x, 0), np.log(0.2), rest(x)))
 
-    def model(pm):
-        pm.Multinomial("n", 5, pm.Dirichlet("w", np.ones(3)), observed=[1, 2, 2])
-        pm.OrderedLogistic("y", pm.Normal("eta"), [-1.0, 1.0], observed=[0, 2, 1])
 
-    monkeypatch.setattr(_pytensor, "_looped", None)
-    energy = free_energy_of(pymc_posterior(model))
-    assert energy.value_and_gradient(torch.zeros(2, 3).double())[1].isfinite().all()
+def mixture_of(pm, weights, *parts):
+    return pm.Mixture("x", weights, [part(pm) for part in parts])
+
+
+def delta(pm):
+    return pm.DiracDelta.dist(0.0)
+
+
+# Each with the place of a point mass, and that mass.
+POINT_MASSES = {
+    "rare": (lambda pm: pm.Censored("x", pm.Normal.dist(), None, 5), 5, stats.norm.sf(5)),
+    "rare, and as high as the density": (
+        lambda pm: pm.Censored("x", pm.Exponential.dist(1), None, 12),
+        12,
+        math.exp(-12),
+    ),
+    "as high as the density": (lambda pm: pm.HurdleGamma("x", 0.5, 1, 1), 0, 0.5),
+    "at the edge of a slab": (
+        lambda pm: mixture_of(pm, [0.4, 0.6], delta, lambda pm: pm.HalfNormal.dist(100)),
+        0,
+        0.4,
+    ),
+    "nearly all": (
+        lambda pm: mixture_of(pm, [0.9999, 1e-4], delta, lambda pm: pm.Normal.dist()),
+        0,
+        0.9999,
+    ),
+    "a hurdle in a mixture": (
+        lambda pm: mixture_of(
+            pm, [0.5, 0.5], lambda pm: pm.HurdleGamma.dist(0.6, 1, 2), lambda pm: pm.Normal.dist()
+        ),
+        0,
+        0.2,
+    ),
+    "by hand": (hurdle_by_hand, 0, 0.2),
+}
+
+
+@pytest.mark.parametrize("name", POINT_MASSES)
+def test_a_point_mass_is_found_with_its_weight(name):
+    write, place, mass = POINT_MASSES[name]
+    posterior = pymc_posterior(write)
+    assert float(posterior([[place]])) == pytest.approx(-math.log(mass), abs=1e-6)
+    assert (integrated(posterior)[0] == place).any()
+
+
+def test_a_rare_point_mass_that_moves_is_refused():
+    with pytest.raises(ValueError, match="'x' has a point mass that cannot be sampled"):
+        pymc_posterior(
+            lambda pm: pm.Censored("x", pm.Normal.dist(), None, 2 * pm.Normal("edge", 2.5, 0.1))
+        )
+
+
+@pytest.mark.parametrize(
+    ("write", "ends"),
+    [
+        (lambda pm: pm.Binomial("k", 1000, pm.Beta("p", 1, 99)), (0, 1000)),
+        (lambda pm: pm.Categorical("k", pm.Dirichlet("p", [9, 9, 0.1])), (0, 2)),
+        (lambda pm: pm.Binomial("k", 1 + pm.Poisson("n", 0.001), 0.5), (0, np.inf)),
+        (lambda pm: pm.Geometric("k", 0.5), (1, np.inf)),
+        (
+            lambda pm: pm.Mixture(
+                "k", [1 - 1e-6, 1e-6], [pm.Bernoulli.dist(0.5), pm.DiracDelta.dist(70)]
+            ),
+            (0, 70),
+        ),
+    ],
+)
+def test_the_range_of_a_count_holds_the_values_that_are_never_drawn(write, ends):
+    assert free_energy_of(pymc_posterior(write)).space.program.latents[-1].whole == ends
 
 
 def test_draws_that_only_rounding_repeats_are_no_point_mass():
@@ -260,7 +327,7 @@ def assert_whole_or_refused(make, exact):
         if "has a point mass that cannot be sampled" not in str(error):
             raise
         pytest.skip("refused by name")
-    if "do not add up to 1 in PyMC" in caveat_of(posterior):
+    if "do not add up to 1" in caveat_of(posterior):
         assert abs(special.logsumexp(integrated(posterior)[1]) - exact()) > 0.02
     else:
         assert_log_z(posterior, exact())

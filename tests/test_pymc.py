@@ -1,6 +1,8 @@
 """`Posterior.from_pymc` against the real library, which only these tests import."""
 
 import math
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -213,6 +215,39 @@ def test_a_batch_has_pymc_s_own_density(build):
     assert_consistent(posterior)
 
 
+@pytest.fixture(params=["JAX", "PyMC alone"])
+def backend(request, monkeypatch):
+    if request.param == "PyMC alone":
+        monkeypatch.setitem(sys.modules, "jeffreys.integrations._jax", None)
+
+
+@pytest.mark.usefixtures("backend")
+def test_an_index_out_of_range_is_never_moved_into_it():
+    def model():
+        k = pm.Poisson("k", 0.1, shape=2)
+        pm.Normal("y", pt.as_tensor([1.0, 2.0, 3.0])[k].sum(), observed=2.0)
+
+    posterior = posterior_of(model)
+    exact = stats.poisson(0.1).logpmf([0, 2]).sum() + stats.norm(4).logpdf(2)
+    np.testing.assert_allclose(posterior([[0, 2]]), -exact)
+    with pytest.raises(ValueError, match=r"NaN at k\[0\] = 0, k\[1\] = 3"):
+        posterior([[0, 3]])
+
+
+def test_jax_s_precision_is_left_to_the_user_and_to_pymc():
+    script = """if True:
+        import jax, jeffreys, pymc
+        with pymc.Model() as model:
+            pymc.Normal("x")
+        jeffreys.Posterior.from_pymc(model)
+        assert not jax.config.jax_enable_x64
+        import pymc.sampling.jax
+        assert pymc.sampling.jax.get_jaxified_logp(model)([0.1]).dtype == "float64"
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.usefixtures("backend")
 def test_a_scan_is_compiled():
     def model():
         x = pm.Normal("x")

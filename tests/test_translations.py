@@ -76,11 +76,11 @@ def test_random_models_have_their_own_density(kinds, seed):
 
 
 def test_a_wrong_translation_is_refused_and_the_variable_is_named(monkeypatch):
-    import pytensor.scalar as ps
+    import jax.numpy as jnp
 
-    from jeffreys.integrations import _array_operations, _numpyro
+    from jeffreys.integrations import _numpyro
 
-    monkeypatch.setitem(_array_operations.ELEMENTWISE, ps.Tanh, np.sin)
+    monkeypatch.setattr(jnp, "tanh", jnp.sin)
     with pytest.raises(ValueError, match=r"would misread this model.*for 'y'"):
         pymc_posterior(
             lambda pm: pm.Normal("y", 9 * pm.math.tanh(pm.Normal("x", 2, 0.1)), observed=Y)
@@ -149,6 +149,13 @@ def sparse_product(pm):
     pm.Normal("y", pytensor.sparse.dot(matrix, pm.Normal("x", shape=(2, 1)))[:, 0], observed=Y)
 
 
+def gamma_by_dims(pm):
+    import pymc.dims
+
+    pm.modelcontext(None).add_coord("k", [0, 1])
+    pymc.dims.Gamma("x", 1, 1, dims="k")
+
+
 def observed_bound(pm):
     pm.Uniform("x", 0, pm.Exponential("top", 1, observed=2.0))
 
@@ -160,6 +167,9 @@ def observed_bound(pm):
         lambda pm: pm.TruncatedNormal("x", lower=-1, **ordered(pm)),
         lambda pm: pm.Beta("x", 100, 100),
         lambda pm: pm.Uniform("x", -100, 100),
+        lambda pm: pm.Mixture("x", [0.4, 0.6], pm.Gamma.dist([1, 3], 1), shape=3),
+        lambda pm: pm.Beta("x", 1, [1, 2]),
+        gamma_by_dims,
         sparse_product,
         observed_bound,
     ],

@@ -5,7 +5,53 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
+
+from ._program import Array
+from ._threads import in_threads
+
+# One compiled shape serves every batch. Each block costs about 50 microseconds to dispatch, and
+# the last is padded, so this is a balance; it also bounds the memory for a model with many rows.
+BLOCK = 32
+# For what runs rarely, and so costs more to compile than to run.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+
+
+class InBlocks:
+    """A JAX function of one row, which gives several arrays, compiled for NumPy's rows."""
+
+    def __init__(
+        self, function: Callable[[Any], Any], width: int, double: bool, quick: bool = False
+    ) -> None:
+        self._double, self._dtype = double, np.float64 if double else np.float32
+        with jax.enable_x64(double):
+            block = jax.ShapeDtypeStruct((BLOCK, width), self._dtype)
+            options = QUICK_COMPILE if quick else None
+            self._compiled = compiled_apart(jax.vmap(function), options, block)
+
+    def __call__(self, rows: Array) -> list[Array]:
+        # The padding repeats real rows, since a solver might take for ever on made-up ones.
+        count, width = rows.shape
+        blocks = np.resize(rows.astype(self._dtype), (max(1, -(-count // BLOCK)), BLOCK, width))
+        results = in_threads(self._block, list(blocks))
+        return [np.concatenate(parts)[:count] for parts in zip(*results, strict=True)]
+
+    def _block(self, block: Array) -> list[Array]:
+        with jax.enable_x64(self._double):
+            return [np.asarray(part) for part in self._compiled(block)]
+
+
+def nan_beyond_bounds(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """JAX would quietly move an index that is out of range to the nearest entry."""
+
+    def checked(row: Any) -> list[Any]:
+        error, results = checkify.checkify(function, checkify.index_checks)(row)
+        failed = jnp.array([x for x in jax.tree.leaves(error) if x.dtype == bool]).any()
+        return [jnp.where(failed, np.nan, x) if x.dtype.kind == "f" else x for x in results]
+
+    return checked
 
 
 def compiled_apart(function: Callable[..., Any], options: Any, *arguments: Any) -> Any:

@@ -1,6 +1,7 @@
 """A NumPyro model as a program."""
 
 import contextlib
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -17,32 +18,28 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.util import constrain_fn, potential_energy
 from numpyro.primitives import Messenger
 
-from ._jax import compiled_apart, fixed_key, widened
+from ._conditionals import Conditional, Reading, refusal, vector_refusal
+from ._jax import QUICK_COMPILE, InBlocks, compiled_apart, fixed_key, widened
 from ._numpyro_sites import (
     Site,
     Trace,
     core,
     dims_of,
+    entrywise,
     innermost,
     is_angle,
     is_imputed,
     is_latent,
+    is_likelihood_only,
     is_numpyro_s,
+    log_density,
+    marks_of,
     masks_of,
     on_its_base,
-    point_masses,
     refuse_subsampling,
     step_correction,
-    whole_range,
 )
 from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_has_latents, split
-from ._threads import in_threads
-
-# One compiled shape serves every batch. Each block costs about 50 microseconds to dispatch, and
-# the last is padded, so this is a balance; it also bounds the memory for a model with many rows.
-BLOCK = 32
-# For what runs rarely, and so costs more to compile than to run.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
 
 
 class _WithJaxData(Messenger):
@@ -69,16 +66,24 @@ class NumPyroProgram(Program):
         refuse_subsampling(sites)
         self._angles = {name for name in latents if is_angle(name, sites)}
         self._free_shapes = {name: site["free_shape"] for name, site in latents.items()}
-        self._whole = {name for name, site in latents.items() if site["whole"]}
-        self._atoms = self._atoms_of([name for name, site in latents.items() if site["atoms"]])
+        self._shapes = {name: jnp.shape(site["value"]) for name, site in latents.items()}
+        self._whole = {name for name, site in latents.items() if site["integer"]}
+        self._draws = self._drawn()
+        read = self._readings(
+            [x for x in latents if latents[x]["entrywise"] and x not in self._angles]
+        )
+        self._whole = {name for name, each in read.items() if each.whole}
+        self._atoms = {name: each.atoms for name, each in read.items() if each.atoms}
         # Their free coordinates are their values, so NumPyro must not transform them.
         self._direct = self._angles | self._whole | set(self._atoms)
         self._kept: dict[str, Array] = {}
-        self.doubts = {}
+        self.doubts = {name: f"{x.doubt} in NumPyro" for name, x in read.items() if x.doubt}
         masks = self._masks([name for name, site in latents.items() if masks_of(site["fn"])])
         for name, site in latents.items():
             self._judge(name, site, masks.get(name), sites)
-        self.latents = [self._latent(name, site) for name, site in latents.items()]
+        self.latents = [
+            self._latent(name, site, read.get(name, Reading())) for name, site in latents.items()
+        ]
         self.derived = [name for name, site in sites.items() if site["type"] == "deterministic"]
         self.dims = {name: dims_of(sites[name]) for name in [*latents, *self.derived]}
         self.coords = {}
@@ -88,11 +93,11 @@ class NumPyroProgram(Program):
         self._factors = factors if len(observed) > 1 else []  # a lone one is the likelihood
 
     def energy(self, free: Array) -> Array:
-        return self._in_blocks(self._compiled_energy, free)[0]
+        return self._compiled_energy(free)[0]
 
     def energy_and_gradient(self, free: Array) -> tuple[Array, Array]:
         assert self._compiled_gradient
-        energies, gradients = self._in_blocks(self._compiled_gradient, free)
+        energies, gradients = self._compiled_gradient(free)
         return energies, gradients
 
     @property
@@ -100,21 +105,21 @@ class NumPyroProgram(Program):
         return self._compiled_gradient is not None
 
     def constrain(self, free: Array) -> Array:
-        return self._in_blocks(self._compiled_constrain, free)[0]
+        return self._compiled_constrain(free)[0]
 
     def unconstrain(self, values: Array) -> tuple[Array, Array]:
-        free, log_det = self._in_blocks(self._compiled_unconstrain, values)
+        free, log_det = self._compiled_unconstrain(values)
         return free, log_det
 
     def derive(self, values: Array) -> dict[str, Array]:
-        arrays = self._in_blocks(self._compiled_derive, values) if self.derived else []
+        arrays = self._compiled_derive(values) if self.derived else []
         return dict(zip(self.derived, arrays, strict=True))
 
     def log_likelihoods(self, values: Array) -> dict[str, Array]:
         def observed(row: Any) -> list[Any]:
             return [self._terms_at(row)[name] for name in self._observed]
 
-        arrays = self._in_blocks(self._compiled(observed, self.width), values)
+        arrays = self._compiled(observed, self.width)(values)
         return dict(zip(self._observed, arrays, strict=True))
 
     def own_terms(self, values: Array) -> dict[str, Array] | None:
@@ -142,23 +147,78 @@ class NumPyroProgram(Program):
         return dict(self._once(observed)) | leaves
 
     def draw_prior(self) -> PriorDraws | None:
+        if self._draws is None:
+            return None
+        values, factors = self._draws
+        free = self.unconstrain(values)[0].astype(float)
+        return PriorDraws(free, {name: factors[name] for name in self._factors})
+
+    def _drawn(self) -> tuple[Array, dict[str, Array]] | None:
+        """Rows of values from the prior, and each factor there."""
+
         def draw(key: Any) -> tuple[Any, Any]:
             # The base is uniform in an angle, and one from `CircularReparam` cannot be drawn.
             angles = {name: jnp.zeros(self._free_shapes[name]) for name in self._angles}
             sites = self._trace(handlers.substitute(lambda: self._run(key), data=angles))
             factors = {
-                name: sites[name]["fn"].log_prob(sites[name]["value"]).sum()
-                for name in self._factors
+                name: site["fn"].log_prob(site["value"]).sum()
+                for name, site in sites.items()
+                if site.get("is_observed") and isinstance(core(site["fn"]), dist.Unit)
             }
-            return self._free_of(sites)[0], factors
+            return self._row_of(sites), factors
 
-        try:
-            free, factors = self._once(
+        with contextlib.suppress(NotImplementedError):
+            values, factors = self._once(
                 lambda: jax.lax.map(draw, jax.random.split(fixed_key(), PRIOR_DRAWS))
             )
-        except NotImplementedError:
-            return None
-        return PriorDraws(free.astype(float), factors)
+            return values, factors
+        return None
+
+    def _row_of(self, sites: Trace) -> Any:
+        return jnp.concatenate(
+            [jnp.ravel(sites[name]["value"]) for name in self._shapes], dtype=float
+        )
+
+    def _readings(self, names: Sequence[str]) -> dict[str, Reading]:
+        constant: dict[str, list[bool]] = {}
+
+        def priors(values: Any) -> list[Any]:
+            sites, densities, marks = self._trace_at(values), [], []
+            for name in names:
+                densities.append(
+                    log_density(own := entrywise(sites[name]), sites[name]["value"]).ravel()
+                )
+                found, constant[name] = marks_of(own, self._shapes[name])
+                marks.append(found)
+            return densities + marks
+
+        if not names:
+            return {}
+        start = lambda: self._row_of(self._trace_anywhere())[None]  # noqa: E731
+        rows = self._draws[0] if self._draws else self._once(start)
+        function = self._compiled(priors, rows.shape[1], quick=True)
+        sizes = [math.prod(shape) for shape in self._shapes.values()]
+        ends = dict(
+            zip(
+                self._shapes,
+                itertools.pairwise(itertools.accumulate(sizes, initial=0)),
+                strict=True,
+            )
+        )
+        return {
+            name: Conditional(
+                name,
+                rows.astype(float),
+                slice(*ends[name]),
+                lambda x, k=k: function(x)[k].astype(float),  # type: ignore[misc]
+                marks.astype(float),
+                np.array(constant[name]),
+                np.zeros(marks.shape[2], bool),
+                name in self._whole,
+                float(np.finfo(rows.dtype).eps),
+            ).read()
+            for k, (name, marks) in enumerate(zip(names, function(rows)[len(names) :], strict=True))
+        }
 
     def _precision(self) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(self.double)
@@ -173,11 +233,7 @@ class NumPyroProgram(Program):
         return handlers.trace(model).get_trace()
 
     def _trace_anywhere(self) -> Trace:
-        def anywhere(site: Site) -> Any:
-            has_steps = is_latent(site) and point_masses(site["name"], site["fn"])
-            return jnp.ones(site["fn"].shape()) if has_steps else init_to_uniform(site)
-
-        return self._trace(handlers.substitute(self._run, substitute_fn=anywhere))
+        return self._trace(handlers.substitute(self._run, substitute_fn=init_to_uniform))
 
     def _survey(self) -> Trace:
         """The sites with their shapes but not their values, since that needs no compilation."""
@@ -188,11 +244,15 @@ class NumPyroProgram(Program):
             latents = {name: site for name, site in sites.items() if is_latent(site)}
             check_has_latents(latents)
             for name, site in latents.items():
-                site["whole"], site["atoms"] = (
-                    whole_range(name, site),
-                    bool(point_masses(name, site["fn"])),
+                site["integer"], site["entrywise"] = (
+                    site["fn"].support.is_discrete,
+                    bool(entrywise(site)),
                 )
-                support = constraints.real if site["whole"] or site["atoms"] else site["fn"].support
+                if site["integer"] and not site["entrywise"]:
+                    raise vector_refusal(name)
+                if is_likelihood_only(site["fn"]):
+                    raise refusal(name)
+                support = constraints.real if site["integer"] else site["fn"].support
                 site["support"], transform = innermost(support), biject_to(support)
                 site["free_shape"] = transform.inverse_shape(jnp.shape(site["value"]))
 
@@ -206,25 +266,6 @@ class NumPyroProgram(Program):
             return {name: masks_of(sites[name]["fn"]) for name in names}
 
         return self._once(masks) if names else {}
-
-    def _atoms_of(self, names: Sequence[str]) -> dict[str, Array]:
-        def places(key: Any) -> dict[str, Any]:
-            sites = self._trace(lambda: self._run(key))
-            found = {x: [at for at, _ in point_masses(x, sites[x]["fn"])] for x in names}
-            return {
-                name: jnp.stack(
-                    [jnp.broadcast_to(x, sites[name]["fn"].shape()).ravel() for x in own], 1
-                )
-                for name, own in found.items()
-            }
-
-        pairs = (
-            self._once(lambda: jax.lax.map(places, jax.random.split(fixed_key()))) if names else {}
-        )
-        for name, (first, second) in pairs.items():
-            if (first != second).any():
-                raise ValueError(f"the point mass of {name!r} must lie at a fixed value")
-        return {name: np.unique(pair[0].astype(float), axis=1) for name, pair in pairs.items()}
 
     def _is_observed_later(self, name: str) -> bool:
         """Whether its values fill the gaps in an observed site, which then gives their density."""
@@ -245,6 +286,8 @@ class NumPyroProgram(Program):
             missing = np.broadcast_to(np.all(np.broadcast_arrays(*masks), 0), batch)
             missing = missing.reshape(batch + (1,) * (len(shape) - len(batch)))
             self._kept[name] = np.flatnonzero(np.broadcast_to(missing, shape))
+        elif masks and name in self._atoms:  # another site would then give its density
+            raise refusal(name)
         elif masks and not (all(mask.all() for mask in masks) or self._is_observed_later(name)):
             self.doubts[name] = "is masked, and so improper"
         if isinstance(own, dist.ImproperUniform):
@@ -255,14 +298,14 @@ class NumPyroProgram(Program):
         if site["scale"] is not None and not (np.isscalar(site["scale"]) and site["scale"] == 1):
             self.doubts[name] = "is scaled, and so not normalised"
 
-    def _latent(self, name: str, site: Site) -> Latent:
-        support = site["support"]
+    def _latent(self, name: str, site: Site, read: Reading) -> Latent:
+        support = constraints.real if read.whole or read.atoms else site["support"]
         kind = "angle" if name in self._angles else "line" if support is constraints.real else "map"
         if isinstance(support, constraints.greater_than | constraints.less_than):
             kind = "log"
         size = len(self._kept[name]) if name in self._kept else math.prod(self._free_shapes[name])
-        atoms = self._atoms[name][self._kept.get(name, slice(None))] if site["atoms"] else None
-        return Latent(name, jnp.shape(site["value"]), size, kind, site["whole"], atoms)
+        atoms = read.atoms.places[self._kept.get(name, slice(None))] if read.atoms else None
+        return Latent(name, jnp.shape(site["value"]), size, kind, read.whole, atoms)
 
     def _bound(self, free: Any) -> tuple[Any, dict[str, Any]]:
         """The model with its direct values put in, and its other sites' unconstrained values."""
@@ -289,7 +332,8 @@ class NumPyroProgram(Program):
     def _correction_at(self, values: Any) -> Any:
         sites = self._trace_at(values)
         return sum(
-            (step_correction(x, sites[x]) for x in [*self._whole, *self._atoms]), jnp.zeros(())
+            (step_correction(sites[x], self._atoms.get(x)) for x in [*self._whole, *self._atoms]),
+            jnp.zeros(()),
         )
 
     def _terms_at(self, values: Any, as_given: bool = False) -> dict[str, Any]:
@@ -314,7 +358,7 @@ class NumPyroProgram(Program):
         return jnp.concatenate([values[latent.name].ravel() for latent in self.latents])
 
     def _trace_at(self, values: Any, as_given: bool = False) -> Trace:
-        parts = split(values, [latent.shape for latent in self.latents])
+        parts = split(values, list(self._shapes.values()))
         data = dict(zip(self._free_shapes, parts, strict=True))
         run = partial(self._run, as_given=as_given)
         return self._trace(handlers.substitute(run, data=self._typed(data)))
@@ -338,9 +382,7 @@ class NumPyroProgram(Program):
             return jax.tree.map(np.array, compiled_apart(function, QUICK_COMPILE)())
 
     def _compiled(self, function: Callable[[Any], Any], width: int, quick: bool = False) -> Any:
-        with self._precision():
-            block = jax.ShapeDtypeStruct((BLOCK, width), jnp.result_type(float))
-            return compiled_apart(jax.vmap(function), QUICK_COMPILE if quick else None, block)
+        return InBlocks(function, width, self.double, quick)
 
     @cached_property
     def _compiled_energy(self) -> Any:
@@ -373,15 +415,3 @@ class NumPyroProgram(Program):
             return [sites[name]["value"] for name in self.derived]
 
         return self._compiled(derived, self.width)
-
-    def _in_blocks(self, compiled: Any, rows: Array) -> list[Array]:
-        count, dtype = len(rows), np.float64 if self.double else np.float32
-        # The padding repeats real rows, since a solver might take for ever on made-up ones.
-        blocks = np.resize(rows.astype(dtype), (max(1, -(-count // BLOCK)), BLOCK, rows.shape[1]))
-
-        def run(block: Array) -> list[Array]:
-            with self._precision():
-                return [np.asarray(part) for part in compiled(block)]
-
-        results = in_threads(run, list(blocks))
-        return [np.concatenate(parts)[:count] for parts in zip(*results, strict=True)]

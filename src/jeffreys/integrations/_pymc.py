@@ -1,7 +1,6 @@
 """A PyMC model as a program."""
 
 import contextlib
-import itertools
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -21,14 +20,13 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.type import RandomType
 
+from ._conditionals import Atoms
 from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_has_latents, split
+from ._pymc_conditionals import readings
 from ._pymc_priors import OWN_DENSITY, Normalisation, is_own_density, sort_like
-from ._pymc_steps import mass_term, point_masses, whole_range
-from ._pytensor import FAILURES, Batched, overflows, uncompiled, widened
+from ._pytensor import FAILURES, Batched, overflows, side_by_side, uncompiled, widened
 
 KINDS = {type(None): "line", LogTransform: "log", CircularTransform: "angle"}
-MOST_SUMMED = 1000  # values of a count
-UNDRAWN = 0.03  # of its mass, which the prior draws miss less than once in a million times
 OWN_MODULES = ("pytensor.", "pymc.distributions", "pymc.logprob", "pymc.math")
 
 
@@ -41,10 +39,9 @@ class PyMCProgram(Program):
             raise TypeError(f"model must be a pm.Model, got {type(model).__name__}")
         check_has_latents(model.free_RVs)
         draws = _draw(model)
-        seen = zip(model.free_RVs, draws or itertools.repeat(None), strict=False)
-        whole = {rv.name: ends for rv, own in seen if (ends := whole_range(rv, own))}
-        smooth = [rv for rv in model.free_RVs if rv.name not in whole]
-        atoms = {rv.name: x for rv in smooth if (x := point_masses(rv)) is not None}
+        read = dict(readings(model, draws or _initial_values(model), self._flattened))
+        whole = {name: x.whole for name, x in read.items() if x.whole}
+        atoms = {name: x.atoms for name, x in read.items() if x.atoms}
         if changed := [x for x in (*whole, *atoms) if model.rvs_to_transforms[model[x]]]:
             order = [rv.name for rv in model.free_RVs]
             model = change_value_transforms(model, dict.fromkeys(changed))
@@ -60,7 +57,7 @@ class PyMCProgram(Program):
             return self._flattened(graphs, unconstrained, [start.shape for start in starts])
 
         constrained = model.replace_rvs_by_values(variables)
-        self._constrain = Batched(*of_free(constrained), self._start)
+        self._constrain = Batched(*of_free(constrained), self._start, hot=True)
         shapes = [values.shape[1:] for values in self._constrain(self._start[None])]
         self.latents = [
             Latent(
@@ -69,7 +66,7 @@ class PyMCProgram(Program):
                 start.size,
                 KINDS.get(type(transform), "map"),
                 whole.get(rv.name),
-                atoms.get(rv.name),
+                atoms[rv.name].places if rv.name in atoms else None,
             )
             for rv, shape, start, transform in zip(
                 variables, shapes, starts, transforms, strict=True
@@ -92,19 +89,19 @@ class PyMCProgram(Program):
         self._draws = draws and list(map(sort_like, transforms, draws))
         normalisation = Normalisation(model)
         self.doubts = normalisation.doubts | self._doubts_from_draws(variables, normalisation)
+        self.doubts |= {name: f"{x.doubt} in PyMC" for name, x in read.items() if x.doubt}
         self._model, self._constant = model, normalisation.correction
         self._observed = [rv.name for rv in model.observed_RVs]
         self._names = [x.name for x in variables + model.observed_RVs + model.potentials]
         self._own_terms = model.logp(jacobian=False, sum=False)
         self._terms = of_free(self._own_terms)
         terms = dict(zip(self._names, self._own_terms, strict=True))
-        changes = [(mass_term(model, model[x], terms[x]) - terms[x]).sum() for x in atoms]
+        changes = [_to_masses(terms[x], model.rvs_to_values[model[x]], atoms[x]) for x in atoms]
         self._point, (log_joint, *masses) = of_free([model.logp(jacobian=True), *changes])
         self._masses = Batched(self._point, [sum(masses)], self._start) if masses else None
         endless = [name for name, ends in whole.items() if np.isinf(ends).any()]
         graphs = [terms[name].flatten() for name in endless]
-        self._counts = Batched(*of_free(graphs), self._start) if endless else None
-        self.doubts |= self._unnormalised_counts(endless)
+        self._counts = Batched(*of_free(graphs), self._start, hot=True) if endless else None
         _refuse_noise(log_joint)
         self._energy = -rewrite_pregrad(sum(masses, log_joint)) - normalisation.correction
         self.slow = any(map(_is_foreign, toposort([self._energy])))
@@ -127,21 +124,21 @@ class PyMCProgram(Program):
         return self._batched_gradient is not None
 
     def constrain(self, free: Array) -> Array:
-        return _side_by_side(self._constrain(free))
+        return side_by_side(self._constrain(free))
 
     def unconstrain(self, values: Array) -> tuple[Array, Array]:
         log_det, *parts = self._batched_inverse(values)
-        return _side_by_side(parts), log_det
+        return side_by_side(parts), log_det
 
     def derive(self, values: Array) -> dict[str, Array]:
-        arrays = self._on_values(self._derived)(values) if self.derived else []
+        arrays = self._batched_derived(values) if self.derived else []
         return dict(zip(self.derived, arrays, strict=True))
 
     def log_likelihoods(self, values: Array) -> dict[str, Array]:
         return self._entrywise(self._observed, values)
 
     def terms(self, values: Array) -> dict[str, Array]:
-        arrays = self._entrywise(self._names, values).items()
+        arrays = self._entrywise(self._names, values, hot=True).items()
         return {name: x.reshape(len(x), -1).sum(1) for name, x in arrays}
 
     @uncompiled()
@@ -175,30 +172,19 @@ class PyMCProgram(Program):
         energies, *rest = function(np.where(impossible[:, None], self._start, free))
         return [np.where(impossible, np.inf, energies), *rest]
 
-    def _unnormalised_counts(self, names: Sequence[str]) -> dict[str, str]:
-        """The masses of the values that are drawn must add up, which a truncation can get wrong."""
-        if self._counts is None or self._draws is None:
-            return {}
-        free, doubts = self.unconstrain(_side_by_side(self._draws))[0], {}
-        for latent, own in self.columns():
-            if latent.name in names and np.ptp(draws := free[:, own]) < MOST_SUMMED:
-                values = np.arange(draws.min(), draws.max() + 1)
-                rows = free[draws.sum(1).argsort()[len(draws) // 2]][None].repeat(len(values), 0)
-                rows[:, own] = values[:, None]
-                totals = np.exp(self._counts(rows)[names.index(latent.name)]).sum(0)
-                if (abs(totals - 1) > UNDRAWN).any():
-                    doubts[latent.name] = "has masses that do not add up to 1 in PyMC"
-        return doubts
-
-    def _entrywise(self, names: Sequence[str], values: Array) -> dict[str, Array]:
+    def _entrywise(
+        self, names: Sequence[str], values: Array, hot: bool = False
+    ) -> dict[str, Array]:
         point, graphs = self._terms[0], [self._terms[1][self._names.index(x)] for x in names]
-        arrays = Batched(point, graphs, self._start)(self.unconstrain(values)[0]) if names else []
+        arrays = (
+            Batched(point, graphs, self._start, hot)(self.unconstrain(values)[0]) if names else []
+        )
         return dict(zip(names, arrays, strict=True))
 
     def draw_prior(self) -> PriorDraws | None:
         if self._draws is None:
             return None
-        values = _side_by_side(self._draws)
+        values = side_by_side(self._draws)
         factors = {name: self._on_values(each)(values)[0] for name, each in self._factors.items()}
         return PriorDraws(self.unconstrain(values)[0], factors)
 
@@ -226,8 +212,8 @@ class PyMCProgram(Program):
         parts = {x: part.astype(x.dtype) for x, part in parts.items()}
         return point, _walled(clone_replace(list(graphs), data | parts))
 
-    def _on_values(self, graphs: tuple[Any, list[Any]]) -> Batched:
-        return Batched(*graphs, self.constrain(self._start[None])[0])
+    def _on_values(self, graphs: tuple[Any, list[Any]], hot: bool = False) -> Batched:
+        return Batched(*graphs, self.constrain(self._start[None])[0], hot)
 
     def _doubts_from_draws(self, variables: Sequence[Any], known: Normalisation) -> dict[str, str]:
         if self._draws is None:
@@ -236,8 +222,8 @@ class PyMCProgram(Program):
             return doubts | {rv.name: OWN_DENSITY for rv in variables if is_own_density(rv)}
         if not known.retransformed:
             return {}
-        returned = self._constrain(self.unconstrain(_side_by_side(self._draws))[0])
-        sound = np.isfinite(_side_by_side(self._draws)).all(1)
+        returned = self._constrain(self.unconstrain(side_by_side(self._draws))[0])
+        sound = np.isfinite(side_by_side(self._draws)).all(1)
         return {
             rv.name: "is cut off by its transform, and so not normalised"
             for rv, before, after in zip(variables, self._draws, returned, strict=True)
@@ -246,7 +232,11 @@ class PyMCProgram(Program):
 
     @cached_property
     def _batched_inverse(self) -> Batched:
-        return self._on_values(self._inverse)
+        return self._on_values(self._inverse, hot=True)
+
+    @cached_property
+    def _batched_derived(self) -> Batched:
+        return self._on_values(self._derived)
 
     @cached_property
     def _batched_energy(self) -> Batched:
@@ -270,6 +260,20 @@ def _inverse(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Any]:
         if transform:
             log_det += transform.log_jac_det(parts[-1], *rv.owner.inputs).sum()
     return [log_det, *parts]
+
+
+def _to_masses(term: Any, value: Any, atoms: Atoms) -> Any:
+    def log_density(flat: Any) -> Any:
+        return clone_replace(term, {value: flat.reshape(value.shape).astype(value.dtype)}).flatten()
+
+    return atoms.correction(log_density, value.flatten(), pt).sum()
+
+
+def _initial_values(model: Any) -> list[Array]:
+    """In place of draws."""
+    values, point = model.replace_rvs_by_values(model.free_RVs), model.initial_point(random_seed=0)
+    function = model.compile_fn(values, inputs=model.value_vars, mode="FAST_COMPILE")
+    return [x[None] for x in function(point)]
 
 
 def _draw(model: Any) -> list[Array] | None:
@@ -305,7 +309,3 @@ def _is_foreign(node: Any) -> bool:
     op = getattr(node.op, "core_op", node.op)
     is_wrapped = isinstance(op, pytensor.compile.ops.FromFunctionOp)
     return is_wrapped or not type(op).__module__.startswith(OWN_MODULES)
-
-
-def _side_by_side(arrays: Sequence[Array]) -> Array:
-    return np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], 1)

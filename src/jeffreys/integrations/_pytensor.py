@@ -1,38 +1,35 @@
-"""Evaluate PyTensor graphs on batches of points.
+"""PyTensor's own backends, on batches of points.
 
-PyTensor's C and Numba backends take 5 to 50 seconds to compile an ordinary model. Its vectorised
-graph, run one NumPy call to a node, needs no compiler and is about as fast on a batch. So only a
-graph that cannot be run that way, as with a `scan` or a slice of varying length, is compiled.
+JAX compiles a model in a second or two, and is the quickest on a batch. Numba comes with PyTensor
+and runs any graph, but compiles for some seconds. Python needs no compiling, and is a hundred times
+as slow as either.
 """
 
 import contextlib
 import copy
-import math
+import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
-import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph import Constant, FunctionGraph, rewrite_graph, vectorize_graph
+from pytensor.graph import Constant, FunctionGraph, rewrite_graph
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.scan.op import Scan
-from pytensor.tensor.basic import ARange, Nonzero
 from pytensor.tensor.elemwise import Elemwise
-from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
-from pytensor.tensor.type import discrete_dtypes
 
-from ._array_operations import array_operation
-from ._program import Array
+from ._program import PRIOR_DRAWS, Array
 
 Function = Callable[[Array], list[Array]]
 
-BLOCK_NUMBERS = 2**17  # in a block's largest array: a megabyte, which stays in the cache
+FEW_ROWS = 4 * PRIOR_DRAWS  # which Python evaluates before a compiler is ready
 WIDER = {"float32": "float64", "int8": "int64", "int16": "int64"}
-# What a solver or a factorisation raises at a point where it fails. LinAlgError is a ValueError.
+# What a solver, a factorisation or a variable index raises at a point where it fails.
+# LinAlgError is a ValueError.
 FAILURES = (ArithmeticError, AssertionError, IndexError, RuntimeError, ValueError)
 
 
@@ -48,39 +45,88 @@ class Batched:
 
     Args:
         start: a row at which the graphs must not fail, so that a mistake in them is raised.
-        hot: whether it is called often enough to repay a compilation.
+        hot: whether it is called often enough to repay a compilation, even for a few rows.
     """
 
     def __init__(self, point: Any, outputs: Sequence[Any], start: Array, hot: bool = False) -> None:
-        self._dtype, rows = point.dtype, np.stack([start, start]).astype(point.dtype)
+        self._point, self._start, self._hot = point, start[None].astype(float), hot
+        self._outputs = list(outputs)
         with uncompiled():
-            outputs = _simplified(outputs)
-            function = None
-            if not any(isinstance(x.op, Scan) or _is_ragged(x) for x in toposort(outputs)):
-                function = _if_it_runs(lambda: _vectorised(point, outputs, hot), rows)
-            if function is None and hot:
-                function = _if_it_runs(lambda: _looped(point, outputs, "NUMBA"), rows)
-            self._function = function or _looped(point, outputs, pytensor.Mode("py", None))
-            self._shapes = [result.shape[1:] for result in self._function(rows)]
-        self._block = max(1, BLOCK_NUMBERS // _largest_array(outputs))
+            python = self._function(pytensor.Mode("py", None), simplified(outputs))
+            self._failed = [np.full(np.shape(x), np.nan) for x in python(self._start[0])]
+        self._in_python = self._looped(python)
 
     def __call__(self, rows: Array) -> list[Array]:
         if not len(rows):
-            return [np.empty((0, *shape)) for shape in self._shapes]
-        blocks = np.array_split(rows.astype(self._dtype), math.ceil(len(rows) / self._block))
+            return [np.empty((0, *x.shape)) for x in self._failed]
+        function = self._compiled if self._hot or len(rows) > FEW_ROWS else self._in_python
         with np.errstate(all="ignore"):
-            return self._joined(blocks)
+            return function(np.ascontiguousarray(rows, float))
 
-    def _joined(self, blocks: Sequence[Array]) -> list[Array]:
-        return [np.concatenate(parts) for parts in zip(*map(self._forgiving, blocks), strict=True)]
+    @cached_property
+    def _compiled(self) -> Function:
+        """A backend may be missing, or lack an operation, in many ways."""
+        for backend in (self._in_jax, self._in_numba):
+            with contextlib.suppress(Exception), uncompiled(), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                warnings.filterwarnings("error", "Skipping .* Op")  # JAX would drop an assertion
+                return backend()
+        return self._in_python
 
-    def _forgiving(self, rows: Array) -> list[Array]:
-        try:
-            return self._function(rows)
-        except FAILURES:
-            if len(rows) > 1:
-                return self._joined(np.split(rows, len(rows)))
-            return [np.full((1, *shape), np.nan) for shape in self._shapes]
+    def _in_jax(self) -> Function:
+        from ._jax import InBlocks, nan_beyond_bounds
+
+        with _precision_left_alone():
+            # Beside a float32 constant, even -inf, JAX may narrow what PyTensor would not.
+            compiled = self._function("JAX", widened(self._outputs, {}, {"float32": "float64"}))
+            function = compiled.vm.jit_fn
+            if any(map(_may_take_an_index, compiled.maker.fgraph.apply_nodes)):
+                function = nan_beyond_bounds(function)
+            return InBlocks(function, self._start.shape[1], double=True)
+
+    def _in_numba(self) -> Function:
+        (function := self._function("NUMBA", self._outputs))(self._start[0])
+        return self._looped(function)
+
+    def _function(self, mode: Any, outputs: list[Any]) -> Any:
+        function = pytensor.function([self._point], outputs, mode, on_unused_input="ignore")
+        function.trust_input = True
+        return function
+
+    def _looped(self, function: Function) -> Function:
+        def forgiving(row: Array) -> list[Array]:
+            try:
+                return function(row)
+            except FAILURES:
+                return self._failed
+
+        return lambda rows: [np.array(x) for x in zip(*map(forgiving, rows), strict=True)]
+
+
+def _may_take_an_index(node: Any) -> bool:
+    """Constants have been folded, so any other whole number depends on the point."""
+    inner = toposort(node.op.inner_outputs) if isinstance(node.op, HasInnerGraph) else ()
+    types = [getattr(x, "dtype", "") for x in node.inputs if not isinstance(x, Constant)]
+    return any("int" in x for x in types) or any(map(_may_take_an_index, inner))
+
+
+@contextlib.contextmanager
+def _precision_left_alone() -> Iterator[None]:
+    """Importing PyTensor's JAX backend sets JAX's precision, which PyMC's JAX samplers rely on.
+
+    So we undo both the setting and the import.
+    """
+    import jax
+
+    before, double = set(sys.modules), jax.config.jax_enable_x64
+    try:
+        with jax.enable_x64():
+            yield
+    finally:
+        for name in set(sys.modules) - before:
+            if name.startswith("pytensor.link.jax.dispatch"):
+                del sys.modules[name]
+                jax.config.update("jax_enable_x64", double)
 
 
 def overflows(outputs: Sequence[Any]) -> bool:
@@ -98,20 +144,22 @@ def overflows(outputs: Sequence[Any]) -> bool:
     return False
 
 
-def widened(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
+def widened(
+    outputs: Sequence[Any], inputs: dict[Any, Any], types: dict[str, str] = WIDER
+) -> list[Any]:
     """The graphs rebuilt on 64-bit `inputs`. A scan in float32 raises a TypeError."""
     new = dict(inputs)
 
     def wide(x: Any) -> Any:
         x = new.get(x, x)
-        wider = WIDER.get(getattr(x, "dtype", ""))
+        wider = types.get(getattr(x, "dtype", ""))
         return x.astype(wider) if wider else x
 
     for node in toposort(outputs, blockers=list(inputs)):
         op = node.op
         if isinstance(op, OpFromGraph):  # its inner graph has the old types
             inner = dict(zip(op.inner_inputs, map(wide, node.inputs), strict=True))
-            new |= zip(node.outputs, widened(op.inner_outputs, inner), strict=True)
+            new |= zip(node.outputs, widened(op.inner_outputs, inner, types), strict=True)
             continue
         if isinstance(op, Elemwise) and op.scalar_op == ps.convert_to_float32:
             op = Elemwise(ps.convert_to_float64)
@@ -122,105 +170,11 @@ def widened(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
     return [wide(output) for output in outputs]
 
 
-def _is_ragged(node: Any) -> bool:
-    """Whether the size of its result may differ from row to row, as that of `x[:k]` does."""
-    sized_by = [x for x in node.inputs if getattr(x, "dtype", "") in discrete_dtypes and x.owner]
-    if isinstance(node.op, Subtensor):
-        return bool(sized_by) and None in node.outputs[0].type.shape
-    masks = [x for x in sized_by if x.dtype == "bool"]
-    picks = isinstance(node.op, AdvancedSubtensor) and bool(masks)
-    return picks or isinstance(node.op, ARange | Nonzero)
-
-
-def _simplified(outputs: Sequence[Any]) -> list[Any]:
+def simplified(outputs: Sequence[Any]) -> list[Any]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
     rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize", "specialize"))
     return list(graph.outputs)
 
 
-def _largest_array(outputs: Sequence[Any]) -> int:
-    """For one point. An axis of unknown length is taken to be as long as the data's longest."""
-    shapes = {x: x.type.shape for x in ancestors(outputs) if hasattr(x.type, "shape")}
-    longest = max((n or 1 for shape in shapes.values() for n in shape), default=1)
-    return max(
-        max(math.prod(n or 1 for n in shape), longest)
-        for x, shape in shapes.items()
-        if not isinstance(x, Constant) or x in outputs
-    )
-
-
-def _if_it_runs(make: Callable[[], Function], rows: Array) -> Function | None:
-    """A backend may lack an operation in many ways. The last one raises what is truly wrong."""
-    with contextlib.suppress(Exception), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        (function := make())(rows)
-        return function
-    return None
-
-
-def _looped(point: Any, outputs: Sequence[Any], mode: Any) -> Function:
-    compiled = pytensor.function([point], outputs, mode=mode, on_unused_input="ignore")
-    compiled.trust_input = True
-    return lambda rows: [np.array(parts) for parts in zip(*map(compiled, rows), strict=True)]
-
-
-def _vectorised(point: Any, outputs: Sequence[Any], hot: bool) -> Function:
-    points = pt.tensor(dtype=point.dtype, shape=(None, *point.type.shape))
-    ranks = [output.ndim for output in outputs]
-    outputs = _simplified(_with_batch_axis(outputs, {point: points}))
-    nodes = list(toposort(outputs))
-    constants = {x: x.data for x in ancestors(outputs) if isinstance(x, Constant)}
-    last_use = {x: node for node in nodes for x in node.inputs if x not in outputs}
-    steps = [
-        (_operation(node, hot), node, {x for x in node.inputs if last_use.get(x) is node})
-        for node in nodes
-    ]
-
-    def run(rows: Array) -> list[Array]:
-        values = constants | {points: rows}
-        for operation, node, spent in steps:
-            values.update(
-                zip(node.outputs, operation(*[values[x] for x in node.inputs]), strict=True)
-            )
-            for x in spent:
-                del values[x]
-        results = [np.asarray(values[output]) for output in outputs]
-        # An output that does not depend on the point has no axis for the rows.
-        return [
-            np.broadcast_to(x, (len(rows), *x.shape[x.ndim - rank :]))
-            for x, rank in zip(results, ranks, strict=True)
-        ]
-
-    return run
-
-
-def _with_batch_axis(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[Any]:
-    """As `vectorize_graph`, but a node that has no batched form is boxed, and loops alone."""
-    new = dict(inputs)
-    for node in toposort(outputs):
-        if not (varying := [x for x in dict.fromkeys(node.inputs) if x in new]):
-            continue
-        try:
-            batched = vectorize_graph(node.outputs, {x: new[x] for x in varying})
-        except NotImplementedError:
-            box = OpFromGraph(varying, node.outputs).make_node(*varying)
-            batched = vectorize_graph(box.outputs, {x: new[x] for x in varying})
-        new |= zip(node.outputs, batched, strict=True)
-    return [new.get(output, output) for output in outputs]
-
-
-def _operation(node: Any, hot: bool) -> Callable[..., Sequence[Any]]:
-    if function := array_operation(node):
-        if len(node.outputs) > 1:
-            return function
-        dtype = node.outputs[0].dtype
-        return lambda *inputs: [np.asarray(function(*inputs), dtype)]
-    if hot and isinstance(node.op, Elemwise):
-        raise NotImplementedError(f"{node.op} would call Python for each number")
-
-    def perform(*inputs: Any) -> list[Any]:
-        cells: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(node, inputs, cells)
-        return [cell[0] for cell in cells]
-
-    return perform
+def side_by_side(arrays: Sequence[Array]) -> Array:
+    return np.concatenate([x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in arrays], 1)
