@@ -136,6 +136,8 @@ def test_a_force_field_is_translated_whole(name):
         "r^0 + r^1 + (r - p)^5 + (-r)^-7 + r^12 + r^2.5 + r^70 + r^p + p^r + r^r",
         "a + b; a = a*b; ; a = b + 1; b = r^2; unused = unknown;",
         "p*g; g = r",
+        "1 / (1 + exp(750.5*(1 - r) - 700)) + exp(-1000.5*(r + 0.8) + 800)",
+        "lambda*E; lambda = I^2; I = r; E = S; S = p",
         "p + g",
         "3",
         "r",

@@ -1,82 +1,103 @@
-"""A parser for Lepton, the language of OpenMM's custom forces."""
+"""Lepton, the language of OpenMM's custom forces, as SymPy expressions."""
 
 import re
-from collections.abc import Mapping
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Callable, Mapping
+from typing import Any
 
-T = TypeVar("T")
+import sympy as sp
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 NAME = r"[^\s\d.(),^*/+-][^\s(),^*/+-]*"
-PRECEDENCE = {"+": 0, "-": 0, "*": 1, "/": 1, "^": 3}
-NEGATION = 2  # -a^b is -(a^b), and a^-b*c is (a^-b)*c
+LARGEST_MULTIPLIED = 64  # whole powers up to this are products, which cost far less than `pow`
 
 
 class Untranslatable(Exception):
     """OpenMM may understand it, but we do not."""
 
 
-class Algebra(Protocol[T]):
-    """What an expression is built with."""
+class Choice(sp.Function):
+    """The third argument if the first is at least the second, and else the last.
 
-    def number(self, value: float) -> T: ...
-    def variable(self, name: str) -> T: ...
-    def apply(self, function: str, *arguments: T) -> T: ...
+    The branch that is not taken may be NaN, and so may its derivative.
+    """
+
+    def _eval_derivative(self, x: Any) -> Any:
+        a, b, *branches = self.args
+        slopes = [each.diff(x) for each in branches]
+        return self.func(a, b, *slopes) if any(slope != 0 for slope in slopes) else sp.S.Zero
 
 
-def parse(text: str, algebra: Algebra[T], known: Mapping[str, T]) -> T:
+class IfEqual(Choice):
+    """The same, if the first two are equal."""
+
+
+class Exp(sp.Function):
+    """SymPy's own would make exp(1000.0 - x) a product, whose first factor overflows."""
+
+    def fdiff(self, _: int = 1) -> Any:
+        return self
+
+
+class Floor(sp.Function):
+    def fdiff(self, _: int = 1) -> Any:
+        return sp.S.Zero
+
+
+def _select(x: Any, a: Any, b: Any) -> Any:
+    is_step = x.func is Choice and x.args[2:] == (1, 0)
+    return Choice(*x.args[:2], a, b) if is_step else IfEqual(x, 0, b, a)
+
+
+SAME = "sqrt log sin cos tan asin acos atan atan2 sinh cosh tanh erf erfc"
+FUNCTIONS: dict[str, Callable[..., Any]] = {name: getattr(sp, name) for name in SAME.split()} | {
+    "exp": Exp,
+    "sec": lambda x: 1 / sp.cos(x),
+    "csc": lambda x: 1 / sp.sin(x),
+    "cot": lambda x: 1 / sp.tan(x),
+    "square": lambda x: x**2,
+    "cube": lambda x: x**3,
+    "recip": lambda x: 1 / x,
+    "floor": Floor,
+    "ceil": lambda x: -Floor(-x),
+    "abs": lambda x: Choice(x, 0, x, -x),
+    "step": lambda x: Choice(x, 0, 1, 0),
+    "delta": lambda x: IfEqual(x, 0, 1, 0),
+    "min": lambda a, b: Choice(a, b, b, a),
+    "max": lambda a, b: Choice(a, b, a, b),
+    "select": _select,
+}
+
+
+def parse(text: str, known: Mapping[str, Any], functions: Mapping[str, Any]) -> Any:
     """Each part of `text` can use the definitions that follow it. Other names are variables."""
     expression, *definitions = text.split(";")
-    names = dict(known)
+    names, functions = dict(known), FUNCTIONS | dict(functions)
     for definition in filter(str.strip, reversed(definitions)):
         name, _, meaning = definition.partition("=")
-        names[name.strip()] = _Parser(meaning, algebra, names).whole()
-    return _Parser(expression, algebra, names).whole()
+        names[name.strip()] = _parsed(meaning, names, functions)
+    return _parsed(expression, names, functions)
 
 
-class _Parser(Generic[T]):
-    """Precedence climbing."""
+def _parsed(text: str, names: Mapping[str, Any], functions: Mapping[str, Any]) -> Any:
+    """The grammar is Python's, once each name and number is replaced by a name of ours."""
+    parts: dict[str, Any] = {}
 
-    def __init__(self, text: str, algebra: Algebra[T], names: Mapping[str, T]) -> None:
-        self._tokens = ["", *reversed(re.findall(rf"{NUMBER}|{NAME}|\S", text))]
-        self._algebra, self._names = algebra, names
+    def python(token: re.Match[str]) -> str:
+        number, name, called = token.groups()
+        if number:
+            part = number_of(float(number))
+        else:
+            part = functions[name] if called else names.get(name, sp.Symbol(name))
+        parts[key := f"x{len(parts)}"] = part
+        return f" {key}{called or ''}"
 
-    def whole(self) -> T:
-        return self._until("")
+    try:
+        code = re.sub(rf"({NUMBER})|({NAME})(\s*\()?", python, text).replace("^", "**")
+        return sp.parse_expr(f"({code})", parts, transformations=())
+    except (AttributeError, KeyError, SyntaxError, TypeError) as error:
+        raise Untranslatable(text) from error
 
-    def _until(self, end: str) -> T:
-        value = self._operation(0)
-        if not self._took(end):
-            raise Untranslatable(f"unexpected {self._tokens[-1]!r}")
-        return value
 
-    def _took(self, token: str) -> bool:
-        if found := self._tokens[-1] == token:
-            self._tokens.pop()
-        return found
-
-    def _operation(self, lowest: int) -> T:
-        left = self._operand()
-        while (level := PRECEDENCE.get(self._tokens[-1], -1)) >= lowest:
-            sign = self._tokens.pop()
-            left = self._algebra.apply(sign, left, self._operation(level + (sign != "^")))
-        return left
-
-    def _operand(self) -> T:
-        if self._took("-"):
-            return self._algebra.apply("*", self._algebra.number(-1), self._operation(NEGATION))
-        if self._took("("):
-            return self._until(")")
-        token = self._tokens.pop()
-        if re.fullmatch(NUMBER, token):
-            return self._algebra.number(float(token))
-        if not re.fullmatch(NAME, token):
-            raise Untranslatable(f"unexpected {token!r}")
-        if not self._took("("):
-            return self._names[token] if token in self._names else self._algebra.variable(token)
-        arguments = [self._operation(0)]
-        while self._took(","):
-            arguments.append(self._operation(0))
-        if not self._took(")"):
-            raise Untranslatable(f"{token}( is not closed")
-        return self._algebra.apply(token, *arguments)
+def number_of(value: float) -> Any:
+    whole = value.is_integer() and abs(value) <= LARGEST_MULTIPLIED
+    return sp.Integer(value) if whole else sp.Float(value, 17)
