@@ -61,6 +61,13 @@ def clipped(pm):
     pm.CustomDist("x", dist=lambda size: pm.math.clip(pm.Normal.dist(size=size), 0, np.inf))
 
 
+def censored_by_dims(pm):
+    import pymc.dims
+
+    pm.modelcontext(None).add_coord("k", [0, 1])
+    pymc.dims.Censored("x", pymc.dims.Normal.dist(dim_lengths={}), lower=0, upper=None, dims="k")
+
+
 def spike(pm, slab):
     return {"w": [0.5, 0.5], "comp_dists": [pm.DiracDelta.dist(0.0), slab]}
 
@@ -90,6 +97,7 @@ IN_PYMC = {
     "truncated geometric": (lambda pm: pm.Truncated("k", pm.Geometric.dist(0.3), upper=5), 0),
     "truncated count": (lambda pm: pm.Truncated("k", pm.Poisson.dist(2), lower=1), 0),
     "clipped": (clipped, 0),
+    "censored, with dims": (censored_by_dims, 0),
     "looked up": (looked_up, math.log(np.mean([2.5, 3, 3.5, 4]))),
 }
 
@@ -222,6 +230,7 @@ def test_a_rare_point_mass_that_moves_is_refused():
         (lambda pm: pm.Categorical("k", pm.Dirichlet("p", [9, 9, 0.1])), (0, 2)),
         (lambda pm: pm.Binomial("k", 1 + pm.Poisson("n", 0.001), 0.5), (0, np.inf)),
         (lambda pm: pm.Geometric("k", 0.5), (1, np.inf)),
+        (lambda pm: pm.Censored("k", pm.Poisson.dist(pm.HalfFlat("rate")), None, 3), (0, 3)),
         (
             lambda pm: pm.Mixture(
                 "k", [1 - 1e-6, 1e-6], [pm.Bernoulli.dist(0.5), pm.DiracDelta.dist(70)]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ._conditionals import refusal
 from ._program import Array, PriorDraws, Program
 
 MOST_VALUES = 16  # of a discrete variable, which are each tried
@@ -65,11 +66,7 @@ def _check_point_masses(program: Program, free: Array) -> None:
             for value in values[counts >= REPEATS] if len(values) > 1 else ():
                 others = abs(values[values != value] - value)
                 if others.min() > PILE_UP * np.quantile(others, 0.9):
-                    raise ValueError(
-                        f"{latent.name!r} has a point mass that cannot be sampled: its prior draws "
-                        "one value again and again. Write it as a deterministic function of "
-                        "variables that are either continuous or whole numbers."
-                    )
+                    raise refusal(latent.name)
 
 
 def _with_every_step(program: Program, free: Array) -> Array:

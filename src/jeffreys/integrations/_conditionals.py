@@ -40,7 +40,7 @@ class Atoms(NamedTuple):
         """What leaves the masses alone, for a flat value in the array library `xp`."""
         added, other = xp.zeros_like(value), value
         for place, beside in zip(self.places.T, self.beside.T, strict=True):
-            hit = (value <= place) & (value >= place) & ~np.isnan(beside)
+            hit = (value <= place) & (value >= place) & ~np.isnan(beside)  # PyTensor has no ==
             added, other = xp.where(hit, 1, added), xp.where(hit, np.nan_to_num(beside), other)
         gap = log_density(other) - log_density(value)
         # The inner `where` keeps the gradient finite.
@@ -71,7 +71,7 @@ class Conditional:
 
     name: str
     rows: Array
-    columns: slice
+    columns: slice | Array
     log_density: Callable[[Array], Array]
     marks: Array
     constant: Array
@@ -83,24 +83,34 @@ class Conditional:
     def read(self) -> Reading:
         if self.integer:
             return Reading(self._range(), doubt=self._count_doubt())
-        spikes = self._spikes()
+        draws = self._draws[:ROWS]
+        at_draws, at_marks = (
+            self._is_spike(draws[..., None])[..., 0],
+            self._is_spike(self.marks[:ROWS]).any(0),
+        )
         fixed = (self.marks == self.marks[0]).all(0)
         tried = fixed & self.tested & np.isfinite(self._at(self.marks[:ROWS])).any(0)
         places = [
             np.unique([*marks[chosen], *repeated(draws)])
             for marks, chosen, draws in zip(
-                self.marks[0], tried | fixed & spikes[:, 1:], self._draws.T, strict=True
+                self.marks[0], tried | fixed & at_marks, self._draws.T, strict=True
             )
         ]
-        unexplained = (spikes[:, 1:] & ~fixed).any() or self._spikes_at_draws_besides(places)
+        known = np.transpose(list(map(np.isin, draws.T, places)))
+        unexplained = (at_marks & ~fixed).any() or (at_draws & ~known).any()
         if not unexplained and (found := self._normalising(places)) is not None:
             return Reading(atoms=found if found.places.size else None)
-        between = (spikes[:, 1:] & (self.marks[0] % 1 != 0)).any()
-        if are_counts(self._draws) and not between and self._drawn_have_mass():
+        spiked, between = at_draws.any() or at_marks.any(), at_marks & (self.marks[0] % 1 != 0)
+        # A density with poles at 0 and 1 may draw nothing else, by rounding.
+        if (
+            are_counts(self._draws)
+            and not between.any()
+            and np.isfinite(self._at(draws[..., None])).any()
+        ):
             doubt = self._count_doubt()
-            if not (doubt and spikes.any()):
+            if not (doubt and spiked):
                 return Reading(self._range(), doubt=doubt)
-        if spikes.any():
+        if spiked:
             raise refusal(self.name)
         return Reading()
 
@@ -131,21 +141,10 @@ class Conditional:
         at_most_1 = at <= np.logaddexp(SPIKE, near.max(0))  # unlike a peak that rounding hides
         return np.asarray(np.isfinite(at) & unlike.all(0) & at_most_1)
 
-    def _spikes(self) -> Array:
-        """For each entry, whether it has one at any draw, and then at each mark."""
-        values = np.concatenate([self._draws[..., None], self.marks], 2)[:ROWS]
-        return np.asarray(self._is_spike(values).any(0))
-
-    def _spikes_at_draws_besides(self, places: list[Array]) -> bool:
-        draws = self._draws[:ROWS]
-        known = np.array(list(map(np.isin, draws.T, places))).T
-        return bool((self._is_spike(draws[..., None])[..., 0] & ~known).any())
-
     def _normalising(self, each: list[Array]) -> Atoms | None:
         """The masses at these places with which the density adds up to 1, if there are any."""
-        if (count := max(map(len, each))) > MOST_POINT_MASSES or (
-            not count and are_counts(self._draws)
-        ):
+        count, counts = max(map(len, each)), are_counts(self._draws)
+        if count > MOST_POINT_MASSES or (counts and not count):
             return None
         spare = NOWHERE * np.arange(1, count + 1)
         places = np.array([np.append(own, spare)[:count] for own in each])
@@ -153,7 +152,7 @@ class Conditional:
             return Atoms(places, places)
         rows = range(min(INTEGRATED, len(self.rows)))
         smooth = np.array([self._integral(row, places) for row in rows])
-        if are_counts(self._draws) and not (smooth.mean(0) < UNDRAWN).all():
+        if counts and not (smooth.mean(0) < UNDRAWN).all():
             return None  # a count's formula gives numbers between its values too
         sides = np.array([self._nudged(places, k) for k in (0, -1, 1)])
         at, left, right = (np.exp(self._at(np.array([x] * len(rows)))) for x in sides)
@@ -204,10 +203,6 @@ class Conditional:
             settled = (last == end).all(0) & (way * moving != end[:, None]).any(0).all(1)
             ends.append(way * (end.max() if (at_mark & settled).all() else math.inf))
         return ends[0], ends[1]
-
-    def _drawn_have_mass(self) -> bool:
-        """A density with poles at 0 and 1 may draw nothing else, by rounding."""
-        return bool(np.isfinite(self._at(self._draws[:ROWS, :, None])).any())
 
     def _count_doubt(self) -> str:
         """The masses of the values that are drawn must add up, which a truncation can get wrong."""

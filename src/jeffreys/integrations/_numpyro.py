@@ -1,7 +1,6 @@
 """A NumPyro model as a program."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
@@ -194,31 +193,25 @@ class NumPyroProgram(Program):
 
         if not names:
             return {}
-        start = lambda: self._row_of(self._trace_anywhere())[None]  # noqa: E731
-        rows = self._draws[0] if self._draws else self._once(start)
+        rows = (self._draws or self._once(lambda: [self._row_of(self._trace_anywhere())[None]]))[0]
         function = self._compiled(priors, rows.shape[1], quick=True)
-        sizes = [math.prod(shape) for shape in self._shapes.values()]
-        ends = dict(
-            zip(
-                self._shapes,
-                itertools.pairwise(itertools.accumulate(sizes, initial=0)),
-                strict=True,
-            )
-        )
-        return {
-            name: Conditional(
+        indices = split(np.arange(rows.shape[1]), list(self._shapes.values()))
+        columns, marks = dict(zip(self._shapes, indices, strict=True)), function(rows)[len(names) :]
+
+        def conditional(k: int, name: str) -> Conditional:
+            return Conditional(
                 name,
                 rows.astype(float),
-                slice(*ends[name]),
-                lambda x, k=k: function(x)[k].astype(float),  # type: ignore[misc]
-                marks.astype(float),
-                np.array(constant[name]),
-                np.zeros(marks.shape[2], bool),
-                name in self._whole,
-                float(np.finfo(rows.dtype).eps),
-            ).read()
-            for k, (name, marks) in enumerate(zip(names, function(rows)[len(names) :], strict=True))
-        }
+                columns[name].ravel(),
+                lambda x: function(x)[k].astype(float),
+                marks[k].astype(float),
+                constant=np.array(constant[name]),
+                tested=np.zeros(len(constant[name]), bool),
+                integer=name in self._whole,
+                resolution=float(np.finfo(rows.dtype).eps),
+            )
+
+        return {name: conditional(k, name).read() for k, name in enumerate(names)}
 
     def _precision(self) -> contextlib.AbstractContextManager[Any]:
         return jax.enable_x64(self.double)

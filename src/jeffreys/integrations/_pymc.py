@@ -24,7 +24,7 @@ from ._conditionals import Atoms
 from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_has_latents, split
 from ._pymc_conditionals import readings
 from ._pymc_priors import OWN_DENSITY, Normalisation, is_own_density, sort_like
-from ._pytensor import FAILURES, Batched, overflows, side_by_side, uncompiled, widened
+from ._pytensor import FAILURES, Batched, overflows, side_by_side, uncompiled, unnamed, widened
 
 KINDS = {type(None): "line", LogTransform: "log", CircularTransform: "angle"}
 OWN_MODULES = ("pytensor.", "pymc.distributions", "pymc.logprob", "pymc.math")
@@ -38,8 +38,8 @@ class PyMCProgram(Program):
         if not isinstance(model, pm.Model):
             raise TypeError(f"model must be a pm.Model, got {type(model).__name__}")
         check_has_latents(model.free_RVs)
-        draws = _draw(model)
-        read = dict(readings(model, draws or _initial_values(model), self._flattened))
+        draws = _draw(model, model.free_RVs, {}, PRIOR_DRAWS)
+        read = dict(readings(model, draws or _draw_the_rest(model), self._flattened))
         whole = {name: x.whole for name, x in read.items() if x.whole}
         atoms = {name: x.atoms for name, x in read.items() if x.atoms}
         if changed := [x for x in (*whole, *atoms) if model.rvs_to_transforms[model[x]]]:
@@ -263,30 +263,36 @@ def _inverse(variables: Sequence[Any], transforms: Sequence[Any]) -> list[Any]:
 
 
 def _to_masses(term: Any, value: Any, atoms: Atoms) -> Any:
+    plain = unnamed(value)
+
     def log_density(flat: Any) -> Any:
-        return clone_replace(term, {value: flat.reshape(value.shape).astype(value.dtype)}).flatten()
+        other = value.type.filter_variable(flat.reshape(plain.shape).astype(value.dtype))
+        return clone_replace(unnamed(term), {value: other}).flatten()
 
-    return atoms.correction(log_density, value.flatten(), pt).sum()
+    return atoms.correction(log_density, plain.flatten(), pt).sum()
 
 
-def _initial_values(model: Any) -> list[Array]:
-    """In place of draws."""
+def _draw_the_rest(model: Any) -> list[Array]:
+    """With each variable that cannot be drawn held at its initial value."""
     values, point = model.replace_rvs_by_values(model.free_RVs), model.initial_point(random_seed=0)
-    function = model.compile_fn(values, inputs=model.value_vars, mode="FAST_COMPILE")
-    return [x[None] for x in function(point)]
+    initial = model.compile_fn(values, inputs=model.value_vars, mode="FAST_COMPILE")(point)
+    held: dict[Any, Any] = {}
+    for rv, value in zip(model.free_RVs, initial, strict=True):
+        if _draw(model, [rv], held, 2) is None:
+            held[rv] = rv.type.filter_variable(value)
+    return _draw(model, model.free_RVs, held, PRIOR_DRAWS) or [x[None] for x in initial]
 
 
-def _draw(model: Any) -> list[Array] | None:
+def _draw(model: Any, variables: list[Any], held: dict[Any, Any], count: int) -> list[Array] | None:
     # A prior may depend on an observed variable, which keeps its value.
     given = {rv: rv.type.filter_variable(model.rvs_to_values[rv]) for rv in model.observed_RVs}
-    variables = model.free_RVs
     # The copies have generators of their own, so the model's are left as they were.
     generators = [x for x in ancestors(variables) if not x.owner and isinstance(x.type, RandomType)]
     copies = clone_replace(
-        variables, given | {x: pytensor.shared(x.get_value()) for x in generators}
+        variables, given | held | {x: pytensor.shared(x.get_value()) for x in generators}
     )
     with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
-        return list(pm.draw(copies, PRIOR_DRAWS, random_seed=0, mode="FAST_COMPILE"))
+        return list(pm.draw(copies, count, random_seed=0, mode="FAST_COMPILE"))
     return None
 
 

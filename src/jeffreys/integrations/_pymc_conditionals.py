@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ._conditionals import Conditional, Reading, repeated, vector_refusal
 from ._program import Array
-from ._pytensor import Batched, side_by_side, simplified
+from ._pytensor import Batched, side_by_side, simplified, unnamed
 
 Flatten = Callable[[Sequence[Any], Sequence[Any], Sequence[tuple[int, ...]]], tuple[Any, list[Any]]]
 
@@ -30,7 +31,7 @@ def readings(model: Any, draws: Sequence[Array], flatten: Flatten) -> Iterator[t
 
     for (rv, value), shape in zip(values.items(), shapes, strict=True):
         columns = slice(end, end := end + math.prod(shape))
-        integer, term = "float" not in rv.dtype, terms[value]
+        integer, term = "float" not in rv.dtype, unnamed(terms[value])
         if term.ndim < rv.ndim and integer:
             raise vector_refusal(rv.name)
         if term.ndim < rv.ndim or not rows[:, columns].size:
@@ -40,7 +41,6 @@ def readings(model: Any, draws: Sequence[Array], flatten: Flatten) -> Iterator[t
             integer or any(tests.values()) or any(len(repeated(x)) for x in rows[:, columns].T)
         ):
             continue
-        density, others = batched([term.flatten()]), set(values.values())
         tests[pt.zeros(())] = False
         marks = [_by_entry(x, shape) for x in batched(list(tests))(rows)]
         counts = [x.shape[2] for x in marks]
@@ -48,14 +48,18 @@ def readings(model: Any, draws: Sequence[Array], flatten: Flatten) -> Iterator[t
             rv.name,
             rows,
             columns,
-            lambda x, density=density: density(x)[0],  # type: ignore[misc]
+            partial(_only, batched([term.flatten()])),
             np.concatenate(marks, 2, dtype=float),
-            np.repeat([others.isdisjoint(ancestors([x])) for x in tests], counts),
+            np.repeat([set(values.values()).isdisjoint(ancestors([x])) for x in tests], counts),
             np.repeat(list(tests.values()), counts),
             integer,
             float(np.finfo(float).eps),
         )
         yield rv.name, conditional.read()
+
+
+def _only(function: Batched, rows: Array) -> Array:
+    return function(rows)[0]
 
 
 def _comparisons(term: Any, value: Any) -> dict[Any, bool]:

@@ -172,8 +172,15 @@ def widened(
 
 def simplified(outputs: Sequence[Any]) -> list[Any]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    rewrite_graph(graph, include=("ShapeOpt", "canonicalize", "stabilize", "specialize"))
+    rewrite_graph(
+        graph, include=("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize", "specialize")
+    )
     return list(graph.outputs)
+
+
+def unnamed(x: Any) -> Any:
+    """A tensor of `pymc.dims` as a plain one."""
+    return getattr(x, "values", x)
 
 
 def side_by_side(arrays: Sequence[Array]) -> Array:
