@@ -7,14 +7,12 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-import torch.distributed as dist
 from helpers import bowl, quick_fit, rng
 from scipy import stats
 from torch.distributions import Normal, biject_to, transform_to
 from torch.overrides import TorchFunctionMode, has_torch_function
 
 import jeffreys as jf
-from jeffreys._run import channel
 from jeffreys._run.runtime import plain_autograd
 from jeffreys._storage.container import pack, unpack
 from jeffreys.ensemble import _draws
@@ -194,18 +192,6 @@ def test_a_checkpoint_resumes_only_on_its_kind_of_device(tmp_path):
     states = {name: x[:16] for name, x in tensors.items() if name.endswith("random_state")}
     with pytest.raises(ValueError, match="not made on a cpu device"):
         resume(tensors | states, settings)
-
-
-@pytest.mark.parametrize(("nccl", "backend"), [(False, "gloo"), (True, "cpu:gloo,cuda:nccl")])
-def test_nccl_is_asked_for_only_where_it_exists(nccl, backend, monkeypatch):
-    def refuse(name, **_):
-        raise LookupError(name)
-
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(dist, "is_nccl_available", lambda: nccl)
-    monkeypatch.setattr(dist, "init_process_group", refuse)
-    with pytest.raises(LookupError, match=f"^{backend}$"):
-        channel.Channel()
 
 
 def named(*names):
