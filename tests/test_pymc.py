@@ -222,10 +222,11 @@ def backend(request, monkeypatch):
 
 
 @pytest.mark.usefixtures("backend")
-def test_an_index_out_of_range_is_never_moved_into_it():
+@pytest.mark.parametrize("pick", [lambda x, k: x[0][k], lambda x, k: x[[0, 0], k]])
+def test_an_index_out_of_range_is_never_moved_into_it(pick):
     def model():
         k = pm.Poisson("k", 0.1, shape=2)
-        pm.Normal("y", pt.as_tensor([1.0, 2.0, 3.0])[k].sum(), observed=2.0)
+        pm.Normal("y", pick(pt.as_tensor([[1.0, 2, 3], [4, 5, 6]]), k).sum(), observed=2.0)
 
     posterior = posterior_of(model)
     exact = stats.poisson(0.1).logpmf([0, 2]).sum() + stats.norm(4).logpdf(2)

@@ -289,7 +289,8 @@ def _draw(model: Any, variables: list[Any], held: dict[Any, Any], count: int) ->
     # The copies have generators of their own, so the model's are left as they were.
     generators = [x for x in ancestors(variables) if not x.owner and isinstance(x.type, RandomType)]
     copies = clone_replace(
-        variables, given | held | {x: pytensor.shared(x.get_value()) for x in generators}
+        variables,
+        given | held | {x: type(x)(x.type, x.get_value(), strict=False) for x in generators},
     )
     with contextlib.suppress(NotImplementedError, RuntimeError, ValueError):
         return list(pm.draw(copies, count, random_seed=0, mode="FAST_COMPILE"))

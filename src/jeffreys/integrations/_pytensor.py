@@ -20,7 +20,10 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Constant, FunctionGraph, rewrite_graph
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.subtensor import AdvancedIncSubtensor, AdvancedSubtensor
+from pytensor.tensor.type_other import NoneConst
 
 from ._program import PRIOR_DRAWS, Array
 
@@ -85,7 +88,7 @@ class Batched:
             return InBlocks(function, self._start.shape[1], double=True)
 
     def _in_numba(self) -> Function:
-        (function := self._function("NUMBA", self._outputs))(self._start[0])
+        (function := self._function("NUMBA", _with_bounds_checks(self._outputs)))(self._start[0])
         return self._looped(function)
 
     def _function(self, mode: Any, outputs: list[Any]) -> Any:
@@ -101,6 +104,25 @@ class Batched:
                 return self._failed
 
         return lambda rows: [np.array(x) for x in zip(*map(forgiving, rows), strict=True)]
+
+
+def _with_bounds_checks(outputs: list[Any]) -> list[Any]:
+    """Given an array of indices, the Numba backend reads and writes wherever they point."""
+    graph = FunctionGraph(outputs=outputs, clone=True, copy_inputs=False)
+    for node in graph.toposort():
+        if not (first := {AdvancedSubtensor: 1, AdvancedIncSubtensor: 2}.get(type(node.op))):
+            continue
+        # Before PyTensor 3, slices and new axes are inputs too.
+        given = [k for k, x in enumerate(node.inputs[first:]) if x.type != NoneConst.type]
+        for axis, place in enumerate(getattr(node.op, "idx_list", given)):
+            index: Any = node.inputs[first + place] if isinstance(place, int) else None
+            if "int" in getattr(index, "dtype", ""):
+                size = node.inputs[0].shape[axis]
+                checked = CheckAndRaise(IndexError)(
+                    index, ((-size <= index) & (index < size)).all()
+                )
+                graph.change_node_input(node, first + place, checked)
+    return list(graph.outputs)
 
 
 def _may_take_an_index(node: Any) -> bool:
@@ -172,9 +194,9 @@ def widened(
 
 def simplified(outputs: Sequence[Any]) -> list[Any]:
     graph = FunctionGraph(outputs=list(outputs), clone=True, copy_inputs=False)
-    rewrite_graph(
-        graph, include=("lower_xtensor", "ShapeOpt", "canonicalize", "stabilize", "specialize")
-    )
+    # Asked for before it is registered, this name could never be.
+    lowering = ["lower_xtensor"] if "pytensor.xtensor" in sys.modules else []
+    rewrite_graph(graph, include=[*lowering, "ShapeOpt", "canonicalize", "stabilize", "specialize"])
     return list(graph.outputs)
 
 
