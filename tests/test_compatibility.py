@@ -54,8 +54,8 @@ def test_every_released_name_and_argument_is_still_there(release):
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
-def assert_right(generator, kind):
-    estimate, log_z = saved_fits.draws(generator, 20_000).log_z, kind()[1]
+def assert_right(generator, kind, n=20_000):
+    estimate, log_z = saved_fits.draws(generator, n).log_z, kind()[1]
     if not estimate.caveat:
         assert_agrees(estimate, log_z, 0.1 if generator.report.warnings else 0.05)
     elif not generator.report.warnings:
@@ -101,7 +101,8 @@ def test_an_interrupted_checkpoint_goes_on(file, kind, tmp_path):
         kind, lambda values: rows.append(len(values)) or values, checkpoint=file
     )
     assert sum(rows) < generator.report.calls
-    assert_right(generator, kind)
+    # With a flow of a dozen steps, its weights have a long tail that fewer draws may not reach.
+    assert_right(generator, kind, 200_000 if kind is saved_fits.posterior else 20_000)
 
 
 def test_version_1_resumes_a_fit_that_stopped_in_its_second_stage(tmp_path):
