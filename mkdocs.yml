@@ -58,6 +58,7 @@ nav:
       - Noisy energies: noisy-energies.md
       - Path integrals: path-integrals.md
       - Samples that you have: references.md
+      - Long fits: long-fits.md
   - Trusting a result:
       - Reading a report: reports.md
       - Limits: limits.md

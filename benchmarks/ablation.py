@@ -19,12 +19,12 @@ import trial_problems
 import trials
 from trial_problems import ROUTES
 
-from jeffreys.learning._challenge import Challenged
+from jeffreys.explore._screening import Cloud
+from jeffreys.explore._search import FIRST_REACH, LATER_REACH
+from jeffreys.learners._defend import Defended
 from jeffreys.losses._terms import JeffreysLoss
 from jeffreys.models._sample import Sample
 from jeffreys.moves._local import STILL_SPREADING
-from jeffreys.search._screening import Cloud
-from jeffreys.search._search import FIRST_REACH, LATER_REACH
 
 HIDDEN = "unlike_widths", "spike_on_slab", "first_order"
 SHAPED = "curved_valley", "heavy_tails", "funnel", "mixed_model"
@@ -55,42 +55,43 @@ def two_clouds(search, _, cover):
 
 
 RULES = {
-    "screening": Rule("search._search.steepness", lambda x, *_: x.new_zeros(3, len(x)), HIDDEN),
-    "near clouds": Rule("search._search.Search._clouds", two_clouds, HIDDEN, lambda x: len(x) > 1),
-    "floors": Rule("search._search.bfgs", lambda _, x, u, *__: Sample(x, u), HIDDEN),
-    "shared Hessian": Rule(
-        "search._walkers._valley_factor", lambda _, __, units: units.diag()[None], SHAPED
-    ),
-    "tail or remote mode": Rule("search._search.Search._lies_behind_a_hill", lambda *_: True),
-    "challenge": Rule(
-        "fitting._learning.challenge learning._mixture_fit.challenge",
-        lambda *_: Challenged(None),
+    "screening": Rule(
+        "explore._search.steepness",
+        lambda x, *_: (x.new_zeros(3, len(x)), 0 * x),
         HIDDEN,
-        lambda x: x.patch and x.patch.share > 0.01,
+        lambda _: True,
+    ),
+    "climbing": Rule("explore._search.climbed", first, HIDDEN),
+    "near clouds": Rule("explore._search.Search._clouds", two_clouds, HIDDEN, lambda x: len(x) > 1),
+    "local minima": Rule("explore._search.bfgs", lambda _, x, u, *__: Sample(x, u), HIDDEN),
+    "shared Hessian": Rule(
+        "explore._walkers._valley_factor", lambda _, __, units: units.diag()[None], SHAPED
+    ),
+    "tail or remote mode": Rule("explore._search.Search._lies_behind_a_hill", lambda *_: True),
+    "defence": Rule(
+        "learners._distil.defend learners._normals.defend",
+        lambda *_, **__: Defended(None),
+        HIDDEN,
+        lambda x: x.defence and x.defence.share > 0.01,
     ),
     "descent from suspects": Rule(
-        "fitting._algorithm.floors learning._mixture_fit.floors",
+        "learners._defend.descents",
         lambda seen, *_: seen.rows(slice(0)),
         HIDDEN,
         lambda x: len(x.points),
     ),
-    "second opinion": Rule("fitting._algorithm.second_opinion", nothing, HIDDEN),
-    "splitting components": Rule("learning._refinement._split", first),
-    "new coordinates": Rule("fitting._learners.reparametrise", nothing),
-    "new axes": Rule("fitting._reparametrisation.find_axes", nothing),
+    "second opinion": Rule("core._algorithm.second_opinion", nothing, HIDDEN),
+    "splitting components": Rule("learners._mixture._split", first),
+    "new coordinates": Rule("learners._usual.reparametrised", nothing),
+    "new axes": Rule("learners._map.find_axes", nothing),
     "longer trajectories": Rule(
         "moves._local._spreading", lambda *_: 1.0, acts=lambda x: x > STILL_SPREADING
     ),
-    "variance term": Rule("learning._trainer.JeffreysLoss", lambda *x: JeffreysLoss(*x[:2])),
-    "new knots": Rule("learning._trainer._Trainer._outgrown", nothing),
-    "more layers": Rule("learning._trainer._Trainer._too_shallow", lambda *_: False),
-    "reminders": Rule("learning._replay_buffer.ReplayBuffer.reminded", first),
-    "jumps in training": Rule("learning._replay_buffer.ReplayBuffer.jumped", first),
-    "wide draws": Rule("learning._replay_buffer.widening", lambda _: 1.0),
+    "variance term": Rule("learners._training.JeffreysLoss", lambda *x: JeffreysLoss(*x[:2])),
+    "jumps in training": Rule("learners._replay_buffer.ReplayBuffer.jumped", first),
     "damping": Rule(
-        "learning._loop._damping", lambda x, _: torch.ones_like(x), acts=lambda x: x.min() < 1
+        "learners._loop._damping", lambda x, _: torch.ones_like(x), acts=lambda x: x.min() < 1
     ),
-    "trimming": Rule("fitting._fallback._trimmed", lambda task, _: task.problem.references),
 }
 
 
@@ -107,8 +108,8 @@ def with_every_rule(seeds, file, arguments):
 
     def watcher(label, rule):
         def make(function):
-            def watched(*given):
-                result = function(*given)
+            def watched(*given, **named):
+                result = function(*given, **named)
                 if rule.acts(result) if rule.acts else result is not rule.off(*given):
                     used.add(label)
                 return result

@@ -10,10 +10,12 @@ import jeffreys as jf
 from jeffreys._run.progress import no_tick
 from jeffreys._run.repeated import Repeated
 from jeffreys._run.run import Run
+from jeffreys.explore._replica_exchange import Replicas
+from jeffreys.explore._scans import Chains, Plan
 from jeffreys.flows._transport import Transport
-from jeffreys.learning._loop import Objective
-from jeffreys.learning._optimiser import minimise
-from jeffreys.learning._problem import Problem
+from jeffreys.learners._flow_problem import FlowProblem
+from jeffreys.learners._loop import Objective
+from jeffreys.learners._optimiser import minimise
 from jeffreys.losses._terms import JeffreysLoss
 from jeffreys.models._model import Normal
 from jeffreys.models._sample import Sample
@@ -23,8 +25,6 @@ from jeffreys.potentials._path import Path
 from jeffreys.potentials._potential import evaluator_of
 from jeffreys.smc._stage import Rung, through
 from jeffreys.smc._step import Particles
-from jeffreys.tempering._replica_exchange import Replicas
-from jeffreys.tempering._scans import Chains, Plan
 
 RUNGS, BASE_SCALE, STEP, RATE, MOVES = 16, 2.0, 0.8, 1e-4, 2
 
@@ -78,7 +78,7 @@ def training(path, run, flow, size, compile=None):
     """Steps on a batch of `size` points, of which half count as draws."""
     points = run.random("loop").normal(size, len(path.base.mean))
     batch = Sample(points, path.target.value(points))
-    problem = Problem(path.target.space, path.base, path.target, batch, batch)
+    problem = FlowProblem(path.target.space, path.base, path.target, batch, batch)
     gradient = Objective(flow, problem, JeffreysLoss(0.3, 1, 3)).gradient
     each = batch, -path.base.value(points)[size // 2 :]
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from inner_loops import BASE_SCALE, RUNGS, STEP, ladder_and_factors, many_well
 
+from jeffreys.explore._replica_exchange import FALLING, RISING, UNBORN
+from jeffreys.explore._scans import BLOCK
 from jeffreys.moves._mala import MAX_DRIFT
-from jeffreys.tempering._replica_exchange import FALLING, RISING, UNBORN
-from jeffreys.tempering._scans import BLOCK
 
 
 def evaluated(x):

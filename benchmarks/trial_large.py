@@ -1,4 +1,4 @@
-"""Families of 50 to 1,000 dimensions for the trial ground, with exact answers.
+"""Families of 20 to 1,000 dimensions for the trial ground, with exact answers.
 
 They are not rotated or moved, since their structure is what a fit has to find.
 """
@@ -105,12 +105,22 @@ def two_modes(rng, count=None):
     way = rng.normal(size=dim) * log_uniform(rng, 0.7, 3)
     means = tensor([way, -way * rng.uniform(0.5, 1.5)] + 0.3 * rng.normal(size=(2, dim)))
     widths = tensor(log_uniform(rng, 0.5, 1.2, (2, 1)) * log_uniform(rng, 0.8, 1.25, (2, dim)))
+    return upright_normals(weights, means, widths)
 
+
+def like_widths(rng, count=None):
+    """Three to six normals, within a tenth of one width, scattered about the origin."""
+    dim, weights = count or whole(rng, 20, 300), shares(rng, rng.integers(3, 7))
+    means = tensor(rng.normal(size=(len(weights), dim)) * rng.uniform(1.5, 3))
+    return upright_normals(weights, means, tensor(rng.uniform(0.9, 1.1, (len(weights), 1))))
+
+
+def upright_normals(weights, means, widths):
     def log_parts(u):
         return log_normal(u[:, None] - means, widths).sum(2) + tensor(weights).log()
 
     averages = mode_weights(log_parts, weights)
-    return Density(dim, lambda u: log_parts(u).logsumexp(1), None, averages)
+    return Density(means.shape[1], lambda u: log_parts(u).logsumexp(1), None, averages)
 
 
-LARGE_FAMILIES = {each.__name__: each for each in (groups, path, two_modes)}
+LARGE_FAMILIES = {each.__name__: each for each in (groups, path, two_modes, like_widths)}

@@ -75,9 +75,10 @@ def problem(seed):
     return Problem(family, route, potential, options, draws, log_z, averages, exact, evaluated)
 
 
-def large_problem(seed, size=None):
+def large_problem(seed, size=None, family=None):
     """It is fitted with a gradient and no options. Its points are too many to keep."""
-    rng, family = np.random.default_rng(seed), list(LARGE_FAMILIES)[seed % len(LARGE_FAMILIES)]
+    rng = np.random.default_rng(seed)
+    family = family or list(LARGE_FAMILIES)[seed % len(LARGE_FAMILIES)]
     density, log_z = LARGE_FAMILIES[family](rng, size), rng.uniform(-50, 50)
     potential = jf.Potential(
         lambda x: -density.log_prob(x) - log_z, density.dim, bounds=density.bounds

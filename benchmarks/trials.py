@@ -99,13 +99,15 @@ def results_of(revision, changes, seeds, arguments):
         return {seed: result for seed, result in read(file).items() if seed in seeds}
 
 
-def chosen(seeds, names):
+def chosen(seeds, names, large):
     """Those of any family that is named, by any route that is named."""
-    from trial_problems import FAMILIES, ROUTES
+    from trial_problems import FAMILIES, LARGE_FAMILIES, ROUTES
 
-    if unknown := set(names) - {*FAMILIES, *ROUTES}:
-        sys.exit(f"{unknown.pop()!r} is none of {[*FAMILIES, *dict.fromkeys(ROUTES)]}")
-    for kinds in (list(FAMILIES), ROUTES):
+    groups = [list(LARGE_FAMILIES)] if large else [list(FAMILIES), ROUTES]
+    known = list(dict.fromkeys(name for kinds in groups for name in kinds))
+    if unknown := set(names) - set(known):
+        sys.exit(f"{unknown.pop()!r} is none of {known}")
+    for kinds in groups:
         if set(names) & set(kinds):
             seeds = [seed for seed in seeds if kinds[seed % len(kinds)] in names]
     return seeds
@@ -130,7 +132,7 @@ if __name__ == "__main__":
     parser.add_argument("--count", type=int, default=189, help="63 have every family and route")
     parser.add_argument("--repeat", nargs="+", type=int, help="run these seeds, and show all")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="some families or routes")
-    parser.add_argument("--large", action="store_true", help="50 to 1,000 dimensions, 300 s each")
+    parser.add_argument("--large", action="store_true", help="20 to 1,000 dimensions, 300 s each")
     parser.add_argument("--at", metavar="REVISION", help="in place of the working tree")
     parser.add_argument("--beside", metavar="REVISION", help="compare with this one")
     parser.add_argument("--set", nargs="*", default=[], metavar="MODULE.CONSTANT=VALUE")
@@ -141,13 +143,11 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
     arguments.seconds = arguments.seconds or (LARGE_SECONDS if arguments.large else SECONDS)
-    if arguments.large and arguments.only:
-        parser.error("--only is for the small problems")
     if arguments.work:
         sys.exit(work(arguments.repeat, arguments.work, arguments))
     count = 1 if arguments.quick else arguments.count
     seeds = arguments.repeat or range(arguments.first, arguments.first + count)
-    seeds = chosen(seeds, arguments.only) if arguments.only else seeds
+    seeds = chosen(seeds, arguments.only, arguments.large) if arguments.only else seeds
     now = report(arguments.at, arguments.set, seeds, arguments)
     if arguments.beside:
         then = report(arguments.beside, [], seeds, arguments)

@@ -153,6 +153,7 @@ KINDS = [searched, no_gradient, single_precision, posterior, custom_flow]
 KINDS += [finite_sum, surrogate, noisy, path_integral, mixture, annealed, funnel, pair, lattice]
 KINDS += [hierarchy, labelled]
 FINISHED = [searched, no_gradient, posterior, custom_flow, surrogate, path_integral, mixture]
+FINISHED += [hierarchy]
 # The share of the unbroken fit's calls after which each was interrupted.
 INTERRUPTED = [(searched, 0.3), (searched, 0.8), (searched, 0.99), (posterior, 0.7)]
 INTERRUPTED += [(posterior, 0.95), (custom_flow, 0.6), (finite_sum, 0.9), (path_integral, 0.9)]

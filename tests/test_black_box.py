@@ -8,7 +8,7 @@ import torch
 from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, make_path, quick_fit
 
 import jeffreys as jf
-from jeffreys.search._bfgs import bfgs
+from jeffreys.explore._bfgs import bfgs
 
 CAPPED = pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")
 

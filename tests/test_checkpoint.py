@@ -1,6 +1,8 @@
 """An interrupted fit, resumed, is the unbroken one."""
 
+import itertools
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -107,6 +109,31 @@ def test_resuming_again_and_again_gives_the_unbroken_run(run, tmp_path):
     assert outcome(again) == expected
 
 
+def die_at(file, last):
+    """For a process of its own: a default fit of a funnel, killed at this call of the energy."""
+    calls = itertools.count()
+
+    def energy(x):
+        if next(calls) == last:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x[:, 0] ** 2 / 8 + x[:, 0] + bowl(x[:, 1:] / x[:, :1].exp())
+
+    return jf.fit(energy, 2, seed=0, progress=False, checkpoint=file), next(calls)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.slow
+def test_a_kill_at_ten_random_moments_resumes_to_the_unbroken_result(tmp_path):
+    unbroken, total = die_at(None, None)
+    threads = os.environ | {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    code = "import sys, test_checkpoint as t; t.die_at(sys.argv[1], int(sys.argv[2]))"
+    for last in random.Random(0).sample(range(total), 10):
+        command = [sys.executable, "-c", code, file := tmp_path / str(last), str(last)]
+        killed = subprocess.run(command, cwd=Path(__file__).parent, env=threads, check=False)
+        assert killed.returncode == -signal.SIGKILL
+        assert outcome(die_at(file, None)[0]) == outcome(unbroken)
+
+
 def test_a_run_with_no_seed_resumes_its_own_stream(tmp_path):
     first, second = (stages(Fuse(), seed=None, checkpoint=tmp_path / "file") for _ in range(2))
     assert outcome(first) == outcome(second)
@@ -125,7 +152,7 @@ def test_another_fit_s_file_is_refused_and_left_whole(tmp_path):
         (lambda: stages(Fuse(), training=None, checkpoint=file), "max_steps was 4"),
         (lambda: jf.fit(bowl, 3, checkpoint=file), "dimension was 2"),
         (lambda: stages(Fuse(), checkpoint=saved), "not a saved jeffreys checkpoint"),
-        (lambda: jf.load(file, TWO_MODES), "checkpoint file, but not a saved jeffreys generator"),
+        (lambda: stages(Fuse(), max_calls=10**6, checkpoint=file), "more calls, but not fewer"),
     ):
         with pytest.raises(ValueError, match=message):
             attempt()

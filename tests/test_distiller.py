@@ -7,8 +7,8 @@ from nflows.transforms import PointwiseAffineTransform
 
 import jeffreys as jf
 from jeffreys.diagnostics._score import Score
-from jeffreys.fitting import _stage_flows as stage_flows
-from jeffreys.learning import _trainer as trainer
+from jeffreys.learners import _flow as stage_flows
+from jeffreys.learners import _training as trainer
 
 
 @pytest.fixture(scope="module")
@@ -78,10 +78,10 @@ def test_degenerate_flow_only_weights_give_a_warning():
 
 @pytest.mark.slow
 def test_a_stage_that_training_cannot_mend_goes_through_the_base(tmp_path, monkeypatch):
-    def only_from_base(problem, *arguments):
-        return (
-            trainer.train(problem, *arguments) if problem.from_base else trainer.identity(problem)
-        )
+    def only_from_base(name, problem, *arguments):
+        if problem.from_base:
+            return trainer.train(name, problem, *arguments)
+        return trainer.identity(problem)
 
     monkeypatch.setattr(stage_flows, "train", only_from_base)
 

@@ -118,6 +118,15 @@ def test_the_first_page_s_code_runs(tmp_path, monkeypatch):
     assert (tmp_path / "corner.png").exists()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jeffreys.SamplingWarning")  # its first cap is far too low
+def test_the_page_on_long_fits_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_code_blocks("docs/long-fits.md")
+    assert names["so_far"].report == names["second"].report
+    assert_agrees(names["ensemble"].log_z, math.log(math.pi / 2**0.5), 0.02)
+
+
 @pytest.mark.parametrize("page", ["energies", "references", "noisy-energies", "path-integrals"])
 @pytest.mark.slow
 def test_the_other_pages_run_with_no_warning(page):

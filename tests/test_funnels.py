@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jeffreys as jf
+from jeffreys.explore._units import find_units
 from jeffreys.flows._triangular import Regression, TriangularMap
-from jeffreys.learning._triangular_fit import fit_triangular_map
-from jeffreys.search._units import find_units
+from jeffreys.learners._triangular_fit import fit_triangular_map
 
 
 def neal(x):

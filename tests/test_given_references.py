@@ -9,7 +9,7 @@ from helpers import TWO_MODES, assert_agrees, quick_fit, rng
 from scipy import special, stats
 
 import jeffreys as jf
-from jeffreys.tempering._given import _absurd
+from jeffreys.explore._given import _absurd
 
 # One run in each basin, one after the other: too wide, and with the wrong weights.
 BIASED = torch.cat(

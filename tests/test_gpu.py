@@ -1,6 +1,8 @@
 """Each kind of fit on a GPU, against its exact answer."""
 
 import math
+import statistics
+import sys
 
 import inner_loops
 import pytest
@@ -93,6 +95,23 @@ def test_a_default_fit_is_right_and_can_move_to_the_cpu(gpu, tmp_path):
     assert_two_modes(jf.load(tmp_path / "saved", TWO_MODES, device=gpu))
     assert_two_modes(jf.load(tmp_path / "saved", TWO_MODES))
     assert_two_modes(generator.to("cpu"))
+
+
+@pytest.mark.parametrize("kind", ["double well", "posterior"])
+def test_a_default_fit_has_wide_batches_and_seldom_waits(gpu, kind):
+    rows, card = [], sys.modules.get("pretend_gpu") and sys.modules["pretend_gpu"].Card.current
+    before = card.counts["waits"] if card else 0
+
+    def energy(x):
+        rows.append(len(x))
+        return 5 * (x[:, 0] ** 2 - 1) ** 2 + bowl(x[:, 1:] - 1)
+
+    potential = jf.Potential(energy, 2)
+    if kind == "posterior":
+        potential = jf.Posterior(lambda x: -energy(x), [(0, 5), stats.norm(0, 3), stats.expon()])
+    jf.fit(potential, device=gpu, **QUIET)
+    assert statistics.median(rows) >= 1024
+    assert not card or card.counts["waits"] - before <= 300
 
 
 def test_a_capped_fit_keeps_its_cap(gpu):

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys.spaces._internal import InternalCoordinates
-from jeffreys.spaces._molecule import Molecule
+from jeffreys.molecules._internal import InternalCoordinates
+from jeffreys.molecules._molecule import Molecule
 
 META = torch.device("meta")
 

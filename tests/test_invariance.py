@@ -8,6 +8,7 @@ from helpers import make_path, rng, tuned
 from scipy import stats
 
 import jeffreys as jf
+from jeffreys.explore import _replica_exchange as exchange
 from jeffreys.moves import _hmc, _mala
 from jeffreys.moves._hmc import HMC
 from jeffreys.moves._mala import MALA
@@ -15,7 +16,6 @@ from jeffreys.moves._move import Tuning, metropolis
 from jeffreys.moves._random_walk import RandomWalk
 from jeffreys.pimc._pcn import PCN
 from jeffreys.potentials._path import State
-from jeffreys.tempering import _replica_exchange as exchange
 
 CHAINS = 20_000
 LADDER = torch.tensor([0.0, 0.2, 0.5, 1.0], dtype=torch.float64)

@@ -16,11 +16,11 @@ from scipy import integrate, special
 import jeffreys as jf
 from jeffreys.diagnostics._bridge import bridged
 from jeffreys.flows._sparse import BINS, Hierarchy, Layer, Marginals, SparseMap, Whitening
-from jeffreys.learning._marginals import fit_marginals
-from jeffreys.learning._mode import _without_stragglers
-from jeffreys.learning._sparse_fit import Scored, fit_sparse_map
-from jeffreys.learning._structure import is_hierarchical
-from jeffreys.learning._whitening import fit_whitening
+from jeffreys.learners._marginals import fit_marginals
+from jeffreys.learners._mode import _without_stragglers
+from jeffreys.learners._sparse_fit import Scored, fit_sparse_map
+from jeffreys.learners._structure import is_hierarchical
+from jeffreys.learners._whitening import fit_whitening
 from jeffreys.models._sample import Sample
 
 
@@ -243,8 +243,8 @@ def test_problems_of_the_large_trial_ground(seed):
 @pytest.mark.slow
 def test_a_refit_that_a_neck_spoils_does_not_cost_the_map(monkeypatch):
     """This path's spread reaches 0. Unmixed chains are made to warn, since tempering is slow."""
-    monkeypatch.setattr("jeffreys.fitting._exploration.TEMPERABLE", 0)
-    task = trial_problems.large_problem(1_000_006)
+    monkeypatch.setattr("jeffreys._plan.TEMPERABLE", 0)
+    task = trial_problems.large_problem(1_000_006, family="path")
     generator = jf.fit(task.potential, seed=1_000_006, progress=False)
     assert not generator.report.warnings
     assert_agrees(generator.report.second_opinion, task.log_z, 0.05)
@@ -284,11 +284,25 @@ def test_an_interrupted_fit_names_a_file_to_go_on_from(hierarchy):
 def test_a_bar_says_how_long_its_step_may_take(capsys):
     from jeffreys._run.progress import progress_bar
 
-    with progress_bar("mode 1", "rounds", lambda: 0, True, expected=6) as tick:
+    with progress_bar("mode 1", "rounds", lambda: "", True, expected=6) as tick:
         tick(1)
         bar = tick.__closure__[0].cell_contents
         assert "left in this step" in str(bar)
     assert "left" not in capsys.readouterr().err.split("\r")[-1]
+
+
+@pytest.mark.parametrize(("dim", "seed"), [(33, 0), (33, 3), (100, 1)])
+def test_ordinary_modes_are_kept_above_32_dimensions(dim, seed):
+    means = torch.tensor(np.random.default_rng(seed).normal(0, 2, (3, dim)))
+    widths = torch.tensor([[1.0], [0.9], [1.1]], dtype=torch.float64)
+
+    def log_parts(x):
+        return torch.distributions.Normal(means, widths).log_prob(x[:, None]).sum(2)
+
+    generator = jf.fit(lambda x: -log_parts(x).logsumexp(1), dim, seed=seed, progress=False)
+    ensemble = generator.sample(20_000, seed=1)
+    assert_agrees(ensemble.log_z, math.log(3), 0.01)
+    assert_agrees(ensemble.expectation(lambda x: log_parts(x).softmax(1)), 1 / 3, 0.01)
 
 
 class TestEvidence:

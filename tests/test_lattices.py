@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 from scipy import special
 
 import jeffreys as jf
-from jeffreys.flows._lattice_flow import LatticeTransport
 from jeffreys.spaces import Lattice
 from jeffreys.spaces._array import space_of
 from jeffreys.spaces._symmetry import scrambled
+from jeffreys.symmetry._lattice_flow import LatticeTransport
 from jeffreys.targets._grid import Grid
 
 SHAPE, MASS_SQUARED, MEAN = (4, 3), 0.01, 7.0

@@ -6,7 +6,7 @@ from helpers import CPU, bowl
 
 import jeffreys as jf
 from jeffreys._run import arguments, memory
-from jeffreys.learning._options import check_flow_size
+from jeffreys.flows._options import check_flow_size
 
 GB = 10**9
 NO_LIMIT_1 = 2**63 - 4096  # as cgroup version 1 writes it

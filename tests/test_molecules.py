@@ -23,7 +23,7 @@ from test_openmm import (
 )
 
 import jeffreys as jf
-from jeffreys.spaces._internal import InternalCoordinates
+from jeffreys.molecules._internal import InternalCoordinates
 
 pytestmark = pytest.mark.slow
 

@@ -3,7 +3,7 @@ import math
 import torch
 from helpers import rng
 
-from jeffreys.learning._optimiser import Soap
+from jeffreys.learners._optimiser import Soap
 
 
 def stepped(optimiser, gradients, rates):

@@ -14,7 +14,6 @@ from torch.overrides import TorchFunctionMode, has_torch_function
 
 import jeffreys as jf
 from jeffreys._run.runtime import plain_autograd
-from jeffreys._storage.container import pack, unpack
 from jeffreys.ensemble import _draws
 from jeffreys.ensemble._weights import quantiles, systematic_indices, total_by_doubling
 from jeffreys.spaces._support import box_support
@@ -174,24 +173,6 @@ def test_a_certain_event_has_an_error_however_its_sums_round():
     ensemble = jf.Ensemble(rng().normal(50_001, 1), rng(1).normal(50_001), ["x"], batches=7)
     errors = ensemble.expectation(lambda x: x.isfinite().expand(-1, 5)).error
     assert errors.tolist() == pytest.approx(5 * [1 / (ensemble.ess * len(ensemble))])
-
-
-def test_a_checkpoint_resumes_only_on_its_kind_of_device(tmp_path):
-    def resume(tensors, settings):
-        pack(file, tensors, settings, "checkpoint")
-        return quick_fit(bowl, 1, checkpoint=file, **BRIEF).report.log_z
-
-    file = tmp_path / "checkpoint"
-    log_z = quick_fit(bowl, 1, checkpoint=file, **BRIEF).report.log_z
-    tensors, settings, _ = unpack(file, "checkpoint")
-    assert settings.pop("device") == "cpu"
-    assert resume(tensors, settings) == log_z
-    with pytest.raises(ValueError, match=r"a fit on cuda.*device='cuda'"):
-        resume(tensors, settings | {"device": "cuda"})
-    # CUDA's state is a seed and an offset.
-    states = {name: x[:16] for name, x in tensors.items() if name.endswith("random_state")}
-    with pytest.raises(ValueError, match="not made on a cpu device"):
-        resume(tensors | states, settings)
 
 
 def named(*names):

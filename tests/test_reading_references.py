@@ -14,7 +14,7 @@ import xarray as xr
 import jeffreys as jf
 from jeffreys._tables import limits
 from jeffreys._tables.samples import read_samples
-from jeffreys.tempering._given import fingerprint
+from jeffreys.explore._given import fingerprint
 
 NAMES, UNNAMED = ("slope[0]", "slope[1]", "écart"), ("x0", "x1", "x2")
 POINTS = np.random.default_rng(0).normal(size=(120, 3)) * [1, 2000, 1e-7]

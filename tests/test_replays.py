@@ -14,6 +14,8 @@ from jeffreys._run import replays, tape
 from jeffreys._run.progress import no_tick
 from jeffreys._run.repeated import CHANGES, EAGER, GRAPH, Repeated
 from jeffreys._run.run import Run
+from jeffreys.explore._replica_exchange import PLAIN_SWAPS, Replicas
+from jeffreys.explore._scans import BLOCK, Chains, Plan
 from jeffreys.moves import HMC, MALA, RandomWalk
 from jeffreys.noisy._estimates import anchored
 from jeffreys.noisy._resgld import CorrectedSwaps, ExactSwaps
@@ -22,8 +24,6 @@ from jeffreys.pimc._polymer import RingPolymer, System
 from jeffreys.potentials._energy import pull_back
 from jeffreys.potentials._path import Path
 from jeffreys.potentials._potential import evaluator_of
-from jeffreys.tempering._replica_exchange import PLAIN_SWAPS, Replicas
-from jeffreys.tempering._scans import BLOCK, Chains, Plan
 
 SCANS = 32
 BOX = {"bounds": {0: (0, 1), 1: (0, None)}, "periodic": {2: (0, 1)}}
@@ -234,12 +234,12 @@ def each_step(card, steps, count):
 
 
 @pytest.mark.parametrize(("compile", "most"), [(False, 90), (None, 16)])
-def test_a_scan_is_few_launches_and_waits_only_between_blocks(card, gpu, compile, most):
+def test_a_scan_is_few_launches_and_never_waits(card, gpu, compile, most):
     path, run = inner_loops.path_on(gpu, 8, bowl)
     cost = each_step(card, inner_loops.tempering(path, run, 16, compile), 2 * BLOCK)
     print(f"a scan, with {compile=}: {cost['launches']:.0f} launches")
     assert cost["launches"] <= most
-    assert (cost["waits"], cost["uploads"]) == (2 / BLOCK, 0)  # for energies, and for gradients
+    assert (cost["waits"], cost["uploads"]) == (0, 0)
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,7 @@ def test_another_potential_is_refused(saved, potential, message):
         (lambda data: b"", "truncated"),
         (lambda data: (2**42).to_bytes(8, "little") + data[8:], "truncated, damaged"),
         (lambda data: data[:-1] + bytes([data[-1] ^ 1]), "checksum"),
-        (lambda data: data.replace(b'"version":"3"', b'"version":"9"'), "version 9, newer"),
+        (lambda data: data.replace(b'"version":"4"', b'"version":"9"'), "version 9, newer"),
         (lambda data: safetensors.torch.save({"x": torch.ones(1)}), "not a saved jeffreys"),
     ],
 )
@@ -84,7 +84,7 @@ def test_a_wrong_file_is_refused(saved, spoil, message):
 
 
 def test_settings_that_claim_terabytes_are_refused(saved):
-    tensors, settings, _ = container.unpack(saved)
+    tensors, settings, *_ = container.unpack(saved, "generator")
     stage = settings["generator"]["fields"]["stages"]["list"][0]["fields"]
     stage["flow"]["fields"]["flow"]["dict"]["hidden"] = 10**7
     container.pack(saved, tensors, settings)

@@ -13,9 +13,9 @@ from scipy import special
 from torch import distributions
 
 import jeffreys as jf
-from jeffreys.models._averaged import Averaged
 from jeffreys.potentials._potential import evaluator_of
 from jeffreys.spaces._symmetry import count_copies, orbit, scrambled
+from jeffreys.symmetry._averaged import Averaged
 
 CENTRE, WIDTH = torch.tensor([1.0, 3.0, 6.0], dtype=torch.float64), 0.2
 

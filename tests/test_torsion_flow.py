@@ -10,11 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jeffreys as jf
+from jeffreys._plan import Plan
 from jeffreys._run.progress import no_tick
 from jeffreys._run.run import Run
 from jeffreys._run.runtime import differentiated
-from jeffreys.flows._torsion_flow import TorsionTransport
-from jeffreys.learning._torsion_problem import FirstFlow
+from jeffreys.molecules._torsion_flow import TorsionTransport
+from jeffreys.molecules._torsions import FirstFlow
 
 
 def bent_flow(torsions, lines, seed=0):
@@ -38,7 +39,7 @@ def first_flow(device=CPU, **options):
     random = rng(device=device)
     warm = math.pi * (2 * random.uniform(500, 1) - 1)
     run = Run(None, device, seed=0)
-    return FirstFlow(target, warm, jf.TrainingOptions(**options), run, random, no_tick)
+    return FirstFlow(target, warm, Plan(run, jf.TrainingOptions(**options)), random, no_tick)
 
 
 @settings(max_examples=12)

@@ -8,26 +8,26 @@ import importlib
 from types import ModuleType
 
 from . import flows, losses, moves, pimc, spaces
-from ._evidence import evidence
 from ._fit import fit
 from ._load import load
+from ._parallel_tempering import ParallelTempering
 from ._run.printing import SamplingWarning
 from ._run.processes import alone
+from ._train_flow import train_flow
+from .bayes._evidence import evidence
+from .bayes._posterior import Posterior
 from .ensemble._ensemble import Ensemble
 from .ensemble._estimate import Estimate
+from .explore._options import TemperingOptions
+from .flows._options import TrainingOptions
 from .generator._distiller import Distiller
 from .generator._generator import BoltzmannGenerator
-from .learning._options import TrainingOptions
-from .learning._train_flow import train_flow
 from .noisy._potentials import FiniteSum, NoisyPotential
 from .potentials._bases import Gaussian, Uniform
-from .potentials._posterior import Posterior
 from .potentials._potential import Potential
 from .potentials._priors.constrained import Ordered
 from .smc._options import StageOptions
 from .sweeps._sweep import sweep, temperature_sweep
-from .tempering._options import TemperingOptions
-from .tempering._parallel_tempering import ParallelTempering
 
 __version__ = "0.3.0"
 

@@ -6,20 +6,21 @@ from typing import Any
 import torch
 from torch.distributions import Distribution
 
+from ._problems import problem_of
 from ._run.arguments import Device, check_instance
+from ._run.budget import Limits
 from ._run.options import check_switch
 from ._run.printing import announce
 from ._run.runtime import plain_autograd
-from .fitting._fit import run_fit
-from .fitting._rules import rules_for
+from .explore._options import TemperingOptions
+from .flows._options import TrainingOptions, check_flow_size
+from .generator._fitting import run_fit
 from .generator._generator import BoltzmannGenerator, earlier_fit
-from .learning._options import TrainingOptions, check_flow_size
 from .potentials._bases import Base
 from .potentials._evaluator import EnergyFunction
 from .potentials._potential import Potential, evaluator_of
 from .potentials._setting import Setting
 from .smc._options import StageOptions
-from .tempering._options import TemperingOptions
 
 
 @plain_autograd()
@@ -33,6 +34,7 @@ def fit(
     dtype: torch.dtype | None = None,
     progress: bool = True,
     max_calls: int | None = None,
+    max_time: float | None = None,
     thorough: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     references: Any = None,
@@ -58,8 +60,11 @@ def fit(
             in float32, if a trial shows that this changes no energy that matters.
         progress: whether to show progress bars.
         max_calls: a hard cap on the points that this fit evaluates. It plans within it.
+        max_time: seconds in which to make the best generator that it can. The result then
+            depends on the machine's speed, and so a seed does not repeat it.
         thorough: search eight times as hard for modes, and temper for longer.
-        checkpoint: a file that keeps the finished work. The same call resumes from it.
+        checkpoint: a file that keeps the finished work. The same call resumes from it, and one
+            with a larger `max_calls` or `max_time` goes on. Both count all the calls together.
         references: your own samples, in place of tempering: `(n, dim)` of the target, chains,
             named columns, an ArviZ result, NumPy or text files, or a dict of any of these by t.
             They may be biased, but must show every mode.
@@ -72,7 +77,7 @@ def fit(
     check_instance("stages", stages := stages or StageOptions(), StageOptions)
     check_instance("the tempering options", tempering or TemperingOptions(), TemperingOptions)
     evaluator = evaluator_of(potential, dim)
-    rules_for(evaluator).check(evaluator, stages)
+    problem_of(evaluator).rules.check(evaluator, stages)
     setting = Setting.checked(evaluator, base, device, dtype)
     check_flow_size(training, evaluator.space.dim, setting.device)
     if references is not None and tempering:
@@ -80,14 +85,12 @@ def fit(
     if check_switch("thorough", thorough) and references is not None:
         announce(["thorough=True has no effect with references, since nothing is searched."])
     earlier = None if start is None else earlier_fit(start, setting)
-    facts = {
-        "max_calls": max_calls,
-        "thorough": thorough or None,
-        "start": start and start.report.log_z.value,
-    }
+    facts = {"thorough": thorough or None, "start": start and start.report.log_z.value}
     distilled = run_fit(
         setting,
-        setting.new_run(seed, progress, max_calls),
+        seed,
+        progress,
+        limits=Limits.checked(max_calls, max_time, evaluator.space.dim),
         references=references,
         earlier=earlier,
         thorough=thorough,

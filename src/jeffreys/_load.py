@@ -10,11 +10,10 @@ from ._run.arguments import Device, as_device
 from ._run.printing import announce
 from ._run.random import Random
 from ._run.runtime import plain_autograd
-from ._storage.generator import read_generator
-from .fitting._algorithm import Distilled
+from ._storage.records import read_generator
+from .core._saved import Distilled, SavedGenerator
 from .flows._transport import FlowFactory
 from .generator._generator import BoltzmannGenerator
-from .generator._saved import SavedGenerator
 from .models._external import GivenDensity
 from .moves._move import Density, Info, Move, Tuning, check_move
 from .noisy._potentials import NoisyPotential
@@ -37,6 +36,8 @@ def load(
     model: Any = None,
 ) -> BoltzmannGenerator:
     """Open a saved generator, and repeat its warnings.
+
+    A checkpoint of `fit` gives the best generator so far, whose report says if it is unfinished.
 
     Args:
         potential: the one that it was fitted to; for a path integral, the classical one. A bare

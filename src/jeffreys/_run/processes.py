@@ -67,6 +67,10 @@ class Processes:
         """Split `count` things, and return each part's result. Each has its own random branch."""
         return [work(slice(0, count))]
 
+    def alone(self, work: Callable[[], Result]) -> Result:
+        """As `lead`, but the first process makes its own calls of the energy."""
+        return self.share(1, lambda _: work())[0]
+
 
 ONE_PROCESS = Processes()
 

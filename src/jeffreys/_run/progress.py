@@ -20,7 +20,7 @@ def no_tick(done: int, status: str | None = None) -> None:
 
 @contextmanager
 def progress_bar(
-    title: str, unit: str, calls: Callable[[], int], shown: bool, expected: float = 0
+    title: str, unit: str, spent: Callable[[], str], shown: bool, expected: float = 0
 ) -> Iterator[Tick]:
     """Phases stop when they are good enough, so the bar counts up and promises no total.
 
@@ -34,7 +34,7 @@ def progress_bar(
             nonlocal latest
             latest = latest if status is None else f"{status}, "
             left = _time_left(bar.format_dict["elapsed"], bar.n + done, expected) if shown else ""
-            bar.set_postfix_str(f"{latest}{calls():,} energy calls{left}", refresh=False)
+            bar.set_postfix_str(f"{latest}{spent()}{left}", refresh=False)
             bar.update(done)
 
         yield tick

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 import numpy as np
 import torch
@@ -22,24 +23,20 @@ class Random:
     """
 
     def __init__(self, seed: int | None, purpose: str, device: torch.device) -> None:
-        entropy = None if seed is None else whole_number("seed", seed, low=0)
-        sequence = np.random.SeedSequence(entropy, spawn_key=[zlib.crc32(purpose.encode())])
         self.device, self.dtype = device, torch.float64
         self._generator = torch.Generator("cpu" if device.type == "meta" else device)
+        self.seed(seed, purpose)
+
+    def seed(self, seed: int | None, purpose: str) -> None:
+        """Start again, in place, since an energy that draws as it goes may hold this stream."""
+        entropy = None if seed is None else whole_number("seed", seed, low=0)
+        sequence = np.random.SeedSequence(entropy, spawn_key=[zlib.crc32(purpose.encode())])
         self._generator.manual_seed(int(sequence.generate_state(1, np.uint64)[0]))
+        self._seeds = np.random.default_rng(sequence)
 
-    @property
-    def state(self) -> Tensor:
-        return self._generator.get_state()
-
-    @state.setter
-    def state(self, state: Tensor) -> None:
-        if len(state) != len(self.state):
-            raise ValueError(
-                f"this random state was not made on a {self.device.type} device. A checkpoint "
-                "resumes only on its own kind of device, and all processes must use one kind."
-            )
-        self._generator.set_state(state.cpu())
+    def seeds(self, count: int) -> list[int]:
+        """For other generators. They are made on the host, so nothing waits for the device."""
+        return cast(list[int], self._seeds.integers(2**62, size=count).tolist())
 
     def normal(self, *shape: int) -> Tensor:
         return self._draw("normal", shape, torch.float64)
@@ -60,18 +57,19 @@ class Random:
     @contextmanager
     def branch(self, number: int) -> Iterator[None]:
         """Draw from one of many independent branches, and then return to the trunk."""
-        seed, trunk = int(self.integers(2**62, 1)), self.state
-        self.state = Random(seed, f"branch {number}", self.device).state
+        (seed,), trunk, seeds = self.seeds(1), self._generator.get_state(), self._seeds
+        self.seed(seed, f"branch {number}")
         try:
             yield
         finally:
-            self.state = trunk
+            self._generator.set_state(trunk)
+            self._seeds = seeds
 
     @contextmanager
     def as_global(self) -> Iterator[None]:
         """Seed torch's CPU generator for code that takes no other, and restore it afterwards."""
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(int(self.integers(2**62, 1)))
+            torch.default_generator.manual_seed(*self.seeds(1))
             yield
 
     @contextmanager

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
+import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
@@ -35,6 +36,7 @@ class Economy(NamedTuple):
 
 
 COMPILING, COMPILING_EACH = 10.0, 0.04  # seconds in all, and more for each operation
+TIME_TO_COMPILE = 16  # times the first, which must be left of `max_time`: it cannot be cut short
 # The first is measured by benchmarks/loops.py. The second is a card's launch time and bandwidth.
 ON_A_CPU, ON_A_GPU = Economy(256, 4e-6, 4.5e-11), Economy(24, 2e-6, 2e-12)
 
@@ -62,6 +64,7 @@ class Repeated(Generic[Result]):
     ) -> None:
         self._step, self._steps, self._compile = step, steps, compile
         self._device, self._ways = run.device, run.ways.setdefault(name, {})
+        self._budget = run.budget
         self._economy = ON_A_CPU if run.device.type == "cpu" else ON_A_GPU
         keep_freed_memory()
         self._next: Callable[..., Result] = self._warm_up
@@ -103,7 +106,8 @@ class Repeated(Generic[Result]):
             except Exception as error:  # no compiler, or an operation that it or a graph refuses
                 reason = f"running it {way} failed ({type(error).__name__})"
                 continue
-            if all(map(partial(_agree, first.coarsest**0.5), outputs, second.outputs)):
+            agreed = map(partial(_agree, first.coarsest**0.5), outputs, second.outputs)
+            if torch.stack(list(agreed)).all():
                 self._next, self._ways[way] = self._replay(first, form, program), None
                 break
             reason = f"running it {way} gave other numbers"
@@ -113,7 +117,8 @@ class Repeated(Generic[Result]):
 
     def _candidates(self, tape: Tape) -> Iterator[tuple[str, Callable[[], Program]]]:
         """The quickest first."""
-        fuses = self._compile or self._economy.repays_compiling(tape, self._steps)
+        has_time = self._budget.seconds_left() > TIME_TO_COMPILE * COMPILING
+        fuses = self._compile or (has_time and self._economy.repays_compiling(tape, self._steps))
         if self._device.type == "cpu":
             if fuses:
                 yield COMPILED, lambda: compiled(tape)
@@ -161,13 +166,14 @@ def _shapes(leaves: Sequence[Any]) -> list[Any]:
     return [(x.shape, x.dtype) if isinstance(x, Tensor) else x for x in leaves]
 
 
-def _agree(tolerance: float, found: Tensor, expected: Tensor) -> bool:
+def _agree(tolerance: float, found: Tensor, expected: Tensor) -> Tensor:
     if (found.shape, found.dtype) != (expected.shape, expected.dtype):
-        return False
+        return expected.new_zeros((), dtype=torch.bool)
     if expected.is_floating_point() and expected.numel():
         sizes = expected.abs().nan_to_num(0, 0).flatten()
-        usual = float(sizes.kthvalue(math.ceil(LARGE * len(sizes))).values)
-        same = found.isclose(expected, tolerance, tolerance * usual, equal_nan=True)
+        usual = sizes.kthvalue(math.ceil(LARGE * len(sizes))).values
+        same = (found - expected).abs() <= tolerance * (usual + expected.abs().nan_to_num(0, 0))
+        same |= (found == expected) | (found.isnan() & expected.isnan())
     else:
         same = found == expected
-    return int((~same).sum()) <= STRAYS * same.numel()
+    return (~same).sum() <= STRAYS * same.numel()

@@ -6,26 +6,23 @@ import secrets
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial, wraps
-from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar, cast
+from functools import partial
+from typing import Any, Protocol, TypeVar, cast
 
 import torch
 from torch import Tensor
 
-from .._storage.checkpoint import Checkpoint
-from .._storage.codec import record
+from .archive import Archive
 from .arguments import CPU, whole_number
-from .budget import Budget, Cost, Meter
-from .evaluations import Evaluations
+from .budget import Budget, Limits, Meter
 from .options import described
 from .processes import ONE_PROCESS, joined_processes
 from .progress import Tick, progress_bar
 from .random import Random
-
-Result = TypeVar("Result")
-Arguments = ParamSpec("Arguments")
+from .state import Entry, FitState
 
 PROBES, FEW_PROBES = 16, 4  # points by which a checkpoint, and a process, knows its potential
+DEVICE_WIDTH, DEVICE_BATCH = 16, 1024  # times a CPU's points; the fewest that keep a GPU busy
 
 
 class Recognisable(Protocol):
@@ -38,19 +35,25 @@ class Recognisable(Protocol):
     ) -> None: ...
 
 
-@record("finished step")
-class Finished(NamedTuple):
-    result: Any
-    random_state: Tensor
-    spent: Cost
-    evaluated: list[Tensor]
+class Ending(Protocol):
+    """What passes from one round of a loop to the next."""
+
+    @property
+    def is_over(self) -> bool: ...
+
+
+Result = TypeVar("Result")
+Progress = TypeVar("Progress", bound=Ending)
 
 
 class Run:
-    """The seed, the count of calls, the budget, the evaluated points and the checkpoint.
+    """The seed, the count of calls, the budget, and the state with its file.
 
     Args:
         potential: the one whose public counters the calls are added to.
+
+    Attributes:
+        status: what each progress bar says of the fit as a whole.
     """
 
     def __init__(
@@ -63,15 +66,29 @@ class Run:
         self.device, self._progress = device, progress
         self.meter = Meter(potential)
         self.budget = Budget(self.meter)
-        self.evaluations = Evaluations()
         self.processes = ONE_PROCESS
+        self.status = ""
         self.ways: dict[str, dict[str, None]] = {}  # in which each inner loop has run, in order
         self._given_seed = seed if seed is None else whole_number("seed", seed, low=0)
-        self._seed = secrets.randbits(63) if self._given_seed is None else self._given_seed
-        self._checkpoint: Checkpoint | None = None
-        self._last_start = (0, 0)
-        self._finished: list[tuple[str, Finished]] = []  # with no checkpoint, for an interrupt
+        self.state = FitState(
+            {}, secrets.randbits(63) if seed is None else cast(int, self._given_seed)
+        )
+        self._file: str | os.PathLike[str] | None = None
+        self._scope = ""  # the names of the steps that are under way
         self._known_by: dict[str, tuple[Recognisable, Tensor]] = {}
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether the device takes many points in the time of one, and a wait for it is dear."""
+        return self.device.type != "cpu"
+
+    def widened(self, points: int) -> int:
+        """The points of a batch on this device, where a CPU's has so many."""
+        return max(DEVICE_WIDTH * points, DEVICE_BATCH) if self.is_wide else points
+
+    @property
+    def archive(self) -> Archive:
+        return self.state.archive
 
     @contextmanager
     def running(
@@ -80,140 +97,125 @@ class Run:
         file: str | os.PathLike[str] | None = None,
         supplied: Mapping[str, Any] | None = None,
         resumable: bool = False,
+        limits: Limits | None = None,
     ) -> Iterator[None]:
-        """Join any other processes, and keep a checkpoint that only these arguments resume.
+        """Join any other processes, and go on from the file if these arguments made it.
 
         A `resumable` call that was given no file writes one if it is interrupted.
         """
         call, supplied = described({**arguments, "seed": self._given_seed}), supplied or {}
+        state = self.state = FitState(call, self.state.seed, [limits] if limits else [])
+        shared = joined_processes(self.meter, self.device, repr((call, limits)), supplied)
         try:
-            with joined_processes(self.meter, self.device, repr(call), supplied) as self.processes:
+            with shared as self.processes:
                 if file is not None and self.processes.leads:
-                    self._checkpoint = Checkpoint(file, call, self._seed, supplied, self.device)
-                    self._seed = self._checkpoint.seed
-                self._seed = self.processes.lead(lambda: self._seed)
+                    state = self.state = state.resumed_from(file, self.device, supplied)
+                    self._file = file
+                state.seed, state.limits = self.processes.lead(lambda: (state.seed, state.limits))
                 yield
         except KeyboardInterrupt as interrupt:
-            if resumable and file is None and self._finished and self.processes is ONE_PROCESS:
-                path = self._rescued(call, supplied)
+            if resumable and file is None and state.entries and self.processes is ONE_PROCESS:
+                path = self._rescued()
                 interrupt.add_note(f"To go on from here, repeat the call with checkpoint={path!r}.")
             raise
         finally:
-            self.processes, self._checkpoint = ONE_PROCESS, None
-            self._finished, self._known_by = [], {}
-
-    def _rescued(self, call: dict[str, str], supplied: Mapping[str, Any]) -> str:
-        handle, path = tempfile.mkstemp(".safetensors", "jeffreys-interrupted-")
-        os.close(handle)
-        checkpoint, self.meter.limit = (
-            Checkpoint(path, call, self._seed, supplied, self.device),
-            math.inf,
-        )
-        for name, (energy, points) in self._known_by.items():
-            checkpoint.probes(name, partial(_probes, energy, points))
-        for position, (name, finished) in enumerate(self._finished):
-            checkpoint.keep(name, finished, position)
-        return path
-
-    def resumes_with(self, name: str) -> bool:
-        """Whether a checkpoint, perhaps from an older release, would let this step come next."""
-        return self.processes.lead(
-            lambda: not self._checkpoint or self._checkpoint.next in (None, name)
-        )
+            self.processes, self._file, self._known_by = ONE_PROCESS, None, {}
+            self.state = FitState({}, state.seed)
 
     def random(self, purpose: str) -> Random:
-        return Random(self._seed, purpose, self.device)
+        return Random(self.state.seed, self._scope + purpose, self.device)
 
     def bar(self, title: str, unit: str, expected: float = 0) -> AbstractContextManager[Tick]:
-        shown = self._progress and self.processes.leads
-        return progress_bar(title, unit, lambda: self.meter.calls, shown, expected)
+        def spent() -> str:
+            return f"{self.status}{self.meter.calls:,} energy calls"
 
-    @contextmanager
-    def recording(self, on: bool) -> Iterator[None]:
-        """Whether the points that are evaluated within this are kept."""
-        before, self.evaluations.recording = self.evaluations.recording, on
-        try:
-            yield
-        finally:
-            self.evaluations.recording = before
+        return progress_bar(title, unit, spent, self._progress and self.processes.leads, expected)
 
-    def forget_evaluations(self) -> None:
-        """Once the steps that needed them are finished."""
-        self.evaluations = Evaluations()
-        self._finished = [(name, x._replace(evaluated=[])) for name, x in self._finished]
-        if self._checkpoint:
-            self._checkpoint.clear("evaluated")
+    def once(self, name: str, work: Callable[[], Result], random: Random) -> Result:
+        """The state's result of this name, which `work` finds if there is none yet.
 
-    def step(
-        self, name: str, work: Callable[[], Result], random: Random, again: bool = False
-    ) -> Result:
-        """Do some work, or recall it from the checkpoint. Its result must be its only effect.
-
-        A resumed fit runs the same code from the start, and so meets the same steps in the same
-        order. A finished step takes the place of any steps within it and, with `again`, of the
-        one before it.
+        Its result, and what it adds to the archive, must be its only effects. `random` is seeded by
+        the name, before and after, so a fit that skips the step draws what an unbroken one does.
         """
-        checkpoint = self._checkpoint
-        if not again:
-            self._last_start = (
-                checkpoint.position if checkpoint else len(self._finished),
-                self.evaluations.turn_page(),
-            )
-        position, page = self._last_start
+        key = self._scope + name
+        is_new = self.processes.leads and key not in self.state.entries
 
-        def recalled_or_done() -> Finished:
-            if checkpoint and (kept := checkpoint.recall(name, self.device)):
-                return cast(Finished, kept)
-            result, evaluated = work(), self.evaluations.pages_from(page)
-            done = Finished(result, random.state, self.meter.read(), evaluated)
-            if checkpoint:
-                checkpoint.keep(name, done, position)
+        def entry() -> Entry:
+            if is_new:
+                self._keep(key, self._done(key, work, random))
+            return self.state.entries[key]
+
+        result, spent, _ = self.processes.lead(entry)
+        if not is_new:
+            self.meter.set(spent)
+        random.seed(self.state.seed, f"after {key}")
+        return cast(Result, result)
+
+    def iterate(
+        self,
+        name: str,
+        first: Callable[[], Progress],
+        round: Callable[[Progress], Progress],
+        random: Random,
+    ) -> Progress:
+        """As `once`, for a loop. The state is saved after each round."""
+
+        def loop() -> Progress:
+            key = f"{self._scope}latest"
+            if key in self.state.entries:
+                self.meter.set(self.state.entries[key].spent)
             else:
-                self._finished[position:] = [(name, done)]
-            return done
+                self._keep(key, self._done(f"{key}/start", first, random))
+            while not (before := self.state.entries[key]).result.is_over:
+                after = self._done(f"{key}/{before.rounds}", partial(round, before.result), random)
+                self._keep(key, after._replace(rounds=before.rounds + 1))
+            return cast(Progress, before.result)
 
-        finished = self.processes.lead(recalled_or_done)
-        self._last_start = position, page
-        self.evaluations.restore(page, finished.evaluated)
-        random.state = finished.random_state
-        self.meter.set(finished.spent)
-        return cast(Result, finished.result)
+        return self.once(name, loop, random)
 
     def recognise(self, name: str, energy: Recognisable, points: Tensor) -> None:
         """Refuse a checkpoint or a process whose potential has other energies at these points."""
         points, spent = points[:: max(1, len(points) // PROBES)][:PROBES], self.meter.read()
 
         def check_checkpoint() -> None:
-            if not self._checkpoint:
-                self._known_by[name] = energy, points
-            elif kept := self._checkpoint.probes(name, partial(_probes, energy, points)):
-                energy.check_same(self._checkpoint.file, *(x.to(self.device) for x in kept))
+            for probes in () if self._known_by else self.state.probes.values():
+                energy.check_same(self._file, *probes)
+            self._known_by[name] = energy, points
+            if self._file:
+                self._measure_probes()
 
-        with self.recording(False):
-            if (size := self.processes.size) > 1:
+        with self.archive.recording(False):
+            if (size := self.processes.size) > 1 and not self._scope:
                 energy.measure(points[:1])  # which tells the processes what energy to serve
-                (first,) = self.processes.share(1, lambda _: _probes(energy, points[:FEW_PROBES]))
+                first = self.processes.alone(
+                    lambda: (few := points[:FEW_PROBES], *energy.measure(few))
+                )
                 self.processes.share(size, lambda _: energy.check_same("process 0", *first))
-            self.processes.share(1, lambda _: check_checkpoint())
-        self.meter.set(spent)  # so that the plan is the same with or without these checks
+            self.processes.alone(check_checkpoint)
+        self.meter.calls, self.meter.terms = spent[:2]  # so the plan is the same without the checks
 
+    def _done(self, key: str, work: Callable[[], Any], random: Random) -> Entry:
+        outer, self._scope = self._scope, f"{key}/"
+        random.seed(self.state.seed, key)
+        try:
+            return Entry(work(), self.meter.read())
+        finally:
+            self._scope = outer
 
-def _probes(energy: Recognisable, points: Tensor) -> tuple[Tensor, ...]:
-    return points, *energy.measure(points)
+    def _keep(self, key: str, entry: Entry) -> None:
+        self.state.keep(key, entry)
+        if self._file:
+            self.state.save(self._file)
 
+    def _measure_probes(self) -> None:
+        for name, (energy, points) in self._known_by.items():
+            if name not in self.state.probes:
+                self.state.probes[name] = points, *energy.measure(points)
 
-def checkpointed(
-    name: str, again: bool = False
-) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Make a method a `Run.step`. Its object must have a `run` and a `random`."""
-
-    def decorate(method: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        @wraps(method)
-        def as_step(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
-            owner: Any = arguments[0]
-            work = partial(method, *arguments, **keywords)
-            return cast(Result, owner.run.step(name, work, owner.random, again))
-
-        return as_step
-
-    return decorate
+    def _rescued(self) -> str:
+        handle, path = tempfile.mkstemp(".safetensors", "jeffreys-interrupted-")
+        os.close(handle)
+        self.meter.limit = math.inf
+        self._measure_probes()
+        self.state.save(path)
+        return path

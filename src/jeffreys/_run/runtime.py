@@ -64,6 +64,12 @@ def joined(parts: Sequence[Tensor], axis: int = 0) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(list(parts), axis)
 
 
+def as_index(rows: Any) -> Any:
+    """A mask as indices. Each use of a mask waits for the device, and this waits only once."""
+    is_mask = isinstance(rows, Tensor) and rows.dtype == torch.bool
+    return rows.nonzero(as_tuple=True) if is_mask else rows
+
+
 def differentiated(energy: Callable[[Tensor], Tensor], points: Tensor) -> tuple[Tensor, Tensor]:
     """The values of one of our own energies, and its gradient, which is 0 where not finite."""
     with torch.enable_grad():

@@ -1,8 +1,4 @@
-"""A checkpoint of format version 1, rewritten as today's steps.
-
-Searches, tempering, evaluated points and finished generators carry over. Unfinished training
-starts again from the references.
-"""
+"""A checkpoint of format version 1, rewritten as the steps of version 2."""
 
 import ast
 import math

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-VERSION = 3
+VERSION = 4
 
 
 def pack(
@@ -51,13 +51,13 @@ def _partial_prefix(file: Path) -> str:
     return f".{hashlib.sha256(os.fsencode(file.name)).hexdigest()[:12]}."
 
 
-def unpack(file: Path, kind: str = "generator") -> tuple[dict[str, Tensor], dict[str, Any], int]:
-    """The tensors, the settings and the format version."""
+def unpack(file: Path, *kinds: str) -> tuple[dict[str, Tensor], dict[str, Any], int, str]:
+    """The tensors, the settings, the format version, and which of these kinds of file it is."""
     file.open("rb").close()  # Python's own errors for a missing file or a folder are the clearest
     try:
         with safetensors.safe_open(file, "pt") as stream:
             header = stream.metadata() or {}
-            _check_format(file, header, kind)
+            _check_format(file, header, kinds)
             # Copied, so that nothing keeps the file mapped.
             tensors = {name: stream.get_tensor(name).clone() for name in list(stream.keys())}
     except safetensors.SafetensorError as error:
@@ -67,13 +67,13 @@ def unpack(file: Path, kind: str = "generator") -> tuple[dict[str, Tensor], dict
     text = header.get("settings", "")
     if header.get("sha256") != _digest(tensors, text):
         raise ValueError(f"{file} is damaged: its contents do not match its checksum")
-    return tensors, json.loads(text), int(header["version"])
+    return tensors, json.loads(text), int(header["version"]), header["format"].split(".")[1]
 
 
-def _check_format(file: Path, header: dict[str, str], kind: str) -> None:
-    if header.get("format") != f"jeffreys.{kind}":
+def _check_format(file: Path, header: dict[str, str], kinds: tuple[str, ...]) -> None:
+    if header.get("format") not in [f"jeffreys.{kind}" for kind in kinds]:
         found = header.get("format", "safetensors")
-        raise ValueError(f"{file} is a {found} file, but not a saved jeffreys {kind}")
+        raise ValueError(f"{file} is a {found} file, but not a saved jeffreys {kinds[0]}")
     version = header.get("version", "")
     if version.isdecimal() and int(version) > VERSION:
         raise ValueError(

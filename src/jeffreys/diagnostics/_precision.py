@@ -132,7 +132,7 @@ class _Line:
     def _knot(self, at: float) -> _Knot:
         if len(self._seen) + 2 > MOST_CALLS:
             raise _Spent
-        points = self._start + self._start.new_tensor([[at], [at + TINY]]) * self._direction
+        points = torch.stack([self._start + x * self._direction for x in (at, at + TINY)])
         with torch.no_grad():
             value, beside = self._target.returned(points).tolist()
         self._seen += zip(self._target.user_points(points).flatten(1), (value, beside), strict=True)

@@ -39,7 +39,7 @@ def _percent(share: float | None) -> str:
 
 
 @record("tempering report")
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, kw_only=True)
 class TemperingReport(_Printable):
     """The last round of a tempering run. The scans and the costs count the whole run.
 
@@ -55,7 +55,7 @@ class TemperingReport(_Printable):
         searched: for each coordinate, the range in which the search for basins started.
         terms: of a `FiniteSum` that were evaluated; else 0.
         nan_energies: the points at which the energy was NaN, and which counted as walls.
-        screened: the trial points of the search for basins.
+        screened: the trial points of the search for basins, or its walkers if it screened none.
         modes: of a large target, which were learnt one at a time in place of tempering; else 0.
             `log_z` is then from bridge sampling.
         jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
@@ -63,17 +63,17 @@ class TemperingReport(_Printable):
     """
 
     ladder: tuple[float, ...]
-    acceptance: tuple[float, ...]
-    swap_rates: tuple[float, ...]
-    round_trips: int
-    effective_size: float
+    acceptance: tuple[float, ...] = ()
+    swap_rates: tuple[float, ...] = ()
+    round_trips: int = 0
+    effective_size: float = 0.0
     log_z: Estimate
-    chains: int
-    scans: int
+    chains: int = 0
+    scans: int = 0
     calls: int
     seconds: float
-    searched: dict[str, tuple[float, float]]
-    warnings: tuple[str, ...]
+    searched: dict[str, tuple[float, float]] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
     terms: int = 0
     jump_rate: float | None = None
     nan_energies: int = 0
@@ -163,6 +163,7 @@ class Report(_Printable):
         second_opinion: log Z by a route that uses none of the models, if the fit could afford it.
         notes: on the potential, such as which of a molecule's forces are slow, and on how each
             inner loop was run.
+        finished: `False` for the best generator so far of a checkpoint, whose log Z has no error.
     """
 
     stages: tuple[StageReport, ...]
@@ -177,6 +178,7 @@ class Report(_Printable):
     calls_per_draw: int | None = None
     second_opinion: Estimate | None = None
     notes: tuple[str, ...] = field(default=(), compare=False)
+    finished: bool = True
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -227,7 +229,7 @@ def _range(low: float, high: float) -> str:
 
 
 def _tempering_lines(report: TemperingReport) -> list[str]:
-    if not report.chains:
+    if not report.searched:
         return [
             f"References: given, at {len(report.ladder) - 1} of the rungs. Nothing was searched, "
             "so a mode that they lack can be missed."
@@ -236,12 +238,6 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     if len(ranges) > LISTED_COORDINATES:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
     nans = report.nan_energies
-    if report.modes:
-        return [
-            f"Searched: {', '.join(ranges)}. {report.screened} walkers found {report.modes} "
-            f"mode{'s' * (report.modes > 1)} with mass. One that would attract under "
-            f"{report.smallest_basin:.0%} of them can be missed."
-        ]
     log_z = f", log Z = {report.log_z}" if report.log_z.error < math.inf else ""
     share = report.smallest_basin
     small = "one with a very small basin, can be missed."
@@ -251,11 +247,15 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
             f"points, can be missed. That is a basin {share ** (1 / len(report.searched)):.2g} "
             "times as wide as their spread."
         )
+    modes = f"The walkers found {report.modes} mode{'s' * (report.modes > 1)} with mass."
     jumps = "" if report.jump_rate is None else f"{report.jump_rate:.0%} of jumps accepted, "
-    return [
+    tempering = (
         f"Tempering: {len(report.ladder)} rungs x {report.chains} chains, {report.scans:,} scans, "
         f"{report.round_trips:,} round trips, {jumps}about {report.effective_size:,.0f} "
-        f"effective references{log_z}.",
+        f"effective references{log_z}."
+    )
+    return [
+        *([modes] if report.modes else [tempering] if report.chains else []),
         f"Searched: {', '.join(ranges)}. A mode outside this region, or {small}",
         *[f"The energy was NaN at {nans:,} points, which counted as walls."] * bool(nans),
     ]

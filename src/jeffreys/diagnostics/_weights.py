@@ -24,8 +24,8 @@ UNWEIGHED = (
     "by far more than their errors. Refit with thorough=True, or with more calls."
 )
 NOT_CONVERGED = (
-    "The fit has not converged within max_calls. Whole modes may be missing, so log Z may be too "
-    "low by any amount, and averages may be far off. Raise max_calls."
+    "The fit has not converged within {limit}. Whole modes may be missing, so log Z may be too "
+    "low by any amount, and averages may be far off. Raise {limit}."
 )
 
 

@@ -1,8 +1,8 @@
 """Weighted points in independent batches, whose spread gives every error."""
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -144,6 +144,18 @@ class Draws:
         if self.batches == 1:
             return torch.full_like(spread, torch.inf)
         return (spread * self.batches / (self.batches - 1)).sqrt()
+
+
+def lengthened(parts: Sequence[Draws]) -> Draws:
+    """Batch k is batch k of every part. Each part has the same number, and of one length."""
+
+    def dealt(name: str) -> Tensor:
+        batches = [getattr(part, name).unflatten(0, (part.batches, -1)) for part in parts]
+        return torch.cat(batches, 1).flatten(0, 1)
+
+    energies = None if parts[0].energies is None else dealt("energies")
+    own: dict[str, Any] = {"points": dealt("points"), "log_weights": dealt("log_weights")}
+    return replace(parts[0], **own, energies=energies, source=new_source())
 
 
 def _weighted_values(f: Callable[[Tensor], Any], points: Tensor, weights: Tensor) -> Tensor:

@@ -1,15 +1,17 @@
 """The second of `fit`'s steps, on its own."""
 
+from .._plan import Plan
+from .._problems import problem_of
 from .._run.arguments import check_instance
 from .._run.budget import Cost
 from .._run.printing import announce
 from .._run.runtime import plain_autograd
-from ..fitting._algorithm import Distillation
-from ..fitting._rules import rules_for
-from ..learning._options import TrainingOptions
+from ..core._algorithm import Distillation
+from ..core._exploration import Explored
+from ..explore._references import References, unwrapped
+from ..flows._options import TrainingOptions
 from ..potentials._setting import start_run
 from ..smc._options import StageOptions
-from ..tempering._references import References, unwrapped
 from ._generator import BoltzmannGenerator
 
 
@@ -38,7 +40,8 @@ class Distiller:
         check_instance("stages", self._options, StageOptions)
         self._references = unwrapped(references)
         self._evaluator = self._references.path.target.evaluator
-        rules_for(self._evaluator).check(self._evaluator, self._options)
+        self._problem = problem_of(self._evaluator)
+        self._problem.rules.check(self._evaluator, self._options)
 
     @plain_autograd()
     def run(self, *, seed: int | None = None, progress: bool = True) -> BoltzmannGenerator:
@@ -53,6 +56,8 @@ class Distiller:
             run.recognise(
                 "references", references.path.target.within(run), references.rungs.points[-1][0]
             )
-            distilled = Distillation(references, training, options, run).distilled()
+            plan = Plan(run, training, options, exact=self._problem.exact)
+            explored = Explored(self._problem, references)
+            distilled = Distillation(plan, explored, run.random("distiller")).distilled()
         announce(distilled.report.warnings[len(before.warnings) :])
         return BoltzmannGenerator(*distilled)

@@ -10,28 +10,22 @@ import torch
 from nflows.transforms import InverseNotAvailable
 from torch import Tensor
 
-from .._run.arguments import CPU, Device, Points, as_device, as_points
+from .._run.arguments import CPU, Device, Points, as_device, as_points, whole_number
 from .._run.printing import announce
 from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import plain_autograd
-from .._storage.codec import is_record
-from .._storage.generator import write_generator
+from .._storage.records import write_record
+from ..core._saved import PROBES, SavedGenerator
 from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
-from ..diagnostics._score import UNSCORED
 from ..diagnostics._weights import neglected_rows
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._free_energy import Profile
-from ..fitting._earlier import Earlier
-from ..fitting._fit import run_fit
-from ..flows._triangular import TriangularMap
-from ..learning._options import TrainingOptions
-from ..learning._start import Trained, untrained
+from ..learners._earlier import Earlier
 from ..models._external import External, GivenDensity
-from ..models._model import Model
 from ..potentials._energy import TargetEnergy
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._path import Path
@@ -39,13 +33,13 @@ from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
 from ..rare_events._calls import Calling, free_energy_profile, tail_probability
 from ..rare_events._result import TailProbability
-from ..smc._options import StageOptions
 from ..smc._stage import Stage, flow_model
 from ..spaces._space import Space
 from ._distribution import FlowDistribution
+from ._fitting import run_fit
 from ._rare import start_from
 from ._sampling import Sampling, first_stages
-from ._saved import PROBES, SavedGenerator
+from ._transport import StageMap
 
 
 class _Unseen(Estimate):
@@ -99,12 +93,12 @@ class BoltzmannGenerator:
         evaluator.check_supports("start")
         given.check_fits(evaluator.space)
         setting = Setting.checked(evaluator, None, given.device, None)
-        earlier = Earlier(lambda target: External.of(given, target.space), alone=True)
-        run = setting.new_run(seed, progress)
-        defaults: dict[str, Any] = {"training": TrainingOptions(), "stages": StageOptions()}
-        return BoltzmannGenerator(
-            *run_fit(setting, run, references=references, earlier=earlier, **defaults)
-        )
+
+        def earlier(target: TargetEnergy) -> Earlier:
+            return Earlier(External.of(given, target.space))
+
+        fitted = run_fit(setting, seed, progress, references=references, earlier=earlier)
+        return BoltzmannGenerator(*fitted)
 
     def __repr__(self) -> str:
         quality = (
@@ -131,8 +125,9 @@ class BoltzmannGenerator:
     @plain_autograd()
     def sample(
         self,
-        n: int,
+        n: int | None = None,
         *,
+        ess: float | None = None,
         seed: int | None = None,
         flow_only: bool = False,
         pooled: bool = False,
@@ -145,6 +140,7 @@ class BoltzmannGenerator:
         """Draw `n` fresh weighted points. Working memory does not grow with `n`.
 
         Args:
+            ess: in place of `n`, draw until the points are worth this many independent ones.
             flow_only: independent draws at one energy call each, with no resampling or moves.
             pooled: take half of the draws from hotter rungs, to see regions far rarer than 1 / n.
                 It costs several calls a draw, and `n` is rounded up to whole batches.
@@ -154,7 +150,7 @@ class BoltzmannGenerator:
             max_calls: refuse at once, and say what they would cost, if the draws need more calls.
         """
         choices = Sampling(
-            seed, flow_only, pooled, stage, resample_below, moves, progress, max_calls
+            seed, flow_only, pooled, stage, resample_below, moves, progress, max_calls, ess=ess
         )
         draws = choices.draws(n, self._path, self._stages, self.report, self._outliers)
         ensemble = as_ensemble(draws, self._path.target.evaluator.space.layout)
@@ -252,6 +248,14 @@ class BoltzmannGenerator:
         self._check_has_density()
         return FlowDistribution(self._path, self._stages)
 
+    def transport(self, stage: int = 1) -> StageMap:
+        """The paper's map F_k for a stage, counted from 1: `y, log_det = F(x)`, and `F.inverse(y)`.
+
+        A default fit may end in a mixture, which has no map. A ladder always has them.
+        """
+        number = whole_number("stage", stage, 1, len(self._stages))
+        return StageMap(self._path, self._stages[number - 1], number)
+
     def _check_has_density(self) -> None:
         if self._path.target.space.steps:
             raise TypeError(
@@ -271,9 +275,8 @@ class BoltzmannGenerator:
     @plain_autograd()
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything but the energy to one safetensors file, atomically."""
-        write_generator(
-            path, SavedGenerator.of(self._path, self._stages, self.report, self._outliers)
-        )
+        saved = SavedGenerator.of(self._path, self._stages, self.report, self._outliers)
+        write_record(path, "generator", saved)
 
 
 def sampling_calls(generator: BoltzmannGenerator, n: int, batches: int | None = None) -> int:
@@ -293,8 +296,8 @@ def with_hints(generator: BoltzmannGenerator, points: Tensor) -> BoltzmannGenera
     return hinted
 
 
-def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
-    """What `fit` takes from a generator that it starts from."""
+def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Callable[[TargetEnergy], Earlier]:
+    """What `fit` takes from a generator that it starts from, once its own target is known."""
     if type(start) is not BoltzmannGenerator:
         raise TypeError(f"start must be a generator that fit returned, got {type(start).__name__}")
     setting.evaluator.check_supports("start")
@@ -303,9 +306,9 @@ def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
     old, base = path.target.space, path.base.to(setting.device)
     model = flow_model(base, stages)
 
-    def model_on(target: TargetEnergy) -> Model:
+    def earlier(target: TargetEnergy) -> Earlier:
         _check_same_space(old, target.space)
-        return model
+        return Earlier(model, stages, base, start._neglected)  # noqa: SLF001
 
     _check_same_space(path.target.evaluator.space, space := setting.evaluator.space)
     if calibration := old.on(CPU).calibration():
@@ -314,13 +317,7 @@ def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Earlier:
         points = old.on(CPU)(model.draw(Random(0, "isomer", setting.device), PROBES).cpu())[0]
         if old.box.names != space.box.names or not space.contains(points).any():
             raise ValueError("start must be a fit of the same molecule, from the same positions")
-    first, trained, coordinates = stages[0], None, None
-    source, custom = first.source or base, any(x.flow.kind == "custom" for x in stages)
-    if is_record(source) and not isinstance(source, External) and not custom:
-        trained = untrained(model)
-        if len(stages) == 1 and isinstance(first.coordinates, TriangularMap | None):
-            trained, coordinates = Trained(first.flow, UNSCORED, source=source), first.coordinates
-    return Earlier(model_on, trained, start._neglected, coordinates=coordinates)  # noqa: SLF001
+    return earlier
 
 
 def _check_same_space(old: Space, new: Space) -> None:

@@ -6,12 +6,11 @@ from functools import reduce
 
 from torch import Tensor
 
-from .._run.budget import Budget
 from .._run.random import Random
-from .._run.run import Run
 from ..models._mixture import Mixture
 from ..models._model import Normal
 from ..potentials._path import Path
+from ..potentials._setting import start_run
 from ..rare_events._start import Start
 from ..smc._replay import draw_batches
 from ..smc._stage import Stage, calls_per_draw
@@ -27,8 +26,7 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
         evaluator.check_supports(feature)
     if stages[0].weight_rule:
         raise ValueError('rare events need exact energies; refit with weights="exact"')
-    run = Run(evaluator.potential, path.target.device, seed, progress)
-    run.budget = Budget.plan(run.meter, evaluator.space.dim, None, evaluator.slow)
+    run = start_run(evaluator, path.target.device, seed, progress)
     random, first = run.random("rare event"), stages[0]
     path = path.within(run, random)
     path = Path(first.source or path.base, first.destination(path)) if first.coordinates else path
@@ -59,6 +57,6 @@ def scouts(path: Path, stages: Sequence[Stage]) -> tuple[Tensor, Tensor] | None:
 
 def _basins(stages: Sequence[Stage]) -> Mixture | None:
     last = stages[-1]
-    models = last.source, last.patch and last.patch.model, last.restart
+    models = last.source, last.defence and last.defence.model, last.restart
     parts = [x.changed(log_shares=0 * x.log_shares) for x in models if isinstance(x, Mixture)]
     return reduce(lambda a, b: a.joined(b, len(b) / (len(a) + len(b))), parts) if parts else None

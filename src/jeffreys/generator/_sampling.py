@@ -1,22 +1,26 @@
 """One call of `sample`: its choices checked, and its draws made."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
-from .._run.arguments import check_memory, real_number, whole_number
+from .._run.arguments import check_memory, positive_number, real_number, whole_number
 from .._run.run import Run
 from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
 from ..diagnostics._weights import weight_warnings
-from ..ensemble._draws import Draws
+from ..ensemble._draws import Draws, lengthened
 from ..ensemble._ensemble import Ensemble
 from ..potentials._path import Path
-from ..smc._replay import are_resampled, replay, replay_calls
+from ..smc._replay import BATCHES, MAX_BATCH_SIZE, are_resampled, replay, replay_calls
 from ..smc._stage import Stage, without_last_resampling
 from ._pooling import pool
 from ._rare import scouts
+
+LEAST_ESS = 0.02  # a fit's own measure of a lower one is mostly noise
+MARGIN, MOST_GROWTH = 1.02, 100  # times the draws that seem needed; times the first guess
 
 
 @dataclass(frozen=True)
@@ -31,17 +35,18 @@ class Sampling:
     moves: int | None = None
     progress: bool = False
     max_calls: int | None = None
+    ess: float | None = None
     batches: int | None = None  # for the library's own use
 
     def draws(
         self,
-        n: int,
+        n: int | None,
         path: Path,
         fitted: Sequence[Stage],
         report: Report,
         outliers: Outliers | None = None,
     ) -> Draws:
-        n, stages, target = whole_number("n", n), self._stages(fitted), path.target
+        n, stages, target = self._count(n, report), self._stages(fitted), path.target
         check_memory("n", n, 8 * (target.space.dim + 3), target.device)
         self._check_cost(n, fitted)
         run = Run(target.evaluator.potential, target.device, self.seed, self.progress)
@@ -51,9 +56,12 @@ class Sampling:
             path = path.within(run, random)
             if self.pooled:
                 return pool(path, stages, n, random, run.processes, tick)
-            draws = replay(
-                path, stages, n, self.flow_only, random, run.processes, tick, batches=self.batches
-            )[0]
+
+            def draw(n: int) -> Draws:
+                parts = self.flow_only, random, run.processes, tick
+                return replay(path, stages, n, *parts, batches=self._batches)[0]
+
+            draws = draw(n) if self.ess is None else self._enough(draw, n, fitted)
         draws = replace(draws, scouts=partial(scouts, path, fitted))
         unmoved = self.flow_only or not any(
             each.moves or each.resample_below or each.annealing for each in stages
@@ -61,13 +69,61 @@ class Sampling:
         if not unmoved or len(stages) < len(fitted):
             return draws
         if self.flow_only or len(stages) == 1:
-            draws = replace(draws, usual_variance=1 / max(report.flow_only_ess, 1e-9) - 1)
+            ess = min(max(report.flow_only_ess, 1e-9), 1)  # rounding may put an exact one above 1
+            draws = replace(draws, usual_variance=1 / ess - 1)
         return replace(draws, unreached=outliers.beyond(draws.log_weights)) if outliers else draws
 
     def calls(self, n: int, fitted: Sequence[Stage]) -> int:
         """The most that `n` draws can take."""
         stages = self._stages(fitted)
-        return replay_calls(stages, n, self.flow_only, self.batches) if stages else n
+        return replay_calls(stages, n, self.flow_only, self._batches) if stages else n
+
+    @property
+    def _batches(self) -> int | None:
+        return self.batches if self.ess is None else BATCHES
+
+    def _count(self, n: int | None, report: Report) -> int:
+        """With `ess`, a first guess."""
+        if (n is None) == (self.ess is None):
+            raise TypeError("sample takes either n, the number of draws, or ess, and not both")
+        if self.ess is None:
+            return whole_number("n", n)
+        if self.pooled:
+            raise ValueError(
+                "pooled draws are for rare regions, which an ESS says nothing of; pass n"
+            )
+        usual = report.flow_only_ess if self.flow_only else report.stages[-1].ess
+        return _whole_batches(positive_number("ess", self.ess) / max(usual, LEAST_ESS))
+
+    def _enough(self, draw: Callable[[int], Draws], n: int, fitted: Sequence[Stage]) -> Draws:
+        """Each round lengthens the same batches, until they will do or may be no longer."""
+        assert self.ess
+        drawn, calls, most = None, self.max_calls or math.inf, MOST_GROWTH * n
+        while n and (cost := self.calls(n := min(n, BATCHES * MAX_BATCH_SIZE), fitted)) <= calls:
+            drawn, calls = lengthened([drawn, draw(n)]) if drawn else draw(n), calls - cost
+            size, worth = len(drawn.points), self._worth(drawn, fitted)
+            if worth >= self.ess or size >= most:
+                break
+            # One heavy weight makes the worth seem small, so no round more than doubles them.
+            n = _whole_batches(size * min(1, MARGIN * self.ess / max(worth, 1) - 1))
+            n = (
+                n
+                if self.calls(n, fitted) <= calls
+                else int(n * calls / self.calls(n, fitted) / BATCHES) * BATCHES
+            )
+        assert drawn
+        return drawn
+
+    def _worth(self, draws: Draws, fitted: Sequence[Stage]) -> float:
+        """Draws that share ancestors are worth less than their weights say, as their means show."""
+        kish = float(1 / draws.weights.square().sum())
+        if not are_resampled(self._stages(fitted), self.flow_only):
+            return kish
+        below = draws.points.flatten(1).median(0).values
+        sums, shares = draws.batch_sums(lambda x: (x.flatten(1) <= below).double())
+        means = sums.sum(0)
+        variances = draws.error(sums - shares[:, None] * means).square()
+        return min(kish, float((means * (1 - means)).sum() / variances.sum()))
 
     def _check_cost(self, n: int, fitted: Sequence[Stage]) -> None:
         if self.max_calls is None:
@@ -86,7 +142,10 @@ class Sampling:
         stages = self._stages(fitted)
         chained = self.flow_only and len(stages) > 1
         resampled = are_resampled(stages, self.flow_only)
-        return weight_warnings(ensemble, draws, chained, resampled or self.pooled)
+        yield from weight_warnings(ensemble, draws, chained, resampled or self.pooled)
+        if self.ess and (worth := self._worth(draws, fitted)) < self.ess:
+            cause = "max_calls allows no more" if self.max_calls else "more draws gain too little"
+            yield f"The draws are worth only {worth:,.0f} independent points, and {cause}."
 
     def _stages(self, fitted: Sequence[Stage]) -> list[Stage]:
         stages = first_stages(fitted, self.stage)
@@ -103,6 +162,10 @@ class Sampling:
         # Resampling at the end would only add noise, and hide the ESS.
         stages[-1:] = map(without_last_resampling, stages[-1:])
         return stages
+
+
+def _whole_batches(n: float) -> int:
+    return BATCHES * math.ceil(n / BATCHES)
 
 
 def first_stages(stages: Sequence[Stage], count: int | None) -> list[Stage]:

@@ -23,8 +23,8 @@ from scipy.spatial.transform import Rotation
 
 from .._run.arguments import check_instance, positive_number, whole_number
 from .._run.runtime import cpu_by_default, plain_autograd
+from ..molecules._molecule import Bond, Molecule
 from ..potentials._black_box import BlackBox
-from ..spaces._molecule import Bond, Molecule
 from ._molecular import MolecularPotential
 
 # Distances, as multiples of the sum of two covalent radii.

@@ -21,10 +21,10 @@ from pandas import DataFrame
 
 from .._fit import fit
 from .._run.printing import SamplingWarning, announce
+from ..bayes._posterior import Posterior
 from ..ensemble._ensemble import Ensemble
 from ..generator._generator import BoltzmannGenerator
 from ..potentials._pools import Workers
-from ..potentials._posterior import Posterior
 from ._bilby_cube import Cube
 
 HUGE = 1e300  # bilby's likelihoods pass infinities through nan_to_num, which leaves about 1.8e308

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor, nn
 
-from ..spaces._geometry import angles, dihedrals, distances
+from ..molecules._geometry import angles, dihedrals, distances
 from ._formula import Formula
 from ._tabulated import Spline
 

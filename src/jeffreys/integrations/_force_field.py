@@ -6,7 +6,7 @@ Each maps positions `(atoms, 3, n)` in nm to energies `(n,)` in kJ/mol.
 import torch
 from torch import Tensor, nn
 
-from ..spaces._geometry import angles, dihedrals, distances
+from ..molecules._geometry import angles, dihedrals, distances
 
 COULOMB = 138.93545764438198  # kJ nm / mol, between two elementary charges
 OBC_OFFSET, PROBE_RADIUS = 0.009, 0.14  # nm, as in Onufriev, Bashford and Case's model

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.runtime import cpu_by_default
+from ..bayes._posterior import Posterior
 from ..models._model import Model, Normal
 from ..potentials._energy import TargetEnergy, probed, pull_back
 from ..potentials._evaluator import Evaluator
-from ..potentials._posterior import Posterior
 from ..potentials._potential import Potential
 from ..spaces._space import Space
 from ._agreement import check_translation

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any
 
-from ..potentials._posterior import Posterior
+from ..bayes._posterior import Posterior
 from ..potentials._potential import Potential
 from ._model_posterior import ModelPosterior
 

@@ -6,10 +6,10 @@ import torch
 
 from .._run.runtime import cpu_by_default
 from ..models._model import Normal
+from ..molecules._internal import InternalCoordinates
+from ..molecules._molecule import Molecule
 from ..potentials._evaluator import Evaluator
 from ..potentials._potential import Potential
-from ..spaces._internal import InternalCoordinates
-from ..spaces._molecule import Molecule
 
 
 class MolecularPotential(Potential):

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 from .._run.arguments import CPU, as_float64, positive_number
 from .._run.random import Random
 from .._run.runtime import cpu_by_default, plain_autograd
-from ..spaces._geometry import by_atom
-from ..spaces._internal import InternalCoordinates
+from ..molecules._geometry import by_atom
+from ..molecules._internal import InternalCoordinates
 from ..spaces._particles import Rotation
 from ._molecular import MolecularPotential
 from ._openmm_bonds import molecule_of

@@ -12,8 +12,8 @@ from openmm import app
 from torch import Tensor, nn
 
 from .._run.arguments import check_instance
-from ..spaces._geometry import by_atom
-from ..spaces._molecule import Bond, Molecule
+from ..molecules._geometry import by_atom
+from ..molecules._molecule import Bond, Molecule
 from ._openmm_forces import Called
 from ._openmm_tables import plain, table
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from .._run.runtime import in_chunks, with_gradient
+from .._run.runtime import as_index, in_chunks, with_gradient
 from .._storage.codec import record
 from ._mixture import Mixture
 from ._model import Model
@@ -55,35 +55,37 @@ class Pushed(Model):
 
 
 @record("patch")
-class Patch(NamedTuple):
+class Defence(NamedTuple):
     """A second model, for the mass that another neglects, and its share of the draws."""
 
     model: Model
     share: float
 
-    def to(self, device: torch.device) -> "Patch":
-        return Patch(self.model.to(device), self.share)
+    def to(self, device: torch.device) -> "Defence":
+        return Defence(self.model.to(device), self.share)
 
-    def joined(self, other: "Patch | None") -> "Patch":
+    def joined(self, other: "Defence | None") -> "Defence":
         """This one, and then any other on top of it."""
         if not other:
             return self
         share = self.share * (1 - other.share) + other.share
         if isinstance(self.model, Mixture) and isinstance(other.model, Mixture):
-            return Patch(self.model.joined(other.model, other.share / share), share)
-        return Patch(Patched(self.model, Patch(other.model, other.share / share)), share)
+            return Defence(self.model.joined(other.model, other.share / share), share)
+        return Defence(
+            DefensiveMixture(self.model, Defence(other.model, other.share / share)), share
+        )
 
 
 @record("patched")
-class Patched(Model):
-    """A defensive mixture (Hesterberg, 1995) of any model and a patch."""
+class DefensiveMixture(Model):
+    """A defensive mixture (Hesterberg, 1995) of any model and a defence."""
 
-    def __init__(self, main: Model, patch: Patch) -> None:
+    def __init__(self, main: Model, defence: Defence) -> None:
         super().__init__(main.mean, main.scale, main.periodic)
-        self.main, self.patch, self.kind = main, patch, main.kind
+        self.main, self.defence, self.kind = main, defence, main.kind
 
     def to_fields(self) -> dict[str, Any]:
-        return {"main": self.main, "patch": self.patch}
+        return {"main": self.main, "defence": self.defence}
 
     def draw(self, random: Random, *shape: int) -> Tensor:
         return self.sample(random, *shape).points
@@ -94,23 +96,23 @@ class Patched(Model):
     def mixed_into(self, sample: Sample, random: Random) -> tuple[Sample, Tensor]:
         """A sample of the main model as one of this, and which of its points were replaced."""
         points, energies = (x.clone() for x in sample)
-        replaced = random.uniform(*energies.shape) < self.patch.share
-        if count := int(replaced.sum()):
-            points[replaced] = self.patch.model.draw(random, count)
-            energies[replaced] = self.main.value(points[replaced])
+        replaced = random.uniform(*energies.shape) < self.defence.share
+        if count := len((rows := as_index(replaced))[0]):
+            points[rows] = self.defence.model.draw(random, count)
+            energies[rows] = self.main.value(points[rows])
         return Sample(points, self._blended(points, energies)), replaced
 
     def value(self, points: Tensor) -> Tensor:
         return self._blended(points, self.main.value(points))
 
     def _blended(self, points: Tensor, main_energies: Tensor) -> Tensor:
-        model, share = self.patch
+        model, share = self.defence
         own = math.log(share) - model.value(points)
         return -own.logaddexp(math.log1p(-share) - main_energies)
 
 
-def patched(model: Model, patch: Patch | None) -> Model:
-    return Patched(model, patch) if patch else model
+def defended(model: Model, defence: Defence | None) -> Model:
+    return DefensiveMixture(model, defence) if defence else model
 
 
 class Empirical(Model):
@@ -120,14 +122,14 @@ class Empirical(Model):
         self, energy: Any, log_z: float, like: Model, points: Sample | None = None
     ) -> None:
         super().__init__(like.mean, like.scale, like.periodic)
-        self._energy, self._log_z, self._points = energy, log_z, points
+        self._energy, self._log_z, self.points = energy, log_z, points
 
     def draw(self, random: Random, *shape: int) -> Tensor:
         return self.sample(random, *shape).points
 
     def sample(self, random: Random, *shape: int) -> Sample:
-        assert self._points
-        points, energies = self._points.rows(random.integers(len(self._points.points), *shape))
+        assert self.points
+        points, energies = self.points.rows(random.integers(len(self.points.points), *shape))
         return Sample(points, energies + self._log_z)
 
     def value(self, points: Tensor) -> Tensor:

@@ -39,7 +39,9 @@ def em_step(
         poor = weights.square().sum(1) * needed > 0.5
         for power in POWERS:
             few = weights.square().sum(1) * needed > 0.5
-            weights[few] = _normalised(shares[few] + power * log_weights)
+            if few.is_cpu and not few.any():
+                break
+            weights = _normalised(shares + power * log_weights).where(few[:, None], weights)
         own = _normalised(parts - log_visits)
         close = ~poor & ((weights - own).square().sum(1) < weights.square().sum(1))
         corrected = weights - own * close[:, None]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from .._run.runtime import chunk_size
+from .._run.runtime import as_index, chunk_size
 from .._storage.codec import record
 from ..ensemble._weights import running_total, systematic_indices
 from ..spaces._space import LOG_SQRT_TAU, wrap
@@ -73,6 +73,7 @@ class Mixture(Model):
         return Mixture(**self.to_fields() | fields)
 
     def components(self, rows: Tensor | slice) -> "Mixture":
+        rows = as_index(rows)
         return Mixture(self.log_shares[rows], self.means[rows], self.roots[rows], self.circles)
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":

@@ -22,9 +22,10 @@ class Model(ABC):
         mean, scale: roughly where it lies. They give moves their first units.
         periodic: which coordinates are angles.
         kind: what a report calls it.
+        is_slow: whether its gradient costs too much for draws to be annealed from it.
     """
 
-    kind = "identity"
+    kind, is_slow = "identity", False
 
     def __init__(self, mean: Tensor, scale: Tensor, periodic: Tensor) -> None:
         self.mean = torch.where(periodic, 0, mean)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.runtime import as_index
 from .._storage.codec import record
 from ..ensemble._weights import effective_fraction, systematic_indices, truncated
 from ..spaces._space import Space
@@ -22,10 +23,20 @@ class Sample(NamedTuple):
     energies: Tensor
 
     def rows(self, index: Tensor | slice | int) -> "Sample":
+        index = as_index(index)
         return Sample(self.points[index], self.energies[index])
 
     def joined(self, *others: "Sample") -> "Sample":
         return Sample(*map(torch.cat, zip(self, *others, strict=True)))
+
+    def merged(self, other: "Sample") -> "Sample":
+        """As `joined`, but the rows that either holds out stay held out."""
+        trained, held_out = [], []
+        for sample in (self, other):
+            count = int(HELD_OUT_SHARE * len(sample.points))  # rounded so that the shares add up
+            trained.append(sample.rows(slice(round(count / HELD_OUT_SHARE) - count)))
+            held_out.append(sample.rows(slice(len(sample.points) - count, None)))
+        return Sample.joined(*trained, *held_out)
 
     def resampled(self, log_weights: Tensor, random: Random) -> "Sample":
         """Weighted draws as references: twice as many as they are worth, and in their order."""

@@ -1,6 +1,4 @@
 """Noisy and mini-batch energies: reSGLD, SVRG and surrogate weights.
 
-The core knows nothing of them. They register their own energy, tempering and stage rules with it.
+The core knows nothing of them. They bring their own energy, and a `Problem` in `_rules`.
 """
-
-from . import _resgld, _rules  # noqa: F401

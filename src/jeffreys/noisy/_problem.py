@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ..learning._problem import Problem
+from ..learners._flow_problem import FlowProblem
 from ..models._sample import Sample
 from ..potentials._energy import Energy
 from ..potentials._path import Path, Tempered
@@ -19,17 +19,19 @@ MAX_SHARPENED = 2048  # held-out points, each of which costs many estimates
 
 
 @dataclass(frozen=True)
-class NoisyProblem(Problem):
+class NoisyProblem(FlowProblem):
     reweighable: ClassVar[bool] = False
 
     @cached_property
-    def held_out(self) -> Problem:
+    def held_out(self) -> FlowProblem:
         """Fewer rows, whose energies have little enough noise to judge a flow by."""
-        plain = Problem(**{each.name: getattr(self, each.name) for each in fields(self)}).held_out
+        plain = FlowProblem(
+            **{each.name: getattr(self, each.name) for each in fields(self)}
+        ).held_out
         source = sharpened(self.source, plain.sources.points)
         target = sharpened(self.target, plain.references.points)
         samples = _remeasured(plain.sources, source), _remeasured(plain.references, target)
-        return Problem(self.space, source, target, *samples, self.from_base)
+        return FlowProblem(self.space, source, target, *samples, self.from_base)
 
     def drawn(self, points: Tensor) -> Sample:
         """Their energies are left for each step to estimate."""

@@ -1,7 +1,7 @@
 """reSGLD: what tempering and its search do differently when the energy is only estimated."""
 
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -9,20 +9,19 @@ from torch import Tensor
 from .._run.random import Random
 from .._run.run import Run
 from ..diagnostics._references import energy_warnings
+from ..explore._basins import Basins
+from ..explore._options import TemperingOptions
+from ..explore._references import ReferenceSet
+from ..explore._replica_exchange import SwapRule
+from ..explore._scans import Chains
+from ..explore._tempering import Progress, Tempering
+from ..explore._walkers import Walking
 from ..moves._mala import MALA
 from ..moves._move import Density, Info, Move, Tuning
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, Tempered
-from ..search._basins import Basins
-from ..search._walkers import Walking
-from ..tempering._options import TemperingOptions
-from ..tempering._references import ReferenceSet
-from ..tempering._replica_exchange import SwapRule
-from ..tempering._scans import Chains
-from ..tempering._tempering import Progress, Tempering, tempering_for
 from ._anchors import spread_over
 from ._estimates import FiniteSumEnergy, anchored, estimates_of
-from ._evaluators import Estimated
 from ._sgld import LEG, SGLD, UNADJUSTED
 
 TRIALS = 8  # estimates from which a variance is measured
@@ -122,8 +121,8 @@ class ReSGLD(Tempering):
     def warnings(self, points: Tensor, energies: Tensor) -> tuple[str, ...]:
         return energy_warnings(self.target, points, energies)
 
-    def finish(self, done: Progress, basins: Basins) -> ReferenceSet:
-        found = super().finish(done, basins)
+    def finish(self, done: Progress, basins: Basins, name: str) -> ReferenceSet:
+        found = super().finish(done, basins, name)
         if isinstance(self._full, FiniteSumEnergy) and done.extra is not None:
             self._full.estimates = self._full.estimates.anchored(done.extra, self.path.base)
         return replace(found, path=Path(self.path.base, self._full))
@@ -135,8 +134,3 @@ def refuse_move(move: Move | None) -> None:
             "move= needs an exact energy for its Metropolis test. A noisy one is moved by "
             "stochastic gradients; to choose a move, fit the full energy as a Potential."
         )
-
-
-@tempering_for.register
-def _(evaluator: Estimated, *arguments: Any) -> Tempering:
-    return ReSGLD(*arguments)

@@ -6,22 +6,23 @@ from typing import cast
 
 from torch import Tensor
 
+from ..core._problem import Problem
+from ..core._rules import ENSEMBLE, TUNING_STEPS, StageRules
 from ..diagnostics._report import StageReport
 from ..diagnostics._weights import NOTABLE_LOG_Z
-from ..fitting._rules import PARTICLES, TUNING_STEPS, StageRules, rules_for
-from ..fitting._task import Task
-from ..flows._transport import Transport
-from ..learning._options import TrainingOptions
+from ..explore._options import ANCHORS
+from ..flows._options import TrainingOptions
+from ..learners._flow import SplineFlow
+from ..learners._task import Task
 from ..moves._tuned import TunedMove
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path, State, Tempered
 from ..smc._options import StageOptions
 from ..smc._stage import Stage, WeightRule
-from ..tempering._options import ANCHORS
 from ._estimates import FiniteSumEnergy, estimated, estimates_of
-from ._evaluators import Estimated, NoisyEvaluator
+from ._evaluators import NoisyEvaluator
 from ._problem import NoisyProblem
-from ._resgld import refuse_move
+from ._resgld import ReSGLD, refuse_move
 from ._sgld import SGLD, SGLDLeg
 from ._surrogate import Audit, Surrogate
 from ._surrogate_fit import audit, fit_surrogate
@@ -31,11 +32,10 @@ CHEAP_SAVING = 32  # an exact energy that costs more mini-batches than this gets
 UNTESTED_CAUTION = 0.5  # of the step: nothing corrects such a leg's bias, which goes as its square
 TESTED_POINTS, TESTED_LEGS = 256, 8  # a tested leg has a real acceptance to tune on
 SURROGATE_STEP_SHARE = 2  # of max_steps, so that a short run gets a short surrogate too
+FLOW = SplineFlow(NoisyProblem)
 
 
 class NoisyRules(StageRules):
-    exact, pose = False, NoisyProblem
-
     @classmethod
     def check(cls, evaluator: Evaluator, options: StageOptions) -> None:
         refuse_move(options.move)
@@ -52,9 +52,9 @@ class NoisyRules(StageRules):
 
     @property
     def _exact_weights(self) -> bool:
-        return self._summed and self.options.weights in (None, "exact")
+        return self._summed and self.plan.stages.weights in (None, "exact")
 
-    def size(self, wanted: int = PARTICLES) -> int:
+    def size(self, wanted: int = ENSEMBLE) -> int:
         expense = estimates_of(self.path.target).saving / CHEAP_SAVING if self._exact_weights else 1
         return max(FEWEST_PARTICLES, round(wanted / max(1, expense)))
 
@@ -63,7 +63,7 @@ class NoisyRules(StageRules):
 
     def stage_move(self, probes: Tensor, density: Tempered, tempering: TunedMove) -> TunedMove:
         """A leg, with a step that suits its own anchors."""
-        svrg, random = self._summed and self.options.rejuvenation != "sgld", self.random
+        svrg, random = self._summed and self.plan.stages.rejuvenation != "sgld", self.random
         leg = SGLDLeg(ANCHORS if svrg else 0, self._exact_weights)
         noisy = leg.anchored(probes, density, random)[0]
         single = TunedMove(SGLD(), tempering.tuning)
@@ -81,19 +81,18 @@ class NoisyRules(StageRules):
         sharp = Path(self.path.base, estimates_of(self.path.target).sharpened(probes[0]))
         return lambda state: sharp.state(state.points, gradient=False).gap
 
-    def weight_rule(self, task: Task, flow: Transport) -> WeightRule | None:
-        problem, start, t = task.problem, task.start, task.end
+    def weight_rule(self, task: Task) -> WeightRule | None:
         if self._exact_weights:
             return None
+        problem, flow, start, t = FLOW.problem(task), task.candidate.flow, task.start, task.end
         ends = problem.held_out.source, problem.held_out.target
         if self._summed:
             ends = self.path.at(start), self.path.at(t)
         seen = problem
-        if self.options.weights == "full-surrogate":
+        if self.plan.stages.weights == "full-surrogate":
             seen = replace(problem, source=ends[0], target=ends[1])
-        steps = SURROGATE_STEP_SHARE * (self.training.max_steps or TrainingOptions.max_steps)
-        with task.flows.bar(start, t) as tick:
-            tick(0, "surrogate")
+        steps = SURROGATE_STEP_SHARE * (self.plan.training.max_steps or TrainingOptions.max_steps)
+        with task.run.bar(f"surrogate (t = {start:.3g} to {t:.3g})", "steps") as tick:
             surrogate = fit_surrogate(seen, flow, steps, self.random, tick)
         surrogate.audit = audit(surrogate, problem, flow, ends, self._summed)
         return cast(WeightRule, surrogate)
@@ -121,6 +120,4 @@ def audit_warnings(audits: Sequence[Audit]) -> list[str]:
     return found
 
 
-@rules_for.register
-def _(evaluator: Estimated) -> type[StageRules]:
-    return NoisyRules
+NOISY = Problem(ReSGLD, stage_flow=FLOW, rules=NoisyRules, exact=False, has_mixture=False)

@@ -12,8 +12,8 @@ from .._run.random import Random
 from .._run.runtime import in_chunks
 from ..ensemble._weights import effective_fraction, log_mean_exp, log_weight
 from ..flows._transport import Transport
-from ..learning._optimiser import COOL_SHARE, gradient_of, minimise
-from ..learning._problem import Problem
+from ..learners._flow_problem import FlowProblem
+from ..learners._optimiser import COOL_SHARE, gradient_of, minimise
 from ..potentials._energy import Energy
 from ._problem import same_noise
 from ._surrogate import Audit, Surrogate
@@ -25,7 +25,7 @@ MEDIAN_SQUARED_NORMAL = 0.455  # that of a chi-squared with one degree of freedo
 
 
 def fit_surrogate(
-    problem: Problem, flow: Transport, steps: int, random: Random, tick: Tick
+    problem: FlowProblem, flow: Transport, steps: int, random: Random, tick: Tick
 ) -> Surrogate:
     """Least squares is linear in the noise, so it averages out. Each step draws fresh noise."""
     sources = problem.sources.split()[0].points[:POINTS]
@@ -69,7 +69,7 @@ def fit_surrogate(
 
 def audit(
     surrogate: Surrogate,
-    problem: Problem,
+    problem: FlowProblem,
     flow: Transport,
     ends: tuple[Energy, Energy],
     exact: bool,

@@ -4,29 +4,35 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import torch
 
+from .._parallel_tempering import temper
+from .._plan import Plan
 from .._run.arguments import Device, Numbers, check_instance, whole_number
-from .._run.budget import KEPT_BACK, LEAST_CALLS, LEAST_CALLS_PER_DIM, Budget
+from .._run.budget import KEPT_BACK, Budget, least_calls
 from .._run.printing import announce
 from .._run.run import Run
 from .._run.runtime import plain_autograd
-from ..fitting._algorithm import Distillation, Distilled
-from ..fitting._learners import SHORT_TRAINING
-from ..fitting._rules import StageRules
-from ..learning._options import TrainingOptions
+from ..core._algorithm import Distillation
+from ..core._exploration import Explored
+from ..core._problem import Problem
+from ..core._rules import StageRules
+from ..core._saved import Distilled
+from ..explore._options import TemperingOptions
+from ..flows._options import TrainingOptions
+from ..learners._earlier import Earlier
+from ..learners._flow import SHORT_TRAINING
 from ..potentials._bases import Gaussian
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
 from ..smc._options import StageOptions
-from ..tempering._options import TemperingOptions
-from ..tempering._parallel_tempering import temper
 from ._generator import PathGenerator
 from ._lifting import lifted_report, quanta, stiffness
 from ._polymer import Classical, RingPolymer, System
-from ._references import from_classical, from_generator
+from ._references import classical_tempering, from_classical, from_generator
 
 LACKING_ENERGY, SEVERAL_WELLS = 5.0, 7.0  # kT; the width of the base over that of a well
 CLASSICAL_END, FIRST_END = 0.1, 0.7  # of a cap: where the first two of its three runs end
@@ -92,12 +98,13 @@ def fit(
         resumable=True,
     ):
         run.budget = _part(run, cap, CLASSICAL_END, 1)
-        classical = temper(setting, tempering, run)
+        classical = temper(partial(classical_tempering, system), setting, tempering, run)
         system = replace(system, differentiable=classical.path.target.differentiable)
         run.budget = _part(run, cap, FIRST_END, modes)
         references = from_classical(classical, RingPolymer(system, modes), tempering, run)
         plain = replace(stages, plain=True)  # only a flow can be lifted to more beads
-        first = Distillation(references, training, plain, run).distilled()
+        random, explored = run.random("distiller"), Explored(Problem(), references)
+        first = Distillation(Plan(run, training, plain), explored, random).distilled()
         same = replace(plain, ladder=[stage.t for stage in first.stages])
         run.budget = _part(run, cap, 1, modes)
         outputs = from_generator(first, system, run)
@@ -108,7 +115,10 @@ def fit(
             if good
             else training
         )
-        second = Distillation(outputs, more, same, run, refined=first.stages).distilled()
+        explored, earlier = Explored(Problem(), outputs), Earlier.own(first.path.base, first.stages)
+        second = Distillation(Plan(run, more, same), explored, random, earlier).distilled(
+            "refinement"
+        )
     generator = PathGenerator(second.path, second.stages, second.report, first.report)
     # What the first run misses, the second cannot see.
     inherited = (text for text in first.report.warnings if text not in second.report.warnings)
@@ -126,7 +136,7 @@ def _cap(max_calls: int | None, modes: int, dim: int) -> float:
     """Both runs on the polymer need what the least fit of its dimension does."""
     if max_calls is None:
         return math.inf
-    least = modes * (LEAST_CALLS + LEAST_CALLS_PER_DIM * modes * dim) / (1 - FIRST_END)
+    least = modes * least_calls(modes * dim) / (1 - FIRST_END)
     return whole_number("max_calls", max_calls, math.ceil(least))
 
 
@@ -136,7 +146,7 @@ def _part(run: Run, cap: float, ends_at: float, beads: int) -> Budget:
         return run.budget
     run.meter.limit = cap
     points = (ends_at * cap - run.meter.calls) / beads - KEPT_BACK
-    return Budget(run.meter, points, points, run.meter.calls, beads)
+    return Budget(run.meter, points, points, run.meter.read(), beads)
 
 
 def _mode_warnings(

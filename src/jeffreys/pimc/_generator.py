@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NoReturn, cast
 
 import torch
 from torch import Tensor
@@ -13,12 +13,12 @@ from .._run.arguments import Points, as_float64, as_points, whole_number
 from .._run.printing import announce
 from .._run.runtime import chunk_size, plain_autograd
 from .._storage.codec import record
-from .._storage.generator import write_generator
+from .._storage.records import write_record
+from ..core._saved import SavedGenerator, check_space
 from ..diagnostics._report import Report
 from ..generator._distribution import FlowDistribution
 from ..generator._generator import BoltzmannGenerator
 from ..generator._sampling import Sampling, first_stages
-from ..generator._saved import SavedGenerator, check_space
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
 from ..smc._stage import Stage
@@ -65,7 +65,9 @@ class PathGenerator(BoltzmannGenerator):
         return max(self.modes, BEADS_PER_QUANTUM * math.ceil(self._quanta()))
 
     @plain_autograd()
-    def sample(self, n: int, *, beads: int | None = None, **options: Any) -> PathEnsemble:
+    def sample(
+        self, n: int | None = None, *, beads: int | None = None, **options: Any
+    ) -> PathEnsemble:
         """Draw `n` weighted polymers, `(n, beads, dim)`, with no retraining.
 
         Args:
@@ -93,6 +95,10 @@ class PathGenerator(BoltzmannGenerator):
         in_modes = lifted.log_prob(as_points("x", to_modes(paths).flatten(1), beads * dim))
         return in_modes - 0.5 * beads * dim * math.log(beads)
 
+    def transport(self, stage: int = 1) -> NoReturn:
+        """Not offered, since the flows act on a path's lowest modes, and not on its beads."""
+        raise TypeError("a PathGenerator has no map of its own points; use sample and log_prob")
+
     def distribution(self) -> torch.distributions.Distribution:
         """Not offered, since paths have no fixed shape. Use `sample` and `log_prob`."""
         raise TypeError("a PathGenerator has no single distribution; use sample and log_prob")
@@ -113,9 +119,8 @@ class PathGenerator(BoltzmannGenerator):
         system = self._system
         polymer = SavedGenerator.of(self._path, self._stages, self.report, None)
         physics = system.beta, system.mass.tolist(), self.modes, self.potential.names
-        write_generator(
-            path, SavedPathGenerator(polymer, *physics, system.differentiable, self.first_report)
-        )
+        saved = SavedPathGenerator(polymer, *physics, system.differentiable, self.first_report)
+        write_record(path, "generator", saved)
 
     def _checked(self, beads: int | None) -> int:
         beads = self.beads if beads is None else whole_number("beads", beads)

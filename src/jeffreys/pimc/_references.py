@@ -9,19 +9,19 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.run import Run
-from ..fitting._algorithm import Distilled
+from ..core._saved import Distilled
+from ..explore._basins import Basins
+from ..explore._options import TemperingOptions
+from ..explore._references import ReferenceSet, Rungs
+from ..explore._tempering import Tempering
+from ..explore._walkers import Walking
 from ..moves._move import Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
-from ..search._basins import Basins
-from ..search._walkers import Walking
 from ..smc._stage import advance
 from ..smc._step import Particles
-from ..tempering._options import TemperingOptions
-from ..tempering._references import ReferenceSet, Rungs
-from ..tempering._tempering import Tempering, tempering_for
 from ._pcn import PCN
-from ._polymer import Classical, RingPolymer, System
+from ._polymer import RingPolymer, System
 
 BATCHES, BATCH_SIZE = 16, 4096  # errors good to 18%; enough to train a flow on
 OUTPUT_SHARE = 0.3  # of a budget
@@ -42,10 +42,9 @@ class QuantumWalking(Walking):
         return float(quanta.nan_to_num(0, 0).sum()) / 2
 
 
-@tempering_for.register
-def _(evaluator: Classical, *arguments: Any) -> Tempering:
+def classical_tempering(system: System, *arguments: Any) -> Tempering:
     tempering = Tempering(*arguments)
-    tempering.walking = QuantumWalking(evaluator.system)
+    tempering.walking = QuantumWalking(system)
     return tempering
 
 
@@ -65,7 +64,9 @@ def from_classical(
     seeds = torch.cat([centroids, centroids.new_zeros(SEEDS, polymer.space.dim - pool.shape[1])], 1)
     target = TargetEnergy(polymer.within(run), polymer.space, device, start.target.dtype)
     basins = Basins(None, seeds, torch.stack(seeds.aminmax(dim=0)), settled=True)
-    found = Tempering(target, options, run, random).references(base, basins)
+    found = Tempering(target, options, run, random).references(
+        base, basins, name="polymer tempering"
+    )
     before, after = classical.report, found.report
     warnings = tuple(dict.fromkeys(before.warnings + after.warnings))
     return replace(
@@ -73,14 +74,13 @@ def from_classical(
         report=replace(
             after, searched=before.searched, screened=before.screened, warnings=warnings
         ),
-        evaluated=None,
     )
 
 
 def from_generator(generator: Distilled, system: System, run: Run) -> ReferenceSet:
     """Each stage's output, resampled and moved, with the pCN moves that lifting needs."""
     random = run.random("output")
-    rungs, tuning = run.step("output", lambda: _output(generator, system, random), random)
+    rungs, tuning = run.once("output", lambda: _output(generator, system, random), random)
     return ReferenceSet(generator.path, rungs, TunedMove(PCN(), tuning), generator.report.tempering)
 
 

@@ -129,8 +129,10 @@ class TargetEnergy:
     @contextmanager
     def forgiving(self) -> Iterator[None]:
         """Let faults pass as walls: far from its modes, a sound energy may overflow."""
-        yield
-        self.faults.forgive()
+        try:
+            yield
+        finally:
+            self.faults.forgive()
 
     @property
     def resolution(self) -> float:
@@ -174,8 +176,8 @@ class TargetEnergy:
         """With each fault noted and made a wall."""
         self.faults.record(points, energies, *gradients)
         energies = energies.nan_to_num(torch.inf, torch.inf, torch.inf)
-        if (evaluations := self.evaluator.run.evaluations).recording:
-            evaluations.record(points, energies)
+        if (archive := self.evaluator.run.archive).is_recording:
+            archive.add(points, energies)
         return energies
 
     def _value_at(self, points: Tensor) -> Tensor:

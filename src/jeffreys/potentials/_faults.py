@@ -101,7 +101,8 @@ class Faults:
 
     @property
     def occurred(self) -> bool:
-        return any(count.any() for count in self.nan_counts) or self._nearest is not None
+        energies, gradients = self.nan_counts
+        return self._nearest is not None or bool(energies + gradients.sum())
 
     @afterwards
     def record(self, points: Tensor, energies: Tensor, *gradients: Tensor) -> None:
@@ -118,18 +119,27 @@ class Faults:
         return nearest and nearest[1:]
 
     def forgive(self) -> None:
-        energies, gradients = self.nan_counts
-        self._nearest, self._forgiven = None, self._forgiven + energies
-        self.nan_counts = torch.zeros_like(energies), torch.zeros_like(gradients)
+        """It does not wait for the device."""
+        unseen = joined([x[1] for x in self._unseen]).isnan().sum() if self._unseen else 0
+        self._forgiven = self._forgiven + self._nan_energies + unseen
+        self._nearest, self._unseen, self._numbers = None, [], 0
+        self.nan_counts = (
+            torch.zeros_like(self._nan_energies),
+            torch.zeros_like(self._nan_gradients),
+        )
 
     def _look(self) -> None:
         calls, self._unseen, self._numbers = self._unseen, [], 0
-        if calls and not float((energies := joined([x[1] for x in calls])).min()) > -math.inf:
+        if not calls:
+            return
+        energies, tracked = joined([x[1] for x in calls]), [x for x in calls if len(x) > 2]
+        gradients = joined([x[2] for x in tracked]) if tracked else energies[:0]
+        lowest, total = torch.stack([energies.min(), gradients.sum().to(energies)]).tolist()
+        if not lowest > -math.inf:
             self._locate(joined([x[0] for x in calls]), energies)
-        calls = [x for x in calls if len(x) > 2]
-        if calls and math.isnan((gradients := joined([x[2] for x in calls])).sum()):
+        if math.isnan(total):
             ceiling = self._mass.ceiling if self._mass else torch.inf
-            near = ((energies := joined([x[1] for x in calls])) < ceiling) & energies.isfinite()
+            near = ((energies := joined([x[1] for x in tracked])) < ceiling) & energies.isfinite()
             self._nan_gradients = self._nan_gradients + gradients[near].isnan().sum(0)
 
     def _locate(self, points: Tensor, energies: Tensor) -> None:

@@ -1,5 +1,6 @@
 """A potential, its base, and where and in what precision they run: what every fit starts from."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -7,7 +8,7 @@ import torch
 from torch.distributions import Distribution
 
 from .._run.arguments import Device, as_device, check_memory
-from .._run.budget import Budget
+from .._run.budget import NO_LIMITS, Budget, Limits
 from .._run.random import Random
 from .._run.run import Run
 from ..models._model import Model
@@ -44,8 +45,8 @@ class Setting:
         check_memory("dim", evaluator.space.dim, SEARCH_BYTES, where, squared=True)
         return cls(evaluator, base, where, dtype)
 
-    def new_run(self, seed: int | None, progress: bool, max_calls: int | None = None) -> Run:
-        return start_run(self.evaluator, self.device, seed, progress, max_calls)
+    def new_run(self, seed: int | None, progress: bool, limits: Limits = NO_LIMITS) -> Run:
+        return start_run(self.evaluator, self.device, seed, progress, limits)
 
     def facts(self) -> dict[str, object]:
         """What a checkpoint, or another process, must agree with."""
@@ -71,10 +72,11 @@ def start_run(
     device: torch.device,
     seed: int | None,
     progress: bool,
-    max_calls: int | None = None,
+    limits: Limits = NO_LIMITS,
 ) -> Run:
-    if max_calls is not None:
+    if limits.calls < math.inf:
         evaluator.check_supports("max_calls")
-    run = Run(evaluator.potential, device, seed, progress)
-    run.budget = Budget.plan(run.meter, evaluator.space.dim, max_calls, evaluator.slow)
+    run, dim = Run(evaluator.potential, device, seed, progress), evaluator.space.dim
+    run.budget = Budget.within(run.meter, limits, dim, evaluator.slow)
+    run.meter.limit = limits.calls
     return run

@@ -23,7 +23,9 @@ from ._step import Particles, smc_step
 PILOT = 512  # particles: enough to measure a CESS, and to fit a preconditioner
 MAX_RUNGS = 2000  # about a thousand standard deviations of the energy
 DECORRELATED = 0.4  # what is left of U - U_0's memory; lower costs more moves than it saves weight
+READ_EVERY = 4  # moves, on a GPU
 TRAJECTORIES = 3  # on a rung. A few long ones go farther than many short ones, and one may fail
+BISECTIONS = 11  # give a step to 5%
 FIRST_TUNING = 12  # moves, since the first rung has no step to start from
 
 
@@ -92,20 +94,20 @@ class Annealing:
         moves[:], first, count = [move], state.gap, 0
         for state in islice(warm_up(moves, state, density, random), most):  # noqa: B020
             count += 1
-            if count >= self.fewest_moves and correlation(first, state.gap) <= DECORRELATED:
+            is_due = count >= self.fewest_moves and (state.points.is_cpu or count % READ_EVERY == 0)
+            if is_due and correlation(first, state.gap) <= DECORRELATED:
                 break
         return state.map(lambda x: x[0].unflatten(0, (self.batches, -1))), count
 
     def _next_t(self, gaps: Tensor, t: float) -> float:
         """By bisection on the logarithm of the step, which may be anything down to 1e-45."""
-        gaps, fine, coarse = gaps - gaps.min(), 1e-45, 1 - t
-        if effective_fraction(-coarse * gaps) >= self.step_cess:
-            return 1.0
-        while coarse > 1.1 * fine:
-            step = math.sqrt(fine * coarse)
+        gaps, fine, coarse = gaps - gaps.min(), gaps.new_full((), 1e-45), gaps.new_full((), 1 - t)
+        is_last = effective_fraction(-coarse * gaps) >= self.step_cess
+        for _ in range(BISECTIONS):
+            step = (fine * coarse).sqrt()
             kept = effective_fraction(-step * gaps) >= self.step_cess
-            fine, coarse = (step, coarse) if kept else (fine, step)
-        return t + fine
+            fine, coarse = step.where(kept, fine), coarse.where(kept, step)
+        return float((t + fine).where(~is_last, 1))
 
 
 class TooFarError(ValueError):

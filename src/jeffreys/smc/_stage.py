@@ -16,7 +16,7 @@ from .._storage.codec import record
 from ..flows._sparse import SparseMap
 from ..flows._transport import Transport
 from ..flows._triangular import TriangularMap
-from ..models._composed import Empirical, Patch, Patched, Pushed, carried, patched
+from ..models._composed import Defence, DefensiveMixture, Empirical, Pushed, carried, defended
 from ..models._model import Model
 from ..models._sample import Sample
 from ..moves._move import Move, Tuning
@@ -89,8 +89,8 @@ class Stage:
 
     Attributes:
         source: a first stage may draw from this, in place of the path's base.
-        patch: joins the flow's draws, for mass that the flow neglects.
-        log_z: an estimate at the stage's start. It only sets the patch's share, so it adds no bias.
+        defence: joins the flow's draws, for mass that the flow neglects.
+        log_z: an estimate at the stage's start. It only sets the defence's share, with no bias.
         annealing: if the flow is poor, rungs that lead on from its draws to U_t.
         restart: a model that those rungs start from instead.
         stratified: whether each batch is spread evenly over the source, as expensive calls deserve.
@@ -106,7 +106,7 @@ class Stage:
     resample_below: float
     weight_rule: WeightRule | None = None
     source: Model | None = None
-    patch: Patch | None = None
+    defence: Defence | None = None
     log_z: float = 0.0
     annealing: tuple[Rung, ...] = ()
     restart: Model | None = None
@@ -115,8 +115,12 @@ class Stage:
     chain: int = 1
 
     def arrival(self, before: Model) -> Model:
-        """What the flow and the patch make of the density before the stage."""
-        return patched(Pushed(self.source or before, self.flow), self.patch)
+        """What the flow and the defence make of the density before the stage."""
+        return defended(Pushed(self.source or before, self.flow), self.defence)
+
+    def kind(self, before: Model) -> str:
+        """What a report calls its model."""
+        return getattr(self.coordinates, "kind", None) or self.arrival(before).kind
 
     def destination(self, path: Path) -> TargetEnergy:
         """U_t, in the stage's own coordinates."""
@@ -160,7 +164,7 @@ def advance(
     particles = Particles(
         points, particles.energies + log_det + stage.log_z, particles.log_weights - stage.log_z
     )
-    if isinstance(arrival, Patched):
+    if isinstance(arrival, DefensiveMixture):
         mixed, replaced = arrival.mixed_into(Sample(*particles[:2]), random)
         particles = Particles(*mixed, particles.log_weights.where(~replaced, 0))
 

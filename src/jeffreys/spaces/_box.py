@@ -123,7 +123,7 @@ class Box(Space):
     def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
         low, high = self(corners)[0].aminmax(dim=0)
         low, high = self.low.where(self.closed, low), self.high.where(self.closed, high)
-        return dict(zip(self.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+        return dict(zip(self.names, map(tuple, torch.stack([low, high], 1).tolist()), strict=True))
 
     def contains(self, points: Tensor) -> Tensor:
         """Any finite angle counts."""

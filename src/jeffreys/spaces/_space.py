@@ -8,7 +8,8 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
+from weakref import WeakKeyDictionary
 
 import torch
 from nflows.transforms import Transform
@@ -17,6 +18,9 @@ from torch import Tensor, nn
 from ._variables import Layout
 
 LOG_SQRT_TAU = 0.5 * math.log(math.tau)
+
+# By space and device, since each upload waits for the device.
+_COPIES: WeakKeyDictionary["Space", dict[torch.device, "Space"]] = WeakKeyDictionary()
 
 
 def wrap(angles: Tensor) -> Tensor:
@@ -102,7 +106,11 @@ class Space(Transform, ABC):
 
     def on(self, device: torch.device) -> Self:
         """Unlike `to`, this leaves the space itself where it is, since fits may share it."""
-        return self if self.periodic.device == device else copy.deepcopy(self).to(device)
+        if self.periodic.device == device:
+            return self
+        if device not in (copies := _COPIES.setdefault(self, {})):
+            copies[device] = copy.deepcopy(self).to(device)
+        return cast(Self, copies[device])
 
     def _keep(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():

@@ -16,17 +16,16 @@ import torch
 from torch import Tensor
 
 from .._fit import fit
-from .._run.budget import KEPT_BACK, LEAST_CALLS, LEAST_CALLS_PER_DIM
+from .._run.budget import KEPT_BACK, Limits, least_calls
 from .._run.progress import no_tick
 from ..diagnostics._score import MISSED_WEIGHT
-from ..ensemble._draws import Draws
-from ..ensemble._influence import new_source
+from ..ensemble._draws import Draws, lengthened
 from ..ensemble._weights import effective_fraction, log_mean_exp, pareto_k, weightless_if_lost
+from ..explore._search import Search
+from ..explore._walkers import Walking
 from ..generator._generator import BoltzmannGenerator, batched_draws, sampling_calls, with_hints
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
-from ..search._search import Search
-from ..search._walkers import Walking
 from ..spaces._space import LOG_SQRT_TAU
 
 BATCHES = 64  # of each anchor's draws, so that an error is itself good to 9%
@@ -103,16 +102,7 @@ class Anchors:
             batched_draws(x.generator, size * BATCHES, BATCHES, self._seed(x.value, "draws"))
             for x in self.anchors
         ]
-
-        def dealt(name: str) -> Tensor:
-            return torch.cat(
-                [getattr(x, name).unflatten(0, (BATCHES, -1)) for x in parts], 1
-            ).flatten(0, 1)
-
-        draws = replace(
-            parts[0], points=dealt("points"), log_weights=dealt("log_weights"), source=new_source()
-        )
-        draws = replace(draws, energies=dealt("energies"), scouts=None)
+        draws = replace(lengthened(parts), scouts=None)
         owners = (
             torch.arange(len(parts), device=draws.points.device)
             .repeat_interleave(size)
@@ -138,7 +128,7 @@ class Anchors:
             options["max_calls"] = int(
                 FIT_SHARE * ((1 - DRAWS_SHARE) * self.cap - self._used - weighing)
             )
-            if options["max_calls"] < LEAST_CALLS + LEAST_CALLS_PER_DIM * potential.dim:
+            if options["max_calls"] < least_calls(potential.dim):
                 if not self.anchors:
                     raise ValueError("max_calls is too small for even one fit of this sweep")
                 self.complete = False
@@ -208,14 +198,12 @@ class Anchors:
             evaluator_of(self.family(value)), *map(self.options.get, ("base", "device", "dtype"))
         )
         calls = min(SCOUT_SHARE * self.cap / count, (1 - DRAWS_SHARE) * self.cap - self._used)
-        if calls < LEAST_CALLS + LEAST_CALLS_PER_DIM * setting.evaluator.space.dim:
+        if calls < least_calls(setting.evaluator.space.dim):
             return None
-        run = setting.new_run(
-            self._seed(value, "scout"), False, None if calls == math.inf else int(0.8 * calls)
-        )
+        run = setting.new_run(self._seed(value, "scout"), False, Limits(0.8 * calls))
         with naming(value), run.running({"scout": value}):
             target, base = setting.ends(run, random := run.random("scout"))
-            walkers = Search(target, Walking(), SCOUTING, run, random, no_tick).walkers(base)[0]
+            walkers = Search(target, Walking(), SCOUTING, run, random, no_tick).walkers(base)
         dim, log_z = target.space.dim, log_mean_exp(self._pilot_weights()[self.values.index(value)])
         # A walker's scales misjudge each width a little.
         walkers = walkers.rows(

@@ -16,7 +16,7 @@ from .._run.run import Run
 from .._run.runtime import plain_autograd
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
-from ..learning._options import TrainingOptions
+from ..flows._options import TrainingOptions
 from ..models._model import Normal
 from ..potentials._evaluator import EnergyFunction, Evaluator
 from ..potentials._potential import Potential, as_potential, evaluator_of, kind_of

@@ -57,7 +57,7 @@ class PriorBase(Model):
         if self is not self.to(CPU):
             return self.to(CPU).draw(random, *shape)
         points = self._box.inverse(self.prior.draw(math.prod(shape), random))[0]
-        own = Random(int(random.integers(2**62, 1)), "tails", CPU)
+        own = Random(random.seeds(1)[0], "tails", CPU)
         return self._tails.redrawn(self._box, points, own).to(random.device).view(*shape, -1)
 
     def value(self, points: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class Prior:
         return other
 
     def draw(self, n: int, random: Random) -> Tensor:
-        seeds = random.integers(2**62, len(self._fused)).tolist()
+        seeds = random.seeds(len(self._fused))
         return torch.cat([f.draw(n, seed) for f, seed in zip(self._fused, seeds, strict=True)], 1)
 
     def log_prob(self, points: Tensor) -> Tensor:

@@ -1,0 +1,22 @@
+"""Which field each kind of potential belongs to. The core knows none of them."""
+
+from .core._problem import Problem
+from .molecules._internal import InternalCoordinates
+from .molecules._torsions import MOLECULE
+from .noisy._evaluators import Estimated
+from .noisy._rules import NOISY
+from .potentials._evaluator import Evaluator
+from .spaces._lattice import Field
+from .symmetry._lattices import LATTICE
+from .symmetry._learners import UNDECLARED, symmetric_problem
+
+
+def problem_of(evaluator: Evaluator) -> Problem:
+    space = evaluator.space
+    if isinstance(evaluator, Estimated):
+        return NOISY
+    if isinstance(space, Field):
+        return LATTICE
+    if isinstance(space, InternalCoordinates):
+        return MOLECULE
+    return symmetric_problem(space) if space.symmetries else UNDECLARED

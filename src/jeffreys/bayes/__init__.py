@@ -1,0 +1,1 @@
+"""Bayesian models: a likelihood with its prior, and the evidence from another sampler's draws."""

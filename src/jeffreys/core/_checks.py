@@ -1,0 +1,133 @@
+"""The checks that every route ends at, on fresh draws through the frozen stages."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+from .._plan import CHECKS
+from .._run.budget import Budget
+from .._storage.codec import record
+from ..diagnostics._outliers import Outliers, find_outliers
+from ..diagnostics._report import StageReport
+from ..diagnostics._score import Score
+from ..diagnostics._weights import NOT_CONVERGED, UNWEIGHED, disagreements, weight_warnings
+from ..ensemble._ensemble import as_ensemble
+from ..ensemble._estimate import Estimate
+from ..explore._references import ReferenceSet
+from ..learners._candidate import Candidate
+from ..learners._mixture import MixtureFit
+from ..models._model import Model
+from ..models._sample import MAX_SCORED
+from ..potentials._path import Path
+from ..smc._replay import FEWEST_BATCHES, LEAST_SIZE, are_resampled, replay
+from ..smc._stage import Stage, calls_per_draw, flow_model
+from ._rules import ENSEMBLE, StageRules
+
+VALIDATION_CALLS = 5e5  # so that costly draws do not dwarf the fit itself
+LEAST_TIME = 0.08  # of `max_time`, since no generator goes unchecked
+CHAINED = 256  # draws of a stage whose annealing is meant to be shared by many
+UNKNOWN = 0.5  # an error of log Z that rests on two or three batches
+CONVERGED = 0.4  # a CESS. Below it, one capped fit in three misses a tail that its error omits
+
+
+@record("fitted stage")
+class Fitted(NamedTuple):
+    """A stage, and the candidate that it froze, whose references are in free coordinates.
+
+    Attributes:
+        missed: the share of those that its annealing all but never reaches.
+    """
+
+    stage: Stage
+    candidate: Candidate
+    missed: float
+
+
+@record("validation")
+class Validation(NamedTuple):
+    rows: tuple[StageReport, ...]
+    log_z: Estimate
+    flow_only_ess: float
+    pareto_k: float
+    warnings: tuple[str, ...]
+    outliers: Outliers | None = None
+    second_opinion: Estimate | None = None
+
+
+def validate(rules: StageRules, fitted: Sequence[Fitted]) -> Validation:
+    run, random, layout = rules.plan.run, rules.random, rules.path.target.evaluator.space.layout
+    stages, run.budget = [each.stage for each in fitted], run.budget.with_time_for(LEAST_TIME)
+    path, each = rules.path.within(run, random), calls_per_draw(stages) + 1
+    affordable = min(CHECKS.share * run.budget.planned, run.budget.left()) / each
+    wanted = max(VALIDATION_CALLS / each, FEWEST_BATCHES * LEAST_SIZE)
+    wanted = CHAINED if stages[-1].chain > 1 else wanted
+    affordable /= stages[-1].chain  # so few draws are each annealed
+    size = rules.size(MAX_SCORED if len(stages) == 1 else ENSEMBLE)
+    n = max(2, int(min(size, wanted, affordable)))
+
+    draws, measured = replay(path, stages, n, False, random, most_drawn=n)
+    full = flow_only = as_ensemble(draws, layout)
+    if len(stages) > 1 or stages[0].annealing:
+        flow_only = as_ensemble(replay(path, stages, n, True, random)[0], layout)
+    rows = tuple(map(partial(_row, path.base), fitted, measured.tolist()))
+    rows, audit_warnings = rules.audited(rows, stages)
+
+    warnings: list[str] = []
+    for number, (row, (stage, candidate, missed)) in enumerate(zip(rows, fitted, strict=True), 1):
+        # A point that stays weightless can have a huge increment, which lowers only the CESS.
+        fresh = max(row.cess, row.ess) if row.true_cess is None else row.true_cess
+        score = candidate.score._replace(cess=fresh)
+        if stage.annealing:  # its model is known to be poor, and the draws do not rest on it
+            score = Score(1.0, 1.0, missed, 0.0)
+        warnings += score.warnings(f"Stage {number}")
+        if not (candidate.settled or stage.annealing):
+            warnings.append(UNWEIGHED)
+    # A cap may leave batches so small that they are uneven by chance.
+    judged = are_resampled(stages, False) and n >= FEWEST_BATCHES * LEAST_SIZE
+    warnings = [*(warnings or weight_warnings(full, draws, False, judged)), *audit_warnings]
+    outliers = _outliers(path, stages, fitted[-1].candidate) if rules.plan.exact else None
+    found = rows, full.log_z, flow_only.ess, full.pareto_k
+    return Validation(*found, tuple(dict.fromkeys(warnings)), outliers)
+
+
+def concluded(
+    found: Validation,
+    opinion: Estimate | None,
+    references: ReferenceSet,
+    mixture: MixtureFit | None,
+    budget: Budget,
+) -> Validation:
+    """With what the other estimates of log Z, and the cap, have to say."""
+    opinions = {"The second opinion": opinion, "A mixture of normals": mixture and mixture.log_z}
+    warnings = (*found.warnings, *disagreements(found.log_z, opinions))
+    last = found.rows[-1]
+    poor = min(last.cess, last.reference_cess) < CONVERGED or found.log_z.error > UNKNOWN
+    if budget.capped and (warnings or poor or references.cut_short):
+        warnings = (NOT_CONVERGED.format(limit=budget.name), *warnings)
+    return found._replace(warnings=warnings, second_opinion=opinion)
+
+
+def _row(base: Model, fitted: Fitted, measured: list[float]) -> StageReport:
+    (stage, candidate, _), (cess, ess, resampled, acceptance) = fitted, measured
+    return StageReport(
+        t=stage.t,
+        flow=stage.kind(base),
+        theta=candidate.theta,
+        steps=candidate.steps,
+        skipped_steps=candidate.skipped_steps,
+        cess=cess,
+        reference_cess=candidate.score.reference_cess,
+        ess=ess,
+        resampled=resampled,
+        moves=stage.moves,
+        annealing_steps=len(stage.annealing),
+        acceptance=acceptance if stage.moves else None,
+    )
+
+
+def _outliers(path: Path, stages: Sequence[Stage], last: Candidate) -> Outliers:
+    assert last.held_out
+    points, energies = last.held_out
+    return find_outliers(
+        path.target, points, flow_model(path.base, stages).value(points) - energies
+    )

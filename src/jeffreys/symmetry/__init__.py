@@ -1,0 +1,1 @@
+"""Targets with symmetries: particles, lattices and interchangeable labels."""
