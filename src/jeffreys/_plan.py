@@ -49,7 +49,7 @@ NOISE, NOISE_SHARE = 0.03, 0.6
 
 @dataclass(frozen=True)
 class Plan:
-    """Learners and stages ask this, and never the user's options or the limits themselves.
+    """The options and the budget, with the sizes and choices that learners and stages share.
 
     Attributes:
         exact: whether a point's energy is known well enough for it to challenge a model.

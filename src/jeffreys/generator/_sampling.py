@@ -96,7 +96,7 @@ class Sampling:
         return _whole_batches(positive_number("ess", self.ess) / max(usual, LEAST_ESS))
 
     def _enough(self, draw: Callable[[int], Draws], n: int, fitted: Sequence[Stage]) -> Draws:
-        """Each round lengthens the same batches, until they will do or may be no longer."""
+        """Each round lengthens the same batches, until they will do or a limit is reached."""
         assert self.ess
         drawn, calls, most = None, self.max_calls or math.inf, MOST_GROWTH * n
         while n and (cost := self.calls(n := min(n, BATCHES * MAX_BATCH_SIZE), fitted)) <= calls:
@@ -106,11 +106,8 @@ class Sampling:
                 break
             # One heavy weight makes the worth seem small, so no round more than doubles them.
             n = _whole_batches(size * min(1, MARGIN * self.ess / max(worth, 1) - 1))
-            n = (
-                n
-                if self.calls(n, fitted) <= calls
-                else int(n * calls / self.calls(n, fitted) / BATCHES) * BATCHES
-            )
+            if (cost := self.calls(n, fitted)) > calls:
+                n = int(n * calls / cost / BATCHES) * BATCHES
         assert drawn
         return drawn
 

@@ -1,18 +1,17 @@
 """A stage's map, on the user's own points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from nflows.transforms import Transform
 from torch import Tensor
 
 from .._run.arguments import Points, as_float64
 from .._run.runtime import in_chunks
+from ..flows._autoregressive import Direction
 from ..models._composed import Bijection
 from ..models._model import Normal
 from ..potentials._path import Path
 from ..smc._stage import Stage
-
-Direction = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class StageMap(Transform):

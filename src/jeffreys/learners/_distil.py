@@ -83,7 +83,7 @@ def _defended(
     if lesson.mixture and candidate.steps:
         broad = broad.joined(lesson.mixture.mixture, 0.5)
     # The points that a poor mixture explains worst show only its own faults.
-    is_close = isinstance(candidate.source, Mixture) and cess > GOOD and not lesson.coordinates
+    is_close = cess > GOOD and not lesson.coordinates
     normals = candidate.source if is_close and isinstance(candidate.source, Mixture) else None
     log_z = log_z_of(log_weights).value
     return defend(model, log_z, seen, task.target, task.random, broad=broad, normals=normals)

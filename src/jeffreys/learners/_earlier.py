@@ -1,7 +1,6 @@
 """A model that a fit starts from: that of `start=`, of `from_model`, or of a smaller budget."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -64,7 +63,7 @@ class Earlier(NamedTuple):
         if not is_ours or any(stage.flow.kind == "custom" for stage in self.stages):
             return None
         if len(self.stages) == 1 and not self.stages[0].coordinates:
-            return replace(Candidate.of(self.model), flow=self.stages[0].flow, source=source)
+            return Candidate(self.stages[0].flow, source=source)
         return Candidate.of(self.model)
 
     @property
