@@ -19,7 +19,7 @@ from ..learners._distil import distil
 from ..learners._earlier import Earlier
 from ..learners._flow import SplineFlow
 from ..learners._task import Learner, Lesson, Task
-from ..learners._usual import MIXTURES, after_chains, behind_the_map_of, given
+from ..learners._usual import MIXTURES, after_chains, behind_the_map_of, given, with_mixture
 from ..models._composed import Defence, Empirical, Pushed
 from ..models._model import Normal
 from ..models._sample import MAX_SCORED, Sample
@@ -170,10 +170,11 @@ class Distillation:
     def _distilled(self, task: Task, before: Ascent) -> Lesson:
         if task.plan.any_model:
             return distil(task, self._learners())
+        may_defend = self.problem.has_mixture and not (task.plan.plain or task.plan.flows_only)
         flow = replace(
             self.problem.stage_flow,
             warm_starts=self._warm_starts() if self._earlier and self._earlier.is_own else {},
-            defence=self._defence(task) if task.end == 1 else None,
+            defence=self._defence if may_defend else None,
             from_base=before.from_base,
             detoured=bool(before.fitted and before.fitted[-1].stage.flow.undone),
         )
@@ -200,11 +201,14 @@ class Distillation:
         return {ends: stage.flow for ends, stage in spans if stage.flow.kind != "identity"}
 
     def _defence(self, task: Task) -> Defence | None:
-        """Hot rungs have no neck, so no ladder leads into one. A map of its own reaches it."""
-        if task.plan.plain or task.plan.flows_only or not self.problem.has_mixture:
-            return None
-        whole = self._whole_way(replace(task, show=self._drafts.show))
-        work = partial(distil, whole, MIXTURES)
+        """The best mixture for the stage's end, which owes nothing to the stages before."""
+
+        def work() -> Lesson:
+            whole, fit = self._whole_way(task), self._explored.mixture
+            if task.end == 1:
+                return distil(replace(whole, show=self._drafts.show), MIXTURES)
+            return distil(with_mixture(whole, fit.mixture) if fit else whole, MIXTURES)
+
         lesson = self.run.once("defence", work, self.random)
         if not lesson.candidate:
             return None

@@ -21,8 +21,8 @@ from ._task import Lesson, Task
 from ._training import USUAL_STEPS, identity, train
 
 BASE_DRAWS, BASE_NUMBERS = 2**16, 2**22  # sources for a flow from the base; their coordinates
-FAIR = 0.5  # below this CESS a stage tries a second route, and any defence makes half of its draws
-TRY_AGAIN_BELOW = 0.75  # the same for the paper's loss, whose stages have no such defence
+FAIR = 0.5  # below this CESS a stage is defended by a model that makes half of its draws
+TRY_AGAIN_BELOW = 0.75  # a stage that may not be defended so tries its other route
 # Steps, if a model lacks under this many times what it may. Long training would gain a few points.
 SHORT_TRAINING, NEARLY = 600, 4
 
@@ -34,14 +34,14 @@ class SplineFlow:
     Attributes:
         pose: makes a problem from the arguments of `FlowProblem`.
         warm_starts: flows to go on from, by where they start and end.
-        defence: a model of another kind, which bounds the flow's weights.
+        defence: fits a model of another kind to a stage's end, to bound the flow's weights.
         from_base: a flow to the stage's start, if the stage before has left one.
         detoured: whether that stage went by way of the base, which is then tried first.
     """
 
     pose: Callable[..., FlowProblem] = FlowProblem
     warm_starts: Mapping[tuple[float, float], Transport] = field(default_factory=dict)
-    defence: Defence | None = None
+    defence: Callable[[Task], Defence | None] | None = None
     from_base: Candidate | None = None
     detoured: bool = False
 
@@ -84,26 +84,26 @@ class SplineFlow:
             routes.insert(0 if self.detoured else 1, self._detour)
         if not plan.training.max_steps or (start and plan.is_enough(best.score)):
             routes = []
-        worth_no_more = FAIR if plan.training.theta is None else TRY_AGAIN_BELOW
-        for route in routes:
+        for route in routes[: 1 if self.defence else 2]:
             trained, new = route(replace(task, plan=plan), problem)
             steps, skipped = steps + trained.steps, skipped + trained.skipped_steps
             from_base = new or from_base
             if not _leaves_a_gap(trained, problem, plan) and trained.score.cost < best.score.cost:
                 best = trained
-            if best.score.two_way_cess >= worth_no_more:
+            if best.score.two_way_cess >= TRY_AGAIN_BELOW:
                 break
         if task.best and not steps:  # there was no time
             return task.lesson
-        best = replace(self._offer(task, best), steps=steps, skipped_steps=skipped)
-        return task.lesson._replace(candidate=best, from_base=from_base)
+        best = replace(best, source=task.lesson.source, steps=steps, skipped_steps=skipped)
+        return task.lesson._replace(candidate=self._defended(task, best), from_base=from_base)
 
-    def _offer(self, task: Task, candidate: Candidate) -> Candidate:
-        defence = self.defence
-        if defence and candidate.score.two_way_cess < FAIR:
-            defence = defence._replace(share=0.5)
-        defence = defence if defence and defence.share else None
-        return replace(candidate, source=task.lesson.source, defence=defence)
+    def _defended(self, task: Task, candidate: Candidate) -> Candidate:
+        """Hot rungs have no neck, so no ladder leads into one: its last stage always looks."""
+        is_fair = candidate.score.two_way_cess >= FAIR
+        if not self.defence or (is_fair and task.end < 1) or not (defence := self.defence(task)):
+            return candidate
+        defence = defence if is_fair else defence._replace(share=0.5)
+        return replace(candidate, defence=defence) if defence.share else candidate
 
     def _direct(self, task: Task, problem: FlowProblem) -> tuple[Candidate, Candidate | None]:
         """Each route gives a flow for the stage, and any from the base to its end."""
@@ -117,7 +117,7 @@ class SplineFlow:
         calls = plan.training_calls(max(1, plan.stage_count + 1 - number))
 
         def show(candidate: Candidate) -> None:
-            task.show_if_best(self._offer(task, candidate))
+            task.show_if_best(replace(candidate, source=task.lesson.source))
 
         with task.run.bar(title, "steps", min(plan.training.max_steps, USUAL_STEPS)) as tick:
             name = f"flow from {task.start} to {task.end}"

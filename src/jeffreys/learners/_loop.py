@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._plan import Plan
 from .._run.progress import Tick
 from .._run.random import Random
 from .._run.repeated import Repeated
-from .._run.run import Run
-from ..flows._options import TrainingOptions
 from ..flows._transport import Transport
 from ..losses._terms import JeffreysLoss
 from ..models._sample import Sample
@@ -21,8 +20,6 @@ from ._optimiser import flattened, minimise
 from ._replay_buffer import ReplayBuffer
 
 BLOCK = 32  # steps between renewals of the buffer
-CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in as many steps
-NEAR_BATCH = 160  # does as well between two rungs, where a flow has little to learn
 # With more coordinates, matrices learn more slowly, or the gradient's noise couples them all.
 FULL_PACE_DIM = 12
 MOST_LOG_RATIO = 1.0  # so that no old draw counts for more than about three new ones
@@ -74,8 +71,7 @@ def _damping(source_energy: Tensor, dim: int) -> Tensor:
 class Loop:
     """What all the rounds of one flow's training share."""
 
-    options: TrainingOptions
-    run: Run
+    plan: Plan
     random: Random
     tick: Tick
     earlier: int = 0  # steps
@@ -91,28 +87,26 @@ class Loop:
         renewal: Renewal,
     ) -> tuple[ReplayBuffer, int]:
         """Warm up, train and cool to a rate of 0. Also return the number of steps skipped."""
-        random, automatic = self.random, self.options.theta is None
-        usual = CPU_BATCH if problem.from_base or not problem.reweighable else NEAR_BATCH
-        usual = DEVICE_BATCH if self.run.is_wide else usual
-        size = max(LEAST_BATCH, self.options.batch_size or usual)
+        random, run, options = self.random, self.plan.run, self.plan.training
+        size = self.plan.batch_size(problem.from_base)
         drawn, fresh = loss.draws_in(size), max(1, renewal.draws)
         pace = (
             min(1.0, FULL_PACE_DIM / problem.space.dim)
             if problem.from_base and flow.layers
             else 1.0
         )
-        reweight = automatic and problem.reweighable
+        reweight = options.theta is None and problem.reweighable
         objective = Objective(flow, problem, loss)
         # Training that has lasted so long is likely to last as long again, if it may.
-        likely = min(self.earlier + steps, self.options.max_steps - self.earlier)
+        likely = min(self.earlier + steps, options.max_steps - self.earlier)
         repeated = partial(
-            Repeated, "training", run=self.run, steps=likely, compile=self.options.compile
+            Repeated, "training", run=run, steps=likely, compile=options.compile
         )
 
         def batches() -> Iterator[tuple[Sample, Tensor]]:
             nonlocal buffer
             for first in range(0, steps, BLOCK):
-                self.run.meter.check_time()
+                run.meter.check_time()
                 if first % renewal.every == 0 and (drawn or reweight):
                     buffer = buffer.renewed(flow, problem, fresh, renewal.moves, random)
                 sizes = size - drawn, drawn

@@ -113,7 +113,7 @@ class _Trainer:
             return None
         flow, rate = self._next_flow(best, memory, steps)
         loss, theta = self._loss(best, memory)
-        loop = Loop(self.options, self.plan.run, self.random, self.tick, memory.steps)
+        loop = Loop(self.plan, self.random, self.tick, memory.steps)
         renewal, started = self._renewal(best, memory, steps), self.plan.run.meter.seconds
         buffer, skipped = loop.round(flow, self.problem, loss, steps, rate, memory.buffer, renewal)
         if skipped > steps / 2 and (progress.stalls or skipped == steps):

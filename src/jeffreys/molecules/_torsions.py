@@ -24,7 +24,7 @@ from ..flows._transport import Transport
 from ..learners._chains import rejuvenated
 from ..learners._flow import SplineFlow, from_unit_normals
 from ..learners._flow_problem import FlowProblem
-from ..learners._loop import CPU_BATCH
+from .._plan import CPU_BATCH
 from ..learners._optimiser import flattened, gradient_of, minimise
 from ..learners._rounds import Progress, Round, Stopping, learn
 from ..learners._task import Lesson, Task
