@@ -23,7 +23,7 @@ from jeffreys.explore._screening import Cloud
 from jeffreys.explore._search import FIRST_REACH, LATER_REACH
 from jeffreys.learners._defend import Defended
 from jeffreys.losses._terms import JeffreysLoss
-from jeffreys.models._sample import Sample
+from jeffreys.models._model import Sample
 from jeffreys.moves._local import STILL_SPREADING
 
 HIDDEN = "unlike_widths", "spike_on_slab", "first_order"

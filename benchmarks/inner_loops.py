@@ -7,7 +7,7 @@ from functools import partial
 import torch
 
 import jeffreys as jf
-from jeffreys._run.progress import no_tick
+from jeffreys._run.printing import no_tick
 from jeffreys._run.repeated import Repeated
 from jeffreys._run.run import Run
 from jeffreys.explore._replica_exchange import Replicas
@@ -17,8 +17,7 @@ from jeffreys.learners._flow_problem import FlowProblem
 from jeffreys.learners._loop import Objective
 from jeffreys.learners._optimiser import minimise
 from jeffreys.losses._terms import JeffreysLoss
-from jeffreys.models._model import Normal
-from jeffreys.models._sample import Sample
+from jeffreys.models._model import Normal, Sample
 from jeffreys.moves._tuned import TunedMove
 from jeffreys.potentials._energy import TargetEnergy
 from jeffreys.potentials._path import Path

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys.diagnostics._outliers import Outliers
+from jeffreys.diagnostics._weights import Outliers
 from jeffreys.ensemble._weights import (
     conditional_fraction,
     effective_fraction,

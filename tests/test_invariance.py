@@ -14,7 +14,7 @@ from jeffreys.moves._hmc import HMC
 from jeffreys.moves._mala import MALA
 from jeffreys.moves._move import Tuning, metropolis
 from jeffreys.moves._random_walk import RandomWalk
-from jeffreys.pimc._pcn import PCN
+from jeffreys.pimc._references import PCN
 from jeffreys.potentials._path import State
 
 CHAINS = 20_000

@@ -21,7 +21,7 @@ from jeffreys.learners._mode import _without_stragglers
 from jeffreys.learners._sparse_fit import Scored, fit_sparse_map
 from jeffreys.learners._structure import is_hierarchical
 from jeffreys.learners._whitening import fit_whitening
-from jeffreys.models._sample import Sample
+from jeffreys.models._model import Sample
 
 
 def random_map(dim, random):
@@ -282,7 +282,7 @@ def test_an_interrupted_fit_names_a_file_to_go_on_from(hierarchy):
 
 
 def test_a_bar_says_how_long_its_step_may_take(capsys):
-    from jeffreys._run.progress import progress_bar
+    from jeffreys._run.printing import progress_bar
 
     with progress_bar("mode 1", "rounds", lambda: "", True, expected=6) as tick:
         tick(1)

@@ -14,7 +14,7 @@ from scipy import special, stats
 import jeffreys as jf
 from jeffreys.learners._defend import challengers, descents
 from jeffreys.models._mixture import Mixture
-from jeffreys.models._sample import Sample
+from jeffreys.models._model import Sample
 
 COUNT = int(os.environ.get("JEFFREYS_SEEDS", 2))
 each_seed = pytest.mark.parametrize("seed", with_slow(range(COUNT), *range(1, COUNT)))

@@ -179,7 +179,7 @@ def test_a_pooled_sample_keeps_the_surrogate_s_caveat():
 
 @pytest.mark.slow
 def test_the_audit_catches_a_surrogate_that_its_ess_flatters(monkeypatch):
-    monkeypatch.setattr("jeffreys.noisy._surrogate_fit.RATE", 0.0)
+    monkeypatch.setattr("jeffreys.noisy._surrogate.RATE", 0.0)
     stages = jf.StageOptions(ladder=[1], weights="surrogate")
     with pytest.warns(jf.SamplingWarning) as caught:
         report = quick_fit(jf.targets.NoisyMixture(), steps=5, stages=stages).report

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import jeffreys as jf
 from jeffreys.models._model import Normal
 from jeffreys.pimc._modes import to_beads, to_modes
-from jeffreys.pimc._pcn import PCN
 from jeffreys.pimc._polymer import RingPolymer, System
+from jeffreys.pimc._references import PCN
 from jeffreys.potentials._energy import TargetEnergy
 from jeffreys.potentials._path import Path
 from jeffreys.potentials._potential import evaluator_of

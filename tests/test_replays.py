@@ -11,7 +11,7 @@ from torch import distributions as D
 
 import jeffreys as jf
 from jeffreys._run import replays, tape
-from jeffreys._run.progress import no_tick
+from jeffreys._run.printing import no_tick
 from jeffreys._run.repeated import CHANGES, EAGER, GRAPH, Repeated
 from jeffreys._run.run import Run
 from jeffreys.explore._replica_exchange import PLAIN_SWAPS, Replicas

@@ -14,14 +14,13 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import jeffreys as jf
-from jeffreys.generator._rare import start_from
 from jeffreys.rare_events import _tail
 from jeffreys.rare_events._biased import Biased
 from jeffreys.rare_events._charts import Chart, charts_for
 from jeffreys.rare_events._design_points import HalfSpaces
-from jeffreys.rare_events._model_move import ModelMove
-from jeffreys.rare_events._redraw import Redraw
+from jeffreys.rare_events._moves import ModelMove, Redraw
 from jeffreys.rare_events._score import Score
+from jeffreys.rare_events._start import start_from
 from jeffreys.rare_events._subset import Above
 
 QUICK = {"seed": 0, "progress": False, "max_calls": 20_000}

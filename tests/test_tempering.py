@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jeffreys as jf
 from jeffreys.explore._ladder import TARGET_REJECTION, respace
-from jeffreys.moves._preconditioner import fit_factor
+from jeffreys.moves._move import fit_factor
 
 
 def temper(potential, dim=None, seed=0, options=SHORT, **keywords):

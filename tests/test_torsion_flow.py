@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import jeffreys as jf
 from jeffreys._plan import Plan
-from jeffreys._run.progress import no_tick
+from jeffreys._run.printing import no_tick
 from jeffreys._run.run import Run
 from jeffreys._run.runtime import differentiated
 from jeffreys.molecules._torsion_flow import TorsionTransport

@@ -8,8 +8,7 @@ from helpers import rng
 from nflows.transforms import CompositeTransform, InverseTransform, Transform
 
 from jeffreys.flows._autoregressive import AutoregressiveSpline
-from jeffreys.flows._standardise import Standardise
-from jeffreys.flows._transport import Transport
+from jeffreys.flows._transport import Standardise, Transport
 from jeffreys.spaces._declaration import declare_box
 
 LINE, HALF, BELOW, INTERVAL, CIRCLE = "line", "half", "below", "interval", "circle"

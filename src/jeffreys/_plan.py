@@ -11,7 +11,7 @@ from .diagnostics._score import Score
 from .explore._options import TemperingOptions
 from .explore._tempering import FEWEST_CHAINS, FULL, Effort
 from .flows._options import TrainingOptions
-from .models._sample import MAX_SCORED
+from .models._model import MAX_SCORED
 from .smc._options import StageOptions
 
 

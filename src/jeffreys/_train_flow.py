@@ -11,10 +11,10 @@ from ._run.printing import announce
 from ._run.runtime import plain_autograd
 from .ensemble._ensemble import Ensemble
 from .flows._options import TrainingOptions
-from .learners._candidate import Candidate
 from .learners._flow_problem import FlowProblem
+from .learners._task import Candidate
 from .learners._training import train
-from .models._sample import Sample
+from .models._model import Sample
 from .potentials._bases import Base, Gaussian
 from .potentials._energy import TargetEnergy, probed
 from .potentials._evaluator import EnergyFunction, Evaluator

@@ -16,8 +16,8 @@ from .archive import Archive
 from .arguments import CPU, whole_number
 from .budget import Budget, Limits, Meter
 from .options import described
+from .printing import Tick, progress_bar
 from .processes import ONE_PROCESS, joined_processes
-from .progress import Tick, progress_bar
 from .random import Random
 from .state import Entry, FitState
 

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from .._run.arguments import as_float64
-from .columns import choose_columns, element, spelling
+from .columns import choose_columns, element, resampled, spelling, weight_columns
 from .limits import check_numbers
-from .weights import resampled, weight_columns
 
 SAMPLE_AXES = ("chain", "walker", "draw", "step", "sample")
 

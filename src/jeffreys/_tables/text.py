@@ -13,8 +13,7 @@ import numpy as np
 
 from .._run.printing import announce
 from .cells import EITHER, SPACES, cells_of, find_delimiter, is_number, parsed, rows_of
-from .columns import choose_columns, matches
-from .weights import resampled, weight_columns
+from .columns import choose_columns, matches, resampled, weight_columns
 
 SNIFFED = 64  # lines, spread over the file, so that titles are a minority
 COMMENT = re.compile(r'\s*"?#(?!N/A|DIV/0!|VALUE!|NUM!|REF!|NAME\?)')  # but no spreadsheet's error

@@ -14,23 +14,20 @@ from .._storage.codec import record
 from ..diagnostics._report import Report
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
-from ..learners._candidate import Candidate
 from ..learners._distil import distil
 from ..learners._earlier import Earlier
 from ..learners._flow import SplineFlow
-from ..learners._task import Learner, Lesson, Task
+from ..learners._task import Candidate, Learner, Lesson, Task
 from ..learners._usual import MIXTURES, after_chains, behind_the_map_of, given, with_mixture
 from ..models._composed import Defence, Empirical, Pushed
-from ..models._model import Normal
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Normal, Sample
 from ..smc._stage import Stage, advance, calls_per_draw
 from ..smc._step import Particles
-from ._checks import Fitted, Validation, concluded, validate
+from ._checks import Fitted, Validation, concluded, second_opinion, validate
 from ._draft import Drafts
 from ._exploration import Explored
 from ._freezing import frozen
 from ._saved import Distilled, is_own_prior
-from ._second_opinion import second_opinion
 
 POOR_MISS = 0.01  # of the references; as much mass would show in log Z
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long

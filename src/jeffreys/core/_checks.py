@@ -1,33 +1,83 @@
-"""The checks that every route ends at, on fresh draws through the frozen stages."""
+"""The checks that every route ends at: fresh draws of the frozen stages, and a second opinion."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
-from .._plan import CHECKS
+from .._plan import CHECKS, SECOND_OPINION, Plan
 from .._run.budget import Budget
+from .._run.random import Random
 from .._storage.codec import record
-from ..diagnostics._outliers import Outliers, find_outliers
 from ..diagnostics._report import StageReport
 from ..diagnostics._score import Score
-from ..diagnostics._weights import NOT_CONVERGED, UNWEIGHED, disagreements, weight_warnings
+from ..diagnostics._weights import (
+    NOT_CONVERGED,
+    UNWEIGHED,
+    Outliers,
+    disagreements,
+    find_outliers,
+    weight_warnings,
+)
 from ..ensemble._ensemble import as_ensemble
 from ..ensemble._estimate import Estimate
 from ..explore._references import ReferenceSet
-from ..learners._candidate import Candidate
 from ..learners._mixture import MixtureFit
-from ..models._model import Model
-from ..models._sample import MAX_SCORED
+from ..learners._task import Candidate
+from ..models._model import MAX_SCORED, Model, Sample
+from ..moves._tuned import choose_move
 from ..potentials._path import Path
+from ..smc._annealing import Annealing, TooFarError
 from ..smc._replay import FEWEST_BATCHES, LEAST_SIZE, are_resampled, replay
 from ..smc._stage import Stage, calls_per_draw, flow_model
-from ._rules import ENSEMBLE, StageRules
+from ._problem import ENSEMBLE, StageRules
 
+SHARE, LEAST_CALLS = 0.15, 6000  # of the calls so far. It need only show a large loss
+BATCHES, SIZES = 16, (8, 64)  # errors from so many are good to 18%; the range of their size
+STEP_CESS = 0.6  # long steps, since the moves are what costs
+USUAL_CALLS = 100  # of each particle: about twenty rungs of five moves
+SHOWN = 128  # particles of each rung, which challenge the models
 VALIDATION_CALLS = 5e5  # so that costly draws do not dwarf the fit itself
 LEAST_TIME = 0.08  # of `max_time`, since no generator goes unchecked
 CHAINED = 256  # draws of a stage whose annealing is meant to be shared by many
 UNKNOWN = 0.5  # an error of log Z that rests on two or three batches
 CONVERGED = 0.4  # a CESS. Below it, one capped fit in three misses a tail that its error omits
+
+
+def second_opinion(path: Path, plan: Plan, random: Random) -> Estimate | None:
+    """log Z by annealing from the base, with no walker, no reference and no model.
+
+    Missing mass can only lower an estimate of Z, so if this one is the higher, the models miss
+    some. Its points go into the archive, so that they must find any mass that it has found. It is
+    `None` if a budget cannot afford it, or if no draw of the base reaches the target.
+    """
+    run, budget = plan.run, plan.budget
+    wanted = max(LEAST_CALLS, round(SHARE * budget.spent))
+    calls = min(plan.count(wanted, SECOND_OPINION), budget.left() / 4)
+    each = USUAL_CALLS * (1 if path.target.differentiable else max(1, path.target.space.dim / 3))
+    size = int(min(max(calls / each / BATCHES, SIZES[0]), SIZES[1])) * BATCHES
+    if calls < size * USUAL_CALLS / 4:
+        return None
+    move, most = choose_move(None, path.target), math.ceil(calls / size / 16)
+    if run.is_wide and not plan.frugal:
+        calls, size = calls * run.widened(size) / size, run.widened(size)
+    annealing = Annealing(move, STEP_CESS, 1.0, 1, most, size, 2 * calls, batches=BATCHES)
+    seen = []
+    with (
+        budget.until(SECOND_OPINION.ends_at),
+        suppress(TooFarError),
+        path.target.forgiving(),
+        run.bar("second opinion", "rungs") as tick,
+    ):
+        for _, particles in annealing.pilot(path, random):
+            assert particles.state
+            own = particles._replace(energies=particles.state.target_energy).sample
+            seen.append(own.thinned(SHOWN))
+            tick(1)
+        run.archive.add(*Sample.joined(*seen).thinned(MAX_SCORED).joined(own))
+        return particles.log_z
+    return None
 
 
 @record("fitted stage")

@@ -13,12 +13,10 @@ from ..diagnostics._report import Report, StageReport, TemperingReport
 from ..diagnostics._score import Score
 from ..ensemble._estimate import Estimate, as_evidence
 from ..explore._basins import Basins
-from ..learners._candidate import Candidate
 from ..learners._mixture import MixtureFit, log_z_of
 from ..learners._normals import rough_mixture
-from ..learners._task import Lesson
-from ..models._model import Model
-from ..models._sample import Sample
+from ..learners._task import Candidate, Lesson
+from ..models._model import Model, Sample
 from ..moves._random_walk import RandomWalk
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy

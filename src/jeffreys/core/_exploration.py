@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._plan import LARGE, Plan
-from .._run.progress import no_tick
+from .._run.printing import no_tick
 from .._run.random import Random
 from ..explore._basins import Basins
 from ..explore._given import adopt, checked_rows, cover_of
@@ -23,8 +23,7 @@ from ..learners._mode import FIRST_LEAPFROGS, ROUNDS, round_calls
 from ..learners._modes import MOST_MODES, ModeSearch
 from ..learners._normals import fit_normals
 from ..learners._structure import HUB, is_hierarchical
-from ..models._model import Model, Normal
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Model, Normal, Sample
 from ..potentials._energy import TargetEnergy, first_probes
 from ._draft import Drafts, of_walkers
 from ._large import LearntModes, as_references, learnt

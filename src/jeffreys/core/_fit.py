@@ -12,12 +12,11 @@ from .._plan import Plan
 from .._run.budget import KEPT_BACK, NOTHING, UNTIMED, Budget, Cost, Limits, Pace, least_calls
 from .._run.random import Random
 from .._storage.codec import is_record, record
-from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
+from ..diagnostics._weights import Outliers
 from ..explore._basins import Basins
 from ..learners._earlier import Earlier
-from ..models._model import Model, Normal
-from ..models._sample import Sample
+from ..models._model import Model, Normal, Sample
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..smc._stage import Stage

@@ -13,8 +13,7 @@ from ..learners._task import Task
 from ..models._composed import carried
 from ..models._external import External
 from ..models._mixture import Mixture
-from ..models._model import Normal, widening
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Normal, Sample, widening
 from ..moves._local import LEAPFROGS, local_move
 from ..moves._tuned import TunedMove
 from ..potentials._path import Path, Tempered
@@ -22,7 +21,7 @@ from ..smc._annealing import DECORRELATED, PILOT, Annealing, correlation
 from ..smc._stage import Stage, calls_per_draw, through
 from ..smc._step import Particles
 from ._checks import Fitted
-from ._rules import ENSEMBLE, StageRules
+from ._problem import ENSEMBLE, StageRules
 
 PROBE_SHARE = 16  # times fewer points than the ensemble's will do to tune a move
 MAX_MOVES = 48  # if these do not decorrelate, barriers are why

@@ -15,13 +15,11 @@ from ..ensemble._estimate import Estimate, as_evidence
 from ..ensemble._weights import systematic_indices
 from ..explore._basins import Basins
 from ..explore._references import ReferenceSet, Rungs
-from ..learners._candidate import Candidate
 from ..learners._mode import CHAINS, FEW_LEAPFROGS
 from ..learners._modes import Modes
-from ..learners._task import Chains, Lesson
+from ..learners._task import Candidate, Chains, Lesson
 from ..models._composed import Defence, DefensiveMixture, carried
-from ..models._model import Model, Normal
-from ..models._sample import Sample
+from ..models._model import Model, Normal, Sample
 from ..moves._hmc import HMC
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy

@@ -11,11 +11,10 @@ from torch.distributions import Distribution
 from .._run.arguments import CPU
 from .._run.random import Random
 from .._storage.codec import is_record, record
-from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
+from ..diagnostics._weights import Outliers
 from ..models._external import External
-from ..models._model import Model
-from ..models._sample import Sample
+from ..models._model import Model, Sample
 from ..potentials._energy import pull_back
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path

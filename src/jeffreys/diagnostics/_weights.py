@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from .._run.printing import listed
-from ..ensemble._draws import Draws
+from .._storage.codec import record
+from ..ensemble._draws import HEAVY, Draws, Unreached
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate, is_biased
-from ..ensemble._tails import HEAVY
-from ..ensemble._weights import AT_ONCE, heaviest, log_total
+from ..ensemble._weights import AT_ONCE, heaviest, log_total, running_total
+from ..potentials._energy import TargetEnergy
 
 NOTABLE_LOG_Z = 0.05  # 5% of Z
 BEYOND_CHANCE = 300.0  # by Markov's inequality, no unbiased estimate is often this much too high
@@ -27,6 +30,8 @@ NOT_CONVERGED = (
     "The fit has not converged within {limit}. Whole modes may be missing, so log Z may be too "
     "low by any amount, and averages may be far off. Raise {limit}."
 )
+KEPT = 512  # of the heaviest. Lighter ones are outweighed by all but the smallest samples
+UNSEEN_DRAWS = 3  # a region that was owed more would have had one, 19 times in 20
 
 
 def weight_warnings(
@@ -108,3 +113,34 @@ def pooling_disagreement(pooled: Estimate, own: Estimate) -> Iterator[str]:
             f"The pooled rungs give log Z = {pooled} and the generator alone gives {own}, so "
             "one of them misses a mode. Draw more, and compare with an unpooled sample."
         )
+
+
+@record("outliers")
+class Outliers(NamedTuple):
+    points: Tensor  # in the user's coordinates
+    log_weights: Tensor  # that each would have as a flow-only draw, falling
+    shares: Tensor  # of the target's mass
+
+    def to(self, device: torch.device) -> "Outliers":
+        return Outliers(*(field.to(device) for field in self))
+
+    def beyond(self, drawn: Tensor) -> Unreached:
+        """Those that outweigh the log-weights `drawn`.
+
+        The heaviest count first, until the draws that they were owed could not all be absent.
+        """
+        top = drawn.max()
+        rows = self.log_weights > top
+        log_sum = top + log_total(drawn, top)
+        owed = self.shares[rows] * (log_sum - self.log_weights[rows]).exp()
+        credible = (1 + (UNSEEN_DRAWS - running_total(owed, 0)) / owed).clamp(0, 1)
+        # The draws stand for a part of that mass already: as much as their own weights would give.
+        lacking = -(top - self.log_weights[rows]).expm1()
+        return Unreached(self.points[rows], credible * lacking * self.shares[rows])
+
+
+def find_outliers(target: TargetEnergy, points: Tensor, log_weights: Tensor) -> Outliers:
+    """Among references that no model was trained on."""
+    top = log_weights.nan_to_num(torch.inf, torch.inf).topk(min(KEPT, len(points)))
+    shares = torch.full_like(top.values, 1 / len(points))
+    return Outliers(target.user_points(points[top.indices]), top.values, shares)

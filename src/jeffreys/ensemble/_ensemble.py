@@ -13,12 +13,10 @@ from .._run.arguments import check_memory, whole_number
 from .._run.printing import announce
 from .._run.random import Random
 from ..spaces._variables import Layout, Variable
-from ._arviz import repetition_warnings, to_arviz
-from ._draws import Draws, Unreached
+from ._draws import HEAVY_OBSERVABLE, Draws, Unreached, heavy_columns
 from ._estimate import Estimate, as_evidence
 from ._free_energy import Coordinate, Profile, Region, difference, profile
-from ._summary import LEGEND, LEVELS, Row, Summary, data_frame
-from ._tails import HEAVY_OBSERVABLE, heavy_columns
+from ._summary import LEGEND, LEVELS, Row, Summary, data_frame, repetition_warnings, to_arviz
 from ._weights import (
     barely_seen,
     log_total,

@@ -11,8 +11,7 @@ from .._run.random import Random
 from .._run.runtime import as_index
 from .._storage.codec import record
 from ..ensemble._weights import systematic_indices
-from ..models._model import Model
-from ..models._sample import Sample
+from ..models._model import Model, Sample
 from ..potentials._energy import TargetEnergy
 from ._walkers import Walkers
 

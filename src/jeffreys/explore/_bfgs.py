@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..potentials._energy import TargetEnergy
 
 DIFFERENCE, APART = 3e-3, 0.05  # of a basin's width: for a slope, and between two slopes

@@ -15,8 +15,7 @@ from ..diagnostics._report import TemperingReport
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, systematic_indices
-from ..models._model import Model
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Model, Sample
 from ..moves._tuned import TunedMove
 from ..potentials._path import Path
 

@@ -14,13 +14,12 @@ import torch
 from torch import Tensor
 
 from .._run.budget import POOL
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import chunk_size
 from .._storage.codec import record
-from ..models._model import Model, Normal
-from ..models._sample import Sample
+from ..models._model import Model, Normal, Sample
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ._basins import Basins, by_basin, label_basins, near_floor, renumbered, typical

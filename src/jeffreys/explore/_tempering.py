@@ -34,10 +34,8 @@ from ._ladder import MAX_RUNGS, MIN_RUNGS, first_ladder, is_even, respace
 from ._options import TemperingOptions
 from ._references import ReferenceSet
 from ._replica_exchange import Replicas
-from ._rounds import Round
-from ._scans import BLOCK, Chains, Plan
+from ._scans import BLOCK, Chains, Plan, Round, is_worth_trying
 from ._search import Search
-from ._single import is_worth_trying
 from ._walkers import Walking
 
 FIRST_ROUND = 32  # scans: enough to measure the swap rates to a few percent

@@ -10,13 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.random import Random
 from .._run.runtime import as_index
 from .._storage.codec import record
 from ..moves._mala import MALA
-from ..moves._move import Move, Tuning
-from ..moves._preconditioner import DENSE_DIM_LIMIT
+from ..moves._move import DENSE_DIM_LIMIT, Move, Tuning
 from ..moves._tuned import TunedMove, warm_up
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, chain_by_chain

@@ -17,9 +17,8 @@ from .._run.run import Run
 from .._run.runtime import plain_autograd
 from .._storage.records import write_record
 from ..core._saved import PROBES, SavedGenerator
-from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
-from ..diagnostics._weights import neglected_rows
+from ..diagnostics._weights import Outliers, neglected_rows
 from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
@@ -33,13 +32,12 @@ from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
 from ..rare_events._calls import Calling, free_energy_profile, tail_probability
 from ..rare_events._result import TailProbability
+from ..rare_events._start import start_from
 from ..smc._stage import Stage, flow_model
 from ..spaces._space import Space
-from ._distribution import FlowDistribution
 from ._fitting import run_fit
-from ._rare import start_from
 from ._sampling import Sampling, first_stages
-from ._transport import StageMap
+from ._transport import FlowDistribution, StageMap
 
 
 class _Unseen(Estimate):

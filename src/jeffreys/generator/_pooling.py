@@ -12,9 +12,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._run.printing import announce
+from .._run.printing import Tick, announce
 from .._run.processes import Processes
-from .._run.progress import Tick
 from .._run.random import Random
 from .._run.runtime import chunk_size
 from ..diagnostics._weights import pooling_disagreement

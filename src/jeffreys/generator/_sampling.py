@@ -8,16 +8,15 @@ from typing import Any
 
 from .._run.arguments import check_memory, positive_number, real_number, whole_number
 from .._run.run import Run
-from ..diagnostics._outliers import Outliers
 from ..diagnostics._report import Report
-from ..diagnostics._weights import weight_warnings
+from ..diagnostics._weights import Outliers, weight_warnings
 from ..ensemble._draws import Draws, lengthened
 from ..ensemble._ensemble import Ensemble
 from ..potentials._path import Path
+from ..rare_events._start import scouts
 from ..smc._replay import BATCHES, MAX_BATCH_SIZE, are_resampled, replay, replay_calls
 from ..smc._stage import Stage, without_last_resampling
 from ._pooling import pool
-from ._rare import scouts
 
 LEAST_ESS = 0.02  # a fit's own measure of a lower one is mostly noise
 MARGIN, MOST_GROWTH = 1.02, 100  # times the draws that seem needed; times the first guess

@@ -1,22 +1,28 @@
-"""Compile JAX functions in our precision, and leave the user's own work in theirs."""
+"""Run JAX functions in our precision and on several cores, and leave the user's work alone."""
 
 import gc
-from collections.abc import Callable
-from typing import Any
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import torch
 from jax.experimental import checkify
 
 from ._program import Array
-from ._threads import in_threads
 
 # One compiled shape serves every batch. Each block costs about 50 microseconds to dispatch, and
 # the last is padded, so this is a balance; it also bounds the memory for a model with many rows.
 BLOCK = 32
 # For what runs rarely, and so costs more to compile than to run.
 QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+Block = TypeVar("Block")
+Result = TypeVar("Result")
+
+WORTH_A_THREAD = 2e-3  # seconds of work for each; starting one takes about a twentieth of that
 
 
 class InBlocks:
@@ -98,3 +104,15 @@ def widened(leaf: Any) -> Any:
     if isinstance(leaf, np.ndarray | np.generic | jax.Array) and leaf.dtype == np.float32:
         return leaf.astype(np.float64)
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def in_threads(run: Callable[[Block], Result], blocks: Sequence[Block]) -> list[Result]:
+    """In their order, on as many threads as torch may use. The first shows whether that pays."""
+    started = time.perf_counter()
+    first, rest = run(blocks[0]), blocks[1:]
+    work = (time.perf_counter() - started) * len(rest)
+    count = min(torch.get_num_threads(), len(rest), int(work / WORTH_A_THREAD))
+    if count < 2:
+        return [first, *map(run, rest)]
+    with ThreadPoolExecutor(count) as pool:
+        return [first, *pool.map(run, rest)]

@@ -22,8 +22,7 @@ from pytensor.tensor.random.type import RandomType
 
 from ._conditionals import Atoms
 from ._program import PRIOR_DRAWS, Array, Latent, PriorDraws, Program, check_has_latents, split
-from ._pymc_conditionals import readings
-from ._pymc_priors import OWN_DENSITY, Normalisation, is_own_density, sort_like
+from ._pymc_priors import OWN_DENSITY, Normalisation, is_own_density, readings, sort_like
 from ._pytensor import FAILURES, Batched, overflows, side_by_side, uncompiled, unnamed, widened
 
 KINDS = {type(None): "line", LogTransform: "log", CircularTransform: "angle"}

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._run.progress import no_tick
+from .._run.printing import no_tick
 from ..explore._bfgs import slope_calls, slopes_and_hessians
 from ..potentials._energy import TargetEnergy
 from ._optimiser import gradient_of, minimise

@@ -5,8 +5,7 @@ from torch import Tensor
 
 from .._plan import CHAINS, Plan
 from .._run.random import Random
-from ..models._model import Normal
-from ..models._sample import HELD_OUT_SHARE, Sample
+from ..models._model import HELD_OUT_SHARE, Normal, Sample
 from ..moves._local import local_move, run_until_mixed
 from ..moves._tuned import TunedMove
 from ..potentials._path import Path

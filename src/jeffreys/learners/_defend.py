@@ -22,8 +22,7 @@ from ..explore._bfgs import HORIZON, bfgs, slope_calls
 from ..explore._screening import spread_out
 from ..models._composed import Defence, defended
 from ..models._mixture import Mixture
-from ..models._model import Model
-from ..models._sample import Sample
+from ..models._model import Model, Sample
 from ..potentials._energy import TargetEnergy
 from ._local_normals import CHAIN_CALLS, CHAINS, WIDTH_STEPS, chain_sizes, local_normals, widths_at
 

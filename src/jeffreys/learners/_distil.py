@@ -11,13 +11,11 @@ from ..diagnostics._score import score_weights
 from ..ensemble._weights import effective_fraction, truncated, weightless_if_lost
 from ..models._composed import DefensiveMixture
 from ..models._mixture import Mixture
-from ..models._model import Model
-from ..models._sample import Sample
+from ..models._model import Model, Sample
 from ..potentials._energy import TargetEnergy
-from ._candidate import Candidate
 from ._defend import Defended, defend
 from ._mixture import GOOD, log_z_of
-from ._task import Learner, Lesson, Task
+from ._task import Candidate, Learner, Lesson, Task
 
 HOPELESS_CESS = 0.02  # of a model's own draws. Below it they give no Z to challenge it by
 

@@ -15,7 +15,7 @@ from ..models._external import External
 from ..models._model import Model
 from ..potentials._energy import TargetEnergy
 from ..smc._stage import Stage, flow_model
-from ._candidate import Candidate
+from ._task import Candidate
 
 DRAWS = 1024  # to choose walkers from
 GOOD_START = 0.25  # a CESS at which an earlier model is better learnt on than replaced

@@ -10,14 +10,12 @@ from .._plan import Plan
 from ..flows._options import TrainingOptions
 from ..flows._transport import Transport
 from ..models._composed import Defence, Empirical
-from ..models._model import Normal
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Normal, Sample
 from ..potentials._path import Path
 from ..potentials._priors.base import PriorBase
-from ._candidate import Candidate
 from ._chains import rejuvenated
 from ._flow_problem import FlowProblem
-from ._task import Lesson, Task
+from ._task import Candidate, Lesson, Task
 from ._training import USUAL_STEPS, identity, train
 
 BASE_DRAWS, BASE_NUMBERS = 2**16, 2**22  # sources for a flow from the base; their coordinates

@@ -17,7 +17,7 @@ from ..ensemble._weights import (
 )
 from ..flows._options import TrainingOptions
 from ..flows._transport import Transport
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Sample
 from ..moves._tuned import TunedMove
 from ..potentials._energy import Energy
 from ..potentials._path import Tempered

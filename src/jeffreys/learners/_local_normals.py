@@ -9,10 +9,8 @@ from torch import Tensor
 from .._run.budget import POOL, Budget
 from .._run.random import Random
 from ..explore._bfgs import slopes_and_hessians
-from ..models._em import LIGHTEST
-from ..models._mixture import Mixture, centred, rolled, root_of, unrolled
-from ..models._model import Normal
-from ..models._sample import Sample
+from ..models._mixture import LIGHTEST, Mixture, centred, rolled, root_of, unrolled
+from ..models._model import Normal, Sample
 from ..moves._local import local_move, run_chains
 from ..moves._move import Tuning
 from ..moves._random_walk import DIFFERENCES

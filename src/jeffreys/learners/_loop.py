@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._plan import Plan
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.random import Random
 from .._run.repeated import Repeated
 from ..flows._transport import Transport
 from ..losses._terms import JeffreysLoss
-from ..models._sample import Sample
+from ..models._model import Sample
 from ._flow_problem import FlowProblem
 from ._optimiser import flattened, minimise
 from ._replay_buffer import ReplayBuffer
@@ -99,9 +99,7 @@ class Loop:
         objective = Objective(flow, problem, loss)
         # Training that has lasted so long is likely to last as long again, if it may.
         likely = min(self.earlier + steps, options.max_steps - self.earlier)
-        repeated = partial(
-            Repeated, "training", run=run, steps=likely, compile=options.compile
-        )
+        repeated = partial(Repeated, "training", run=run, steps=likely, compile=options.compile)
 
         def batches() -> Iterator[tuple[Sample, Tensor]]:
             nonlocal buffer

@@ -16,8 +16,7 @@ from .._storage.codec import record
 from ..flows._triangular import TriangularMap
 from ..losses._terms import tamed
 from ..models._composed import carried
-from ..models._model import Normal
-from ..models._sample import Sample
+from ..models._model import Normal, Sample
 from ..potentials._path import Path
 from ..potentials._transformed import Reparametrised
 from ._axes import find_axes

@@ -13,10 +13,8 @@ from ..diagnostics._score import NOTABLE_MISS
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 from ..losses._terms import tamed
-from ..models._em import em_step
-from ..models._mixture import Mixture, rolled
-from ..models._model import widening
-from ..models._sample import MAX_SCORED, Sample
+from ..models._mixture import Mixture, em_step, rolled
+from ..models._model import MAX_SCORED, Sample, widening
 from ..potentials._energy import TargetEnergy
 from ._rounds import Progress, Round, Stopping, learn
 

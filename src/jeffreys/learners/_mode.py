@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .._plan import MODES
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.random import Random
 from .._storage.codec import record
 from ..flows._sparse import Hierarchy, SparseMap, Whitening
 from ..models._composed import Pushed, carried
-from ..models._model import Model, Normal
-from ..models._sample import Sample
+from ..models._model import Model, Normal, Sample
 from ..moves._hmc import HMC
 from ..moves._move import Tuning
 from ..moves._tuned import TunedMove, warm_up

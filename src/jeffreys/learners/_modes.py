@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._plan import MODES
-from .._run.progress import no_tick
+from .._run.printing import no_tick
 from .._run.random import Random
 from .._run.run import Run
 from .._storage.codec import record
@@ -25,7 +25,7 @@ from ..ensemble._estimate import Estimate
 from ..explore._bfgs import HORIZON, bfgs
 from ..explore._walkers import MARGIN, MOST_MOVES, Walkers, Walking, settle
 from ..models._composed import carried
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..potentials._energy import TargetEnergy
 from ._mode import Mode, first_mode, learn_mode
 

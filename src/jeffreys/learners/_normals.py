@@ -18,8 +18,7 @@ from ..explore._screening import Cloud
 from ..explore._search import LATER_REACH, NEAR_REACH
 from ..models._composed import Defence
 from ..models._mixture import Mixture
-from ..models._model import Normal
-from ..models._sample import Sample
+from ..models._model import Normal, Sample
 from ..potentials._energy import TargetEnergy
 from ._defend import challengers, defend
 from ._local_normals import chain_sizes, local_normals

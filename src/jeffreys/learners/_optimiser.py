@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.repeated import Repeated
 
 # Short memories, since a round is a few hundred steps.

@@ -11,7 +11,7 @@ from .._run.runtime import in_chunks
 from .._storage.codec import record
 from ..ensemble._weights import effective_fraction, log_mean_exp, systematic_indices, truncated
 from ..flows._transport import Transport
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..potentials._path import State
 from ._flow_problem import FlowProblem
 

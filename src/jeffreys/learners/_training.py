@@ -9,20 +9,20 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._plan import TRAINING, WEIGHING, Plan
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.random import Random
 from .._storage.codec import record
 from ..diagnostics._score import score_weights
 from ..ensemble._weights import systematic_indices, truncated
 from ..flows._transport import Transport
 from ..losses._terms import VARIANCE_WEIGHT, JeffreysLoss, reverse_share
-from ..models._sample import MAX_SCORED
+from ..models._model import MAX_SCORED
 from ..moves._local import LEAPFROGS
-from ._candidate import Candidate
 from ._flow_problem import FlowProblem
 from ._loop import BLOCK, Loop, Renewal
 from ._replay_buffer import ReplayBuffer
 from ._rounds import LEAST_GAIN, Progress, Round, Stopping, learn
+from ._task import Candidate
 
 BOLD_RATE, GENTLE_RATE = 1e-2, 3e-3  # a fresh flow has far to go; a good start must survive
 FIRST_ROUND = 250  # steps; fewer do not get past the optimiser's warm-up

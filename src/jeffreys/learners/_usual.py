@@ -3,21 +3,19 @@
 from dataclasses import replace
 from functools import partial
 
-from .._run.progress import no_tick
+from .._run.printing import no_tick
 from ..explore._search import Search
 from ..explore._walkers import Walking
 from ..models._composed import carried
 from ..models._mixture import Mixture
-from ..models._model import Normal
-from ..models._sample import MAX_SCORED
+from ..models._model import MAX_SCORED, Normal
 from ..smc._stage import Stage
-from ._candidate import Candidate
 from ._chains import rejuvenated
 from ._flow import SplineFlow
 from ._map import reparametrised
 from ._mixture import ROUNDS, refine_mixture
 from ._normals import fit_normals
-from ._task import Learner, Lesson, Task
+from ._task import Candidate, Learner, Lesson, Task
 
 FAR_WORSE = 0.5  # of the best CESS so far
 

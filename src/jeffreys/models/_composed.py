@@ -11,8 +11,7 @@ from .._run.random import Random
 from .._run.runtime import as_index, in_chunks, with_gradient
 from .._storage.codec import record
 from ._mixture import Mixture
-from ._model import Model
-from ._sample import Sample
+from ._model import Model, Sample
 
 
 class Bijection(Protocol):

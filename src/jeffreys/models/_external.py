@@ -16,8 +16,7 @@ from .._run.runtime import chunk_size
 from .._storage.codec import Supplied, record
 from ..spaces._custom import CustomSpace
 from ..spaces._space import Space
-from ._model import Model
-from ._sample import Sample
+from ._model import Model, Sample
 
 PROBES = 512  # draws that show its units, and that a file knows it by
 

@@ -19,8 +19,7 @@ from ..spaces._variables import Variable
 from ._fixed_bonds import FixmanFactor
 from ._geometry import angles, by_atom, dihedrals, distances, dot, unit
 from ._molecule import Molecule
-from ._placement import Placement, frame
-from ._z_matrix import Saved, z_matrix
+from ._z_matrix import Placement, Saved, frame, z_matrix
 
 FARTHEST = 15.0  # of a log-length or a logit, beyond which atoms would overflow or fall on a line
 NEWTON_STEPS, SETTLED = 30, 1e-3  # a few do from a sound structure; a gain in kT

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._plan import PARTICLES, TRAINING, Plan
-from .._run.progress import Tick, no_tick
+from .._plan import CPU_BATCH, PARTICLES, TRAINING, Plan
+from .._run.printing import Tick, no_tick
 from .._run.random import Random
 from .._storage.codec import record
 from ..core._problem import Problem
@@ -24,12 +24,11 @@ from ..flows._transport import Transport
 from ..learners._chains import rejuvenated
 from ..learners._flow import SplineFlow, from_unit_normals
 from ..learners._flow_problem import FlowProblem
-from .._plan import CPU_BATCH
 from ..learners._optimiser import flattened, gradient_of, minimise
 from ..learners._rounds import Progress, Round, Stopping, learn
 from ..learners._task import Lesson, Task
 from ..learners._training import BOLD_RATE, FIRST_ROUND, GENTLE_RATE
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..potentials._energy import Energy
 from ._torsion_flow import BINS, HIDDEN, TorsionTransport
 

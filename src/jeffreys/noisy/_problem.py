@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..learners._flow_problem import FlowProblem
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..potentials._energy import Energy
 from ..potentials._path import Path, Tempered
 from ._estimates import NoisyEnergy, estimates_of

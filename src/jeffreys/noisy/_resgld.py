@@ -20,8 +20,7 @@ from ..moves._mala import MALA
 from ..moves._move import Density, Info, Move, Tuning
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, Tempered
-from ._anchors import spread_over
-from ._estimates import FiniteSumEnergy, anchored, estimates_of
+from ._estimates import FiniteSumEnergy, anchored, estimates_of, spread_over
 from ._sgld import LEG, SGLD, UNADJUSTED
 
 TRIALS = 8  # estimates from which a variance is measured

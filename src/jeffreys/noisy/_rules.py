@@ -6,8 +6,7 @@ from typing import cast
 
 from torch import Tensor
 
-from ..core._problem import Problem
-from ..core._rules import ENSEMBLE, TUNING_STEPS, StageRules
+from ..core._problem import ENSEMBLE, TUNING_STEPS, Problem, StageRules
 from ..diagnostics._report import StageReport
 from ..diagnostics._weights import NOTABLE_LOG_Z
 from ..explore._options import ANCHORS
@@ -24,8 +23,7 @@ from ._evaluators import NoisyEvaluator
 from ._problem import NoisyProblem
 from ._resgld import ReSGLD, refuse_move
 from ._sgld import SGLD, SGLDLeg
-from ._surrogate import Audit, Surrogate
-from ._surrogate_fit import audit, fit_surrogate
+from ._surrogate import Audit, Surrogate, audit, fit_surrogate
 
 FEWEST_PARTICLES = 2**12  # the next flow would learn fewer by heart
 CHEAP_SAVING = 32  # an exact energy that costs more mini-batches than this gets fewer particles

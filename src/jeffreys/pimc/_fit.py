@@ -17,8 +17,7 @@ from .._run.run import Run
 from .._run.runtime import plain_autograd
 from ..core._algorithm import Distillation
 from ..core._exploration import Explored
-from ..core._problem import Problem
-from ..core._rules import StageRules
+from ..core._problem import Problem, StageRules
 from ..core._saved import Distilled
 from ..explore._options import TemperingOptions
 from ..flows._options import TrainingOptions

@@ -16,9 +16,9 @@ from .._storage.codec import record
 from .._storage.records import write_record
 from ..core._saved import SavedGenerator, check_space
 from ..diagnostics._report import Report
-from ..generator._distribution import FlowDistribution
 from ..generator._generator import BoltzmannGenerator
 from ..generator._sampling import Sampling, first_stages
+from ..generator._transport import FlowDistribution
 from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path
 from ..smc._stage import Stage

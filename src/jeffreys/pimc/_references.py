@@ -9,18 +9,19 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.run import Run
+from .._storage.codec import record
 from ..core._saved import Distilled
 from ..explore._basins import Basins
 from ..explore._options import TemperingOptions
 from ..explore._references import ReferenceSet, Rungs
 from ..explore._tempering import Tempering
 from ..explore._walkers import Walking
+from ..moves._mala import MALA
 from ..moves._move import Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..smc._stage import advance
 from ..smc._step import Particles
-from ._pcn import PCN
 from ._polymer import RingPolymer, System
 
 BATCHES, BATCH_SIZE = 16, 4096  # errors good to 18%; enough to train a flow on
@@ -126,3 +127,17 @@ def _stiffness(points: Tensor, system: System, beads: int) -> Tensor:
     precisions = 1 / points.var(0).view(beads, -1)
     excess = precisions - system.springs(beads, points.device)
     return excess.gather(0, (excess - DOUBT * precisions).argmax(0, keepdim=True))[0]
+
+
+@record("pcn")
+@dataclass(frozen=True)
+class PCN(MALA):
+    """Preconditioned Crank-Nicolson Langevin.
+
+    It keeps a Gaussian with the factor's widths exactly invariant. So coordinates that are nearly
+    such a Gaussian cost no acceptance, however many there are.
+    """
+
+    def _lengths(self, step: Tensor) -> tuple[Tensor, Tensor]:
+        half = (step / 2).clamp(max=0.5)  # longer ones would meet the limit on the drift
+        return 2 * half / (1 + half.square()), half

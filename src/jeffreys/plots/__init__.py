@@ -5,8 +5,7 @@ Each function takes optional axes, returns the axes that it drew on, and never c
 
 from ._distributions import corner, marginals, samples
 from ._rare import free_energy, profile, ramachandran, tail
-from ._runs import stages, tempering
-from ._sweeps import sweep
+from ._runs import stages, sweep, tempering
 
 __all__ = [
     "corner",

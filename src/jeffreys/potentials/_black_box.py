@@ -14,8 +14,7 @@ from torch import Tensor
 
 from .._run.runtime import with_gradient
 from ..spaces._variables import Layout
-from ._blame import Failure
-from ._breakdowns import is_breakdown, may_break_down
+from ._blame import Failure, is_breakdown, may_break_down
 from ._pools import Workers
 from ._returns import Reader
 

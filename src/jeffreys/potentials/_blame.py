@@ -1,10 +1,12 @@
-"""The point at which a user's function raised, found and written on the exception."""
+"""Exceptions of a user's function: the point that raised one, and those that stand for a NaN."""
 
+import math
 import pickle
 import re
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,10 @@ CONTROLS = 3  # other points to try, before a fault is taken to be at every poin
 NOT_OF_A_POINT = (MemoryError, TimeoutError, torch.cuda.OutOfMemoryError)
 # Torch's words when it refuses a whole tensor. A fit meets these as it tries dtypes, and goes on.
 OF_THE_TENSOR = re.compile("dtype|scalar type|[Dd]ouble|requires grad|CUDA error")
+# Python's math module, SciPy's checks and torch's distributions all raise a plain ValueError.
+PHRASES = "math domain error", "infs or NaNs", "to satisfy the constraint", "positive definite"
+
+_POINTWISE = ContextVar("whether a function of one point may break down", default=False)
 
 
 class Failure:
@@ -126,3 +132,31 @@ def _arrived(data: bytes, trace: str, rows: np.ndarray | None) -> Failure:
         error = RuntimeError(trace.splitlines()[-1])
     error.__cause__ = RuntimeError(f"in a worker:\n{trace}")
     return Failure(error, rows)
+
+
+def is_breakdown(error: Exception) -> bool:
+    """An overflow, a division by 0, a failed factorisation or an invalid parameter."""
+    kinds = ArithmeticError, np.linalg.LinAlgError, torch.linalg.LinAlgError
+    worded = isinstance(error, ValueError) and any(each in str(error) for each in PHRASES)
+    return isinstance(error, kinds) or worded
+
+
+@contextmanager
+def pointwise_breakdowns(allowed: bool) -> Iterator[None]:
+    """Within this, a black box turns one point's breakdown into a NaN, and goes on to the next."""
+    token = _POINTWISE.set(allowed)
+    try:
+        yield
+    finally:
+        _POINTWISE.reset(token)
+
+
+def may_break_down() -> bool:
+    return _POINTWISE.get()
+
+
+def in_parts(energies: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
+    """After a breakdown somewhere in a batch: smaller ones, until single points can be NaN."""
+    if len(points) == 1:
+        return points.sum(1).double() * math.nan
+    return torch.cat([energies(part) for part in points.chunk(8)])  # fewer repeats than halving

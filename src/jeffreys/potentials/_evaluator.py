@@ -15,8 +15,7 @@ from ..models._model import Model
 from ..spaces._space import Space
 from ._batches import Batches
 from ._black_box import BlackBox
-from ._blame import note_the_point
-from ._breakdowns import in_parts, is_breakdown, pointwise_breakdowns
+from ._blame import in_parts, is_breakdown, note_the_point, pointwise_breakdowns
 
 EnergyFunction = Callable[[Tensor], Tensor]
 

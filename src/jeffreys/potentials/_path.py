@@ -12,8 +12,7 @@ from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import joined
 from .._storage.codec import record
-from ..models._model import Model
-from ..models._sample import Sample
+from ..models._model import Model, Sample
 from ._energy import Energy, TargetEnergy
 from ._transformed import Transformed
 

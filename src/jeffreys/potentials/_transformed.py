@@ -11,7 +11,7 @@ from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import in_chunks
 from ..models._composed import Bijection
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..spaces._space import Space
 from ._energy import TargetEnergy
 from ._faults import ANCHORS

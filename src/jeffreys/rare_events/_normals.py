@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from ..models._em import em_step
-from ..models._mixture import Mixture, root_of
+from ..models._mixture import Mixture, em_step, root_of
 
 BLOCKS = 32  # of rows, dealt out in turn, so that each share has some of every part of an event
 MOST_COMPONENTS, FEWEST_EACH = 32, 24  # effective points for a component, with a quarter held out

@@ -9,11 +9,10 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from .._run.progress import Tick
+from .._run.printing import Tick
 from ..ensemble._estimate import Estimate, estimate_from
 from ..ensemble._weights import effective_fraction
 from ..moves._hmc import HMC
-from ..moves._jump import Jump
 from ..moves._local import LEAPFROGS
 from ..moves._random_walk import RandomWalk
 from ..moves._tuned import TunedMove, warm_up
@@ -22,7 +21,7 @@ from ..smc._replay import FEWEST_BATCHES
 from ..smc._step import Particles, follow
 from ._biased import Biased, Level, scores_of, taking_turns
 from ._charts import charts_for
-from ._model_move import ModelMove
+from ._moves import Jump, ModelMove
 from ._start import Start
 
 NODES = {1: 64, 2: 28}  # on each axis within the limits: a few to each bend of a profile

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..ensemble._draws import HEAVY
 from ..ensemble._ensemble import Ensemble
 from ..ensemble._estimate import Estimate, estimate_from
-from ..ensemble._tails import HEAVY
 from ..ensemble._weights import pareto_k, running_total
 from ..potentials._energy import TargetEnergy
-from ._proposal import Drawn
+from ._adaptation import Drawn
 from ._score import Score
 
 BATCHES = 512  # of independent draws, so that the errors are themselves good to 3%

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import torch
 
-from .._run.progress import Tick
+from .._run.printing import Tick
 from ..smc._replay import FEWEST_BATCHES, LEAST_SIZE
 from ..smc._step import follow, resample
+from ._adaptation import Drawn
 from ._biased import Biased, Level, scores_of
-from ._proposal import Drawn
 from ._start import Start
 
 SIZE = 256  # of a batch, so that about fifty of its points pass each level

@@ -7,7 +7,7 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from .._run.progress import Tick
+from .._run.printing import Tick
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices
 from ..models._composed import Pushed
@@ -15,8 +15,7 @@ from ..moves._tuned import TunedMove, choose_move, warm_up
 from ..potentials._path import State, chain_by_chain, side_by_side
 from ._biased import Biased, Level, distinct_rows, scores_of, taking_turns
 from ._charts import Chart
-from ._model_move import ModelMove
-from ._redraw import Redraw
+from ._moves import ModelMove, Redraw
 
 KEPT = 0.2  # of the points at each level. Fewer lose parts of the event, and more cost levels
 TURNS = 9  # moves in a sweep, two or three of each kind. The states of a level's last sweep count

@@ -6,16 +6,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._run.progress import Tick
+from .._run.printing import Tick
 from ..diagnostics._score import UNEXPLAINED
 from ..ensemble._weights import log_mean_exp
 from ..models._composed import Pushed
 from ..potentials._path import State
-from ._adaptation import FEWEST_POINTS, Adaptation, Adapted, enough, scaled
+from ._adaptation import FEWEST_POINTS, Adaptation, Adapted, Drawn, Models, enough, scaled
 from ._biased import Biased
 from ._charts import charts_for
 from ._design_points import find_faces
-from ._proposal import Drawn, Models
 from ._result import TailProbability, summarised
 from ._score import Score
 from ._start import Start

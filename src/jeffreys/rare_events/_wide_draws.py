@@ -14,10 +14,10 @@ from ..diagnostics._score import UNEXPLAINED
 from ..models._composed import Pushed
 from ..moves._tuned import warm_up
 from ..potentials._path import State, chain_by_chain
+from ._adaptation import AT_ONCE
 from ._biased import Biased, Level, scores_of
 from ._charts import Chart
-from ._model_move import ModelMove
-from ._proposal import AT_ONCE
+from ._moves import ModelMove
 from ._subset import Above
 
 NARROWEST, WIDEST = 1.2, 8.0  # of the target's width; an event at 8 sigma is then a common one

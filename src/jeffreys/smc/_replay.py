@@ -8,8 +8,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from .._run.printing import Tick, no_tick
 from .._run.processes import ONE_PROCESS, Processes
-from .._run.progress import Tick, no_tick
 from .._run.random import Random
 from .._run.runtime import chunk_size, joined
 from ..ensemble._draws import Draws

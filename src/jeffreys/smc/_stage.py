@@ -17,8 +17,7 @@ from ..flows._sparse import SparseMap
 from ..flows._transport import Transport
 from ..flows._triangular import TriangularMap
 from ..models._composed import Defence, DefensiveMixture, Empirical, Pushed, carried, defended
-from ..models._model import Model
-from ..models._sample import Sample
+from ..models._model import Model, Sample
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy

@@ -21,7 +21,7 @@ from ..ensemble._weights import (
     log_mean_exp,
     systematic_indices,
 )
-from ..models._sample import Sample
+from ..models._model import Sample
 from ..moves._move import Density
 from ..moves._tuned import TunedMove
 from ..potentials._path import State

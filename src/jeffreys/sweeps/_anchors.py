@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._fit import fit
 from .._run.budget import KEPT_BACK, Limits, least_calls
-from .._run.progress import no_tick
+from .._run.printing import no_tick
 from ..diagnostics._score import MISSED_WEIGHT
 from ..ensemble._draws import Draws, lengthened
 from ..ensemble._weights import effective_fraction, log_mean_exp, pareto_k, weightless_if_lost

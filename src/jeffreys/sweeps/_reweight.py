@@ -12,9 +12,8 @@ from .._run.printing import announce
 from .._run.random import Random
 from .._run.runtime import chunk_size, plain_autograd
 from ..diagnostics._weights import DEGENERATE_ESS, falls_short, neglected_rows
-from ..ensemble._draws import Draws
+from ..ensemble._draws import HEAVY, Draws
 from ..ensemble._ensemble import Ensemble, as_ensemble, draws_of
-from ..ensemble._tails import HEAVY
 from ..ensemble._weights import weightless_if_lost
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential, evaluator_of

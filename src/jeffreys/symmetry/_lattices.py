@@ -10,12 +10,11 @@ from .._run.random import Random
 from ..core._problem import Problem
 from ..flows._options import TrainingOptions
 from ..flows._transport import Transport
-from ..learners._candidate import Candidate
 from ..learners._chains import rejuvenated
 from ..learners._flow import SplineFlow, from_unit_normals
 from ..learners._flow_problem import FlowProblem
-from ..learners._task import Lesson, Task
-from ..models._sample import Sample
+from ..learners._task import Candidate, Lesson, Task
+from ..models._model import Sample
 from ._lattice_flow import BINS, HIDDEN, LatticeTransport
 
 BATCH_SITES, BATCH = 2**13, (64, 512)  # sites x points in a step on a CPU, and the range of points

@@ -8,15 +8,13 @@ from torch import Tensor
 from .._run.random import Random
 from ..core._problem import Problem
 from ..explore._basins import Basins
-from ..learners._candidate import Candidate
 from ..learners._chains import rejuvenated
 from ..learners._distil import distil
 from ..learners._flow import SplineFlow
-from ..learners._task import Lesson, Task
+from ..learners._task import Candidate, Lesson, Task
 from ..learners._usual import USUAL, with_mixture
 from ..models._composed import Pushed
-from ..models._model import Normal
-from ..models._sample import MAX_SCORED, Sample
+from ..models._model import MAX_SCORED, Normal, Sample
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..spaces._custom import CustomSpace

@@ -3,8 +3,7 @@
 from ._clusters import DW4, LJ13
 from ._lattices import Ising, Phi4
 from ._many_well import ManyWell
-from ._mixtures import GMM40, GaussianMixture, Mixture3D
-from ._noisy_mixture import NoisyMixture
+from ._mixtures import GMM40, GaussianMixture, Mixture3D, NoisyMixture
 from ._planes import Annulus, Himmelblau, MultipleWell, PeriodicWell, ThreeWell
 from ._poisson import ScreenedPoisson
 from ._quantum import QuantumLine
