@@ -52,8 +52,8 @@ def test_a_mixture_s_density_is_that_of_its_draws():
 @pytest.mark.parametrize(
     "base", [MIXTURE, Normal(MIXTURE.mean, MIXTURE.scale, MIXTURE.periodic)], ids=type
 )
-def test_stratified_draws_are_exact_and_more_even_than_independent_ones(base):
-    points = base.stratified(rng(), 400, 250).points
+def test_quasi_random_draws_are_exact_and_more_even_than_independent_ones(base):
+    points = base.quasi_random(rng(), 400, 250).points
     weights = weights_of_a_normal(base, points.flatten(0, 1)).view(400, -1)
     assert_agrees(mean_of(weights.mean(1)), 1, 0.01)
     assert points[..., 0].mean(1).var() < 0.5 * points[..., 0].var() / 250

@@ -218,7 +218,7 @@ def test_draws_that_no_map_serves_are_chained_and_have_true_errors():
 
     generator = jf.fit(bananas, 40, seed=0, progress=False)
     (stage,) = generator._stages
-    assert stage.chain > 1
+    assert stage.chain_length > 1
     before, errors = generator.potential.calls, []
     for seed in range(8):
         ensemble = generator.sample(6000, seed=seed)

@@ -7,6 +7,14 @@ from torch import Tensor
 from .codec import encode
 from .generator_1 import migrate_generator
 
+# Fields by their names up to format 3, for each tag.
+RENAMED = {
+    "stage": {"patch": "defence", "stratified": "quasi_random", "chain": "chain_length"},
+    "patched": {"patch": "defence"},
+    "walkers": {"doubt": "noise"},
+    "basins": {"floors": "minima"},
+}
+
 
 def import_generator(
     tensors: dict[str, Tensor], settings: dict[str, Any], version: int
@@ -18,19 +26,15 @@ def import_generator(
 
 
 def migrate_records(tree: Any) -> Any:
-    """Up to format 3, a `defence` was a `patch`, and a search's `minima` were its `floors`.
-
-    In format 2, annealing was a `bridge` of whole stages, and an averaged model held a stage too.
-    A walker's `noise` was its `doubt`, and it had `extents` too.
-    """
+    """In format 2, annealing was a `bridge` of whole stages, and an averaged model held a stage."""
     if isinstance(tree, list):
         return list(map(migrate_records, tree))
     if not isinstance(tree, dict):
         return tree
     tree = {key: migrate_records(part) for key, part in tree.items()}
     match tree:
-        case {"record": "stage" | "patched" as tag, "fields": {"patch": defence, **rest}}:
-            tree = _with(tag, rest, defence=defence)
+        case {"record": tag, "fields": fields} if tag in RENAMED:
+            tree = _with(tag, {RENAMED[tag].get(name, name): x for name, x in fields.items()})
     match tree:
         case {"record": "stage", "fields": {"bridge": {"tuple": bridge}, **rest}}:
             stages = [each["fields"] for each in bridge]
@@ -43,11 +47,8 @@ def migrate_records(tree: Any) -> Any:
             for bijection in filter(None, (stage["flow"], stage.get("coordinates"))):
                 model = tagged("pushed", source=model, bijection=bijection)
             return _with("averaged", rest, model=model)
-        case {"record": "walkers", "fields": {"doubt": noise, **rest}}:
-            rest.pop("extents", None)
-            return _with("walkers", rest, noise=noise)
-        case {"record": "basins", "fields": {"floors": minima, **rest}}:
-            return _with("basins", rest, minima=minima)
+        case {"record": "walkers", "fields": {"extents": _, **rest}}:
+            return _with("walkers", rest)
     return tree
 
 

@@ -110,8 +110,8 @@ def validate(rules: StageRules, fitted: Sequence[Fitted]) -> Validation:
     path, each = rules.path.within(run, random), calls_per_draw(stages) + 1
     affordable = min(CHECKS.share * run.budget.planned, run.budget.left()) / each
     wanted = max(VALIDATION_CALLS / each, FEWEST_BATCHES * LEAST_SIZE)
-    wanted = CHAINED if stages[-1].chain > 1 else wanted
-    affordable /= stages[-1].chain  # so few draws are each annealed
+    wanted = CHAINED if stages[-1].chain_length > 1 else wanted
+    affordable /= stages[-1].chain_length  # so few draws are each annealed
     size = rules.size(MAX_SCORED if len(stages) == 1 else ENSEMBLE)
     n = max(2, int(min(size, wanted, affordable)))
 

@@ -66,7 +66,7 @@ def frozen(task: Task, path: Path, rules: StageRules, near: TunedMove, log_z: fl
         source=candidate.source,
         defence=candidate.defence,
         log_z=log_z if candidate.defence else 0.0,
-        stratified=plan.any_model and plan.frugal,
+        quasi_random=plan.any_model and plan.frugal,
         coordinates=lesson.coordinates,
     )
     # No defence will mend what the modes of a large target miss.
@@ -141,7 +141,7 @@ def _annealed(stage: Stage, task: Task) -> Stage:
     stage = replace(stage, annealing=(*rungs[:-1], last))
     if lesson.of_modes and stage.moves:  # the annealing and the chain then cost about the same
         stage = replace(
-            stage, chain=calls_per_draw([stage]) // (stage.moves * stage.move.move.calls)
+            stage, chain_length=calls_per_draw([stage]) // (stage.moves * stage.move.move.calls)
         )
     return stage
 
@@ -165,7 +165,7 @@ def _missed_by_annealing(stage: Stage, task: Task, held_out: Sample) -> float:
 
     Taken backward through the rungs, a reference gets the weight that it would have had as a draw.
     """
-    each = 2 * calls_per_draw([stage]) * stage.chain
+    each = 2 * calls_per_draw([stage]) * stage.chain_length
     if (count := int(min(REVERSED, task.plan.budget.left() / 2 / each))) < REVERSED // 8:
         return 0.0
     path = Path(stage.restart or stage.arrival(task.before), task.target)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._storage.codec import record
-from ..diagnostics._references import energy_warnings, repeatability_warnings
+from ..diagnostics._references import energy_warnings
 from ..diagnostics._report import TemperingReport
 from ..ensemble._estimate import Estimate, as_evidence
 from ..ensemble._weights import systematic_indices
@@ -78,7 +78,7 @@ def learnt(modes: Modes, target: TargetEnergy, random: Random) -> LearntModes:
         len(modes.heavy),
         modes.have_mixed,
         modes.complete,
-        (*energy_warnings(target, *seen), *repeatability_warnings(target, *seen)),
+        energy_warnings(target, *seen),
         _lesson(modes, seen, log_z),
     )
 

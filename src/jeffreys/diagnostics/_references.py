@@ -15,13 +15,16 @@ LITTLE_RENEWAL = 0.1  # of the replicas; the references are then mostly where th
 FACE_LAYER, FACE_SHARE = 0.01, 2e-4  # of the box's width; of the references
 
 
-def energy_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> tuple[str, ...]:
+def energy_warnings(
+    target: TargetEnergy, points: Tensor, energies: Tensor, is_noisy: bool = False
+) -> tuple[str, ...]:
     """What references of the target, and their energies, show to be wrong with the energy."""
-    return (*_faults(target), *dtype_warnings(target, points, energies), *_walls(target, points))
+    found = *_faults(target), *dtype_warnings(target, points, energies), *_walls(target, points)
+    return found if is_noisy else (*found, *_repeatability(target, points, energies))
 
 
-def repeatability_warnings(target: TargetEnergy, points: Tensor, energies: Tensor) -> Iterator[str]:
-    """What more calls show: noise, or else hidden rounding. Not for a declared noisy energy."""
+def _repeatability(target: TargetEnergy, points: Tensor, energies: Tensor) -> Iterator[str]:
+    """What more calls show: noise, or else hidden rounding."""
     rows = slice(None, None, math.ceil(len(points) / REPEATED))
     change = float((target.value(points[rows]) - energies[rows]).abs().median())
     if change > max(COARSE_ENERGY, 100 * target.resolution * float(energies.abs().median())):

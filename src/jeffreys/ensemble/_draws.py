@@ -40,7 +40,7 @@ class Draws:
         caveat: the source of any bias that the errors leave out.
         usual_variance: that of a weight over the mean one, if other draws have measured it.
         energies, space: the user's own at each point, and where they lie, for reweighting.
-        scouts: gives draws of faint basins, with the log of the volume that each stands for.
+        basin_draws: gives draws of faint basins, with the log of the volume that each stands for.
         source: names the noise of these batches, which estimates from them share.
     """
 
@@ -52,12 +52,12 @@ class Draws:
     usual_variance: float | None = None
     energies: Tensor | None = None
     space: Space | None = None
-    scouts: Callable[[], tuple[Tensor, Tensor] | None] | None = None
+    basin_draws: Callable[[], tuple[Tensor, Tensor] | None] | None = None
     source: str = field(default_factory=new_source)
 
     def __getstate__(self) -> dict[str, Any]:
         """A space or a generator may hold code that cannot be pickled."""
-        return vars(self) | {"space": None, "scouts": None}
+        return vars(self) | {"space": None, "basin_draws": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"source": new_source()} | state)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._run.random import Random
 from .._run.run import Run
-from ..diagnostics._references import energy_warnings, repeatability_warnings
+from ..diagnostics._references import energy_warnings
 from ..diagnostics._report import TemperingReport
 from ..ensemble._estimate import Estimate
 from ..models._model import Model, Normal
@@ -71,11 +71,8 @@ def adopt(
     rungs = Rungs(
         ladder, [*all_points.view(*shape, -1)], [*gaps.view(shape)], len(ladder) * [unknown]
     )
-    seen = target, *rungs.coldest(path.base)
     check_symmetries(target, state.points[-1])
-    checks = run.once(
-        "checks", lambda: (*energy_warnings(*seen), *repeatability_warnings(*seen)), random
-    )
+    checks = run.once("checks", partial(energy_warnings, target, *rungs.coldest(path.base)), random)
     report = TemperingReport(
         ladder=ladder,
         log_z=unknown,

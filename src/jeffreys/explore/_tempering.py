@@ -18,7 +18,6 @@ from ..diagnostics._references import (
     FEW_PER_CHAIN,
     energy_warnings,
     mixing_warnings,
-    repeatability_warnings,
     search_warnings,
 )
 from ..diagnostics._report import TemperingReport
@@ -153,8 +152,7 @@ class Tempering:
         return chains, None
 
     def warnings(self, points: Tensor, energies: Tensor) -> tuple[str, ...]:
-        seen = self.target, points, energies
-        return (*energy_warnings(*seen), *repeatability_warnings(*seen))
+        return energy_warnings(self.target, points, energies)
 
     def finish(self, done: Progress, basins: Basins, name: str) -> ReferenceSet:
         path, last = self.path, done.last

@@ -13,7 +13,7 @@ from ..diagnostics._weights import Outliers, weight_warnings
 from ..ensemble._draws import Draws, lengthened
 from ..ensemble._ensemble import Ensemble
 from ..potentials._path import Path
-from ..rare_events._start import scouts
+from ..rare_events._start import basin_draws
 from ..smc._replay import BATCHES, MAX_BATCH_SIZE, are_resampled, replay, replay_calls
 from ..smc._stage import Stage, without_last_resampling
 from ._pooling import pool
@@ -61,7 +61,7 @@ class Sampling:
                 return replay(path, stages, n, *parts, batches=self._batches)[0]
 
             draws = draw(n) if self.ess is None else self._enough(draw, n, fitted)
-        draws = replace(draws, scouts=partial(scouts, path, fitted))
+        draws = replace(draws, basin_draws=partial(basin_draws, path, fitted))
         unmoved = self.flow_only or not any(
             each.moves or each.resample_below or each.annealing for each in stages
         )

@@ -184,7 +184,7 @@ def _neglected(
     """The log of the mass that each finds beyond the model's, over Z. Return its draws too."""
     even = normals.changed(log_shares=torch.zeros_like(normals.log_shares))
     count = budget.count(DRAWS_EACH * len(even), DEFENCE.share)
-    points, own = (x[0] for x in even.stratified(random, 1, count))
+    points, own = (x[0] for x in even.quasi_random(random, 1, count))
     energies = target.value(points)
     log_p = -energies - log_z
     covered = (math.log(COVERED) - model.value(points) - log_p).clamp(max=0)

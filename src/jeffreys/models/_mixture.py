@@ -89,7 +89,7 @@ class Mixture(Model):
         which = torch.searchsorted(ends, random.uniform(math.prod(shape)))
         return self._draw_from(which, random).view(*shape, -1)
 
-    def stratified(self, random: Random, batches: int, size: int) -> Sample:
+    def quasi_random(self, random: Random, batches: int, size: int) -> Sample:
         """Each component gets its due count."""
         which = systematic_indices(self.log_shares.expand(batches, -1), size, random)
         points = self._draw_from(which.flatten(), random).view(batches, size, -1)

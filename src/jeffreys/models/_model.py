@@ -90,7 +90,7 @@ class Model(ABC):
         """Draws with their energies, which some models get more cheaply together."""
         return Sample(points := self.draw(random, *shape), self.value(points))
 
-    def stratified(self, random: Random, batches: int, size: int) -> Sample:
+    def quasi_random(self, random: Random, batches: int, size: int) -> Sample:
         """Each is an exact draw, but each batch is spread evenly, if the model knows how."""
         return self.sample(random, batches, size)
 
@@ -141,7 +141,7 @@ class Normal(Model):
         draw = random.normal if self.mean.dtype == torch.float64 else random.noise
         return self._placed(draw(*shape, len(self.mean)))
 
-    def stratified(self, random: Random, batches: int, size: int) -> Sample:
+    def quasi_random(self, random: Random, batches: int, size: int) -> Sample:
         """Sobol's points, each batch under a random shift of its binary digits."""
         dim, cells = len(self.mean), 2**SobolEngine.MAXBIT
         digits = (SobolEngine(dim).draw(size, dtype=torch.float64) * cells).long().to(random.device)

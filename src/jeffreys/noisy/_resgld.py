@@ -118,7 +118,7 @@ class ReSGLD(Tempering):
         return chains, anchors
 
     def warnings(self, points: Tensor, energies: Tensor) -> tuple[str, ...]:
-        return energy_warnings(self.target, points, energies)
+        return energy_warnings(self.target, points, energies, is_noisy=True)
 
     def finish(self, done: Progress, basins: Basins, name: str) -> ReferenceSet:
         found = super().finish(done, basins, name)

@@ -3,13 +3,15 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
+from .._plan import Part
 from .._run.random import Random
 from ..ensemble._weights import systematic_indices, tempered, truncated, weightless_if_lost
+from ..learners._rounds import Progress, Round, Stopping
 from ..models._composed import Pushed
 from ..potentials._path import State
 from ._biased import Biased, distinct_rows, scores_of
@@ -17,7 +19,7 @@ from ._subset import SubsetSimulation
 
 LOWER_SHARE, LOWER_MODELS = 0.25, 12  # of the draws, for the curve; each model spans a decade or so
 AT_ONCE = 2**14  # draws, to bound the memory; that is still many for each worker of a pool
-ROUNDS, LEAST_GAIN = 12, 1.2  # the noise of a round's worth is about 10%
+STOPPING = Stopping(Part(1.0), rounds=11, goal=0.0)
 FEWEST_POINTS, MOST_POINTS = 6, 2**14  # to be worth a model; more only cost time
 KEPT_SHARE = 0.15  # at least, for the models that the rounds began with, so that no part is lost
 LEAST_SHARE = 0.03  # of any other model, since one that fits worse fails in other places
@@ -97,6 +99,10 @@ class Adapted(NamedTuple):
     efficiency: float  # the effective points for each draw
     log_mass: float  # of the event, which is its probability times Z
 
+    @property
+    def cost(self) -> float:
+        return -math.log(max(self.efficiency, 1e-300))
+
 
 @dataclass(frozen=True)
 class Adaptation:
@@ -130,21 +136,20 @@ class Adaptation:
 
     def rounds(self, first: Models, drawn: Drawn | None = None) -> Adapted:
         """The best of them. They may begin with a refit to some earlier draws."""
-        best, n, idle = Adapted(first, 0, -math.inf), self.size, 0
-        for _ in range(ROUNDS):
+        best, n = Adapted(first, 0, -math.inf), self.size
+        progress = Progress(best, best, drawn)
+        while not progress.is_over:
             event = self._refitted(drawn, first) if drawn else first
             drawn = self.draw(event, n)
             self.climb.tick(1, f"{drawn.effective_size / n:.1%} of the draws count")
-            idle = (idle + 1) * (drawn.effective_size < LEAST_GAIN * best.efficiency * n)
-            if drawn.effective_size > best.efficiency * n:
-                total = float(drawn.log_weights[drawn.rows].logsumexp(0))
-                best = Adapted(event, drawn.effective_size / n, total - math.log(n))
+            total = float(drawn.log_weights[drawn.rows].logsumexp(0))
+            new = Adapted(event, drawn.effective_size / n, total - math.log(n))
             # With few effective points, a round's worth is mostly chance and shows no trend.
-            settled = idle * best.efficiency * n >= 2 * enough(drawn.points.shape[1])
-            spent = self.cap - self.climb.density.score.calls < 4 * n
-            if settled or spent or len(drawn.rows) < FEWEST_POINTS:
+            is_telling = progress.best.efficiency * n >= enough(drawn.points.shape[1])
+            progress = progress.after(Round(new, conclusive=is_telling), STOPPING)
+            if self.cap - self.climb.density.score.calls < 4 * n or len(drawn.rows) < FEWEST_POINTS:
                 break
-        return best
+        return cast(Adapted, progress.best)
 
     def _refitted(self, drawn: Drawn, first: Models) -> Models:
         points, energies = drawn.points, drawn.energies

@@ -20,12 +20,12 @@ from ._biased import Biased, scores_of
 from ._charts import Chart
 
 STARTS = 64  # at a time, which fills a pool and usually shows a few dozen faces
-MOST_FACES = 512  # enough for the peaks of a long time series; each slows every draw
+MOST_POINTS = 512  # enough for the peaks of a long time series; each slows every draw
 PATIENCE = 3  # starts for each known face that find no new one; a last one is missed 1 time in 20
 PROBE = 0.02  # standard deviations, for finite differences: well above a flow's rounding
 DAMPING = 0.4  # after two steps, since whole ones swing ever wider on a face that is much curved
 ITERATIONS, SETTLED = 10, 0.2  # a plane takes two; a last step that changes weights by 2%
-SAME_FACE = 0.6  # standard deviations between design points, within which one serves for both
+SAME_POINT = 0.6  # standard deviations between design points, within which one serves for both
 NEAREST = 1.5  # standard deviations. A nearer face holds so much that the levels find it
 EVEN_SHARE = 0.1  # of the draws is spread over the faces alike, since their masses are guesses
 
@@ -57,7 +57,7 @@ class HalfSpaces(Model):
         return z.square().sum(-1) / 2 + (z.shape[-1] - 1) * LOG_SQRT_TAU - faces
 
 
-def find_faces(
+def find_design_points(
     starts: Tensor, chart: Chart, level: float, density: Biased, calls: float
 ) -> tuple[Pushed | None, bool]:
     """From these points of the event. Also say whether the calls ran out amid new faces.
@@ -70,12 +70,12 @@ def find_faces(
     for batch in starts.split(size) if len(starts) else ():
         known, z = len(found), chart.inverse(batch)[0]
         for point, energy in zip(*_designs(z, chart, level, density, last_call), strict=True):
-            if ((found - point).norm(dim=1) > SAME_FACE).all():
+            if ((found - point).norm(dim=1) > SAME_POINT).all():
                 found = torch.cat([found, point[None]])
                 energies = torch.cat([energies, energy[None]])
         cut_short = density.score.calls + size * (z.shape[1] + 1) > last_call
         idle = (idle + size) * (len(found) == known)
-        if cut_short or idle > min(PATIENCE * len(found), 2 * STARTS) or len(found) > MOST_FACES:
+        if cut_short or idle > min(PATIENCE * len(found), 2 * STARTS) or len(found) > MOST_POINTS:
             break
     if not len(found):
         return None, False

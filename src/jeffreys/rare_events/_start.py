@@ -21,7 +21,7 @@ from ..smc._step import Particles
 
 FIRST_CALLS = 2e6  # of the energy, for the first draws: 2,000 even if each is annealed
 FIRST_BATCHES, FIRST_SIZES = 64, (32, 512)  # the larger gives a good generator's Z to 0.2%
-SCOUTS = 2048  # enough for each of the most normals that a mixture has
+BASIN_DRAWS = 2048  # enough for each of the most normals that a mixture has
 
 
 @dataclass(frozen=True)
@@ -81,11 +81,11 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
     return Start(path.target, random, draw, calls, flow, first.coordinates, _basins(stages))
 
 
-def scouts(path: Path, stages: Sequence[Stage]) -> tuple[Tensor, Tensor] | None:
+def basin_draws(path: Path, stages: Sequence[Stage]) -> tuple[Tensor, Tensor] | None:
     """Draws of every basin alike, however faint, and the log of the volume that each stands for."""
     if stages[0].coordinates or not (basins := _basins(stages)) or len(basins) == 1:
         return None
-    points, energies = basins.sample(Random(0, "scouts", path.target.device), SCOUTS)
+    points, energies = basins.sample(Random(0, "basins", path.target.device), BASIN_DRAWS)
     rows, log_det = path.target.placed(points)
     return rows, energies + log_det
 

@@ -14,25 +14,25 @@ from ..potentials._path import State
 from ._adaptation import FEWEST_POINTS, Adaptation, Adapted, Drawn, Models, enough, scaled
 from ._biased import Biased
 from ._charts import charts_for
-from ._design_points import find_faces
+from ._design_points import find_design_points
 from ._result import TailProbability, summarised
 from ._score import Score
 from ._start import Start
 from ._stepping import affordable_size, step_through
 from ._subset import TURNS, USUAL_LEVELS, Above, SubsetSimulation
-from ._wide_draws import SCOUT_TURNS, hidden_hits, scout, wide_hits
+from ._wide_draws import SEARCH_TURNS, hidden_hits, local_search, wide_hits
 
 CHAINS, FEWEST_CHAINS = 320, 12  # at a level: 580 points pass it, enough for a few normals
 CLIMB_SHARE, CLIMB_ENDS_AT = 0.3, 0.6  # of a cap; it may take twice its share, not to fall short
-WIDE_SHARE, SCOUT_SHARE = 0.03, 0.04  # of a cap: small, since a search may be made five times
-FACE_SHARE = 0.25  # of a cap at most; an event of one or two parts stops far below it
+WIDE_SHARE, SEARCH_SHARE = 0.03, 0.04  # of a cap: small, since a search may be made five times
+DESIGN_SHARE = 0.25  # of a cap at most; an event of one or two parts stops far below it
 ROUND_SHARE = 0.05  # of a cap, so that a few rounds leave most of the rest to the final draws
-WIDE_DRAWS, SCOUTS, SCOUTINGS = 4096, 64, 4  # a part with a twentieth of the hits gets 3 scouts
+WIDE_DRAWS, SEARCHES, MOST_LOOKS = 4096, 64, 4  # a part with a twentieth of the hits gets 3 of them
 # Plain draws meet a part of probability 1e-5, if the score is cheap; of a cap.
 PLAIN_DRAWS, SLOW_PLAIN_DRAWS, PLAIN_SHARE = 2**20, 4096, 0.08
 LOW_LEVEL = 1  # the second, which one draw in 25 passes
 NEEDED = 0.2  # a share of the draws. Half-spaces get less where normals do better, as on a sphere
-SCOUTED_SHARE = 0.3  # of the draws, until such a part has been weighed
+FOUND_SHARE = 0.3  # of the draws, until such a part has been weighed
 ROUND, ROUND_EACH = 4096, 12  # draws; for each effective point that a refit needs
 WANTED_ERROR, FEWEST_DRAWS, MOST_DRAWS = 0.01, 20_000, 400_000  # the fewest are for the curve
 POOR = 0.003  # effective points for each draw; stepping through the levels is then the cheaper
@@ -60,7 +60,7 @@ class Tail:
     def __init__(self, start: Start, score: Score, level: float, cap: float, tick: Tick) -> None:
         self.start, self.score, self.level, self.cap, self.tick = start, score, level, cap, tick
         self.random, self.doubts = start.random, list[str]()
-        self.faces_cut_short: Pushed | None = None
+        self.unfinished: Pushed | None = None  # half-spaces whose search the calls cut short
         self.points, self.log_z = start.first_draws()
         # A generator that anneals has a target that normals do not fit, so local moves must help.
         forces = start.target.differentiable and start.calls > 1
@@ -78,7 +78,7 @@ class Tail:
         first = self.points[:: max(1, len(self.points) // wanted)][:wanted]
         references = climb.to(self.level, first, CLIMB_ENDS_AT * self.cap)
         if adapted := self._explored(references):
-            if any(x is self.faces_cut_short and share > NEEDED for share, x in adapted.event):
+            if any(x is self.unfinished and share > NEEDED for share, x in adapted.event):
                 self.doubts.append(MORE_PARTS)
             drawn = self._final_draws(adapted, references)
         else:
@@ -90,37 +90,39 @@ class Tail:
         )
 
     def _explored(self, references: State | None) -> Adapted | None:
-        """Scouts go out until they find nothing that the models neglect."""
-        faces, scouts = self._scouted(min(FACE_SHARE * self.cap, self._left() / 2))
-        event = (self.adaptation.fitted(references) if references else []) + faces
+        """Local searches go on until they find nothing that the models neglect."""
+        half_spaces, chains = self._searched(min(DESIGN_SHARE * self.cap, self._left() / 2))
+        event = (self.adaptation.fitted(references) if references else []) + half_spaces
         usual = self.adaptation.log_weights(event, references).median() if references else -math.inf
-        new = self._neglected(event, scouts, float(usual))
+        new = self._neglected(event, chains, float(usual))
         new += self._neglected(event + new, self._hidden(), float(usual))
         if not event + new:
             return None
-        for _ in range(SCOUTINGS):
+        for _ in range(MOST_LOOKS):
             adapted = self.adaptation.rounds(event + new)
             if not new or adapted.efficiency < POOR:
                 return adapted
-            if self._left() < 2 * (WIDE_SHARE + SCOUT_SHARE) * self.cap < math.inf:
+            if self._left() < 2 * (WIDE_SHARE + SEARCH_SHARE) * self.cap < math.inf:
                 break
             event, usual = adapted.event, adapted.log_mass - math.log(adapted.efficiency)
-            if not (new := self._neglected(event, self._scouted(0)[1], usual)):
+            if not (new := self._neglected(event, self._searched(0)[1], usual)):
                 return adapted
         self.doubts.append(MORE_PARTS)
         return adapted._replace(efficiency=0)
 
-    def _scouted(self, calls: float) -> tuple[Models, State | None]:
-        """The faces that so many calls find, and scouts. Both set out from wide draws."""
+    def _searched(self, calls: float) -> tuple[Models, State | None]:
+        """Half-spaces at the design points that so many calls find, and some local searches."""
         chart, event = self.climb.charts[-1], self.density.under(Above(self.level))
-        count = self._count(SCOUTS, SCOUT_SHARE / SCOUT_TURNS, 0)
+        count = self._count(SEARCHES, SEARCH_SHARE / SEARCH_TURNS, 0)
         with self.score.forgiving():
             hits = wide_hits(event, chart, self._count(WIDE_DRAWS, WIDE_SHARE), self.random)
-            faces, cut_short = find_faces(hits.points[:, 0], chart, self.level, event, calls)
-            scouts = scout(hits, event, chart, count, self.random)
+            half_spaces, cut_short = find_design_points(
+                hits.points[:, 0], chart, self.level, event, calls
+            )
+            chains = local_search(hits, event, chart, count, self.random)
         self.tick(1, "looking for other parts")
-        self.faces_cut_short = self.faces_cut_short or (faces if cut_short else None)
-        return [(1.0, faces)] if faces else [], scouts
+        self.unfinished = self.unfinished or (half_spaces if cut_short else None)
+        return [(1.0, half_spaces)] if half_spaces else [], chains
 
     def _hidden(self) -> State | None:
         """Chains in any parts that plain draws show, and that the levels do not lead to."""
@@ -144,20 +146,20 @@ class Tail:
             hits = hidden_hits(
                 replace(event, forces=False), self.level, *lower, draw, count, self.random
             )
-            chains = self._count(SCOUTS, SCOUT_SHARE / SCOUT_TURNS, 0)
-            return hits and scout(
-                event.evaluate(hits.points), event, self.climb.charts[-1], chains, self.random
+            searches = self._count(SEARCHES, SEARCH_SHARE / SEARCH_TURNS, 0)
+            return hits and local_search(
+                event.evaluate(hits.points), event, self.climb.charts[-1], searches, self.random
             )
 
-    def _neglected(self, event: Models, scouts: State | None, usual: float) -> Models:
-        """Of those scouts whose log-weights are far above the `usual` one."""
-        if scouts and event:
-            excess = self.adaptation.log_weights(event, scouts).median(1).values - usual
-            scouts = scouts.map(lambda x: x[excess > math.log(UNEXPLAINED)])
-        if not scouts or not len(scouts.points):
+    def _neglected(self, event: Models, chains: State | None, usual: float) -> Models:
+        """Of those chains whose log-weights are far above the `usual` one."""
+        if chains and event:
+            excess = self.adaptation.log_weights(event, chains).median(1).values - usual
+            chains = chains.map(lambda x: x[excess > math.log(UNEXPLAINED)])
+        if not chains or not len(chains.points):
             return []
-        together = scouts.map(lambda x: x.flatten(0, 1)[None])
-        return scaled(self.adaptation.fitted(together), SCOUTED_SHARE)
+        together = chains.map(lambda x: x.flatten(0, 1)[None])
+        return scaled(self.adaptation.fitted(together), FOUND_SHARE)
 
     def _final_draws(self, adapted: Adapted, references: State | None) -> Drawn:
         """A trial settles how they are made. To choose by what they show would bias them."""

@@ -21,7 +21,7 @@ from ._moves import ModelMove
 from ._subset import Above
 
 NARROWEST, WIDEST = 1.2, 8.0  # of the target's width; an event at 8 sigma is then a common one
-SCOUT_TURNS = 72  # enough to come in from the widest, in a hundred dimensions
+SEARCH_TURNS = 72  # enough to come in from the widest, in a hundred dimensions
 CLIMBERS, RATCHETS, SWEEP = 32, 24, 3  # each ratchet about halves the mass that is left
 
 
@@ -34,15 +34,17 @@ def wide_hits(event: Biased, chart: Chart, draws: int, random: Random) -> State:
     return state.map(lambda x: x[hits])
 
 
-def scout(hits: State, event: Biased, chart: Chart, count: int, random: Random) -> State | None:
+def local_search(
+    hits: State, event: Biased, chart: Chart, count: int, random: Random
+) -> State | None:
     """Some hits walk in toward where their own parts are most likely. Return their later states."""
     rows = random.permutation(min(len(hits.points), 4 * count))[:count]
     if not len(rows):
         return None
     state, move = hits.map(lambda x: x[rows]), ModelMove(chart.standard()).tuned()
     move = move.with_step(move.tuning.step.expand(len(rows), 1))
-    visited = list(islice(warm_up([move], state, event, random), SCOUT_TURNS))
-    return chain_by_chain(visited[SCOUT_TURNS // 2 :: 3])
+    visited = list(islice(warm_up([move], state, event, random), SEARCH_TURNS))
+    return chain_by_chain(visited[SEARCH_TURNS // 2 :: 3])
 
 
 def hidden_hits(

@@ -21,7 +21,7 @@ class StageOptions:
     Attributes:
         ladder: the values of t at which stages end, rising to 1. By default there is one stage.
         min_cess: below this held-out CESS, that stage's draws are annealed to the target.
-        plain: give the paper's Algorithm 1 as it is printed: flows alone, with no patch for mass
+        plain: give the paper's Algorithm 1 as it is printed: flows alone, with no defence for mass
             that they neglect, and no annealing. With no `ladder`, poor stages are then split.
         resample_below: resample between stages when the ESS falls below this.
         moves: moves after every stage. By default, enough to decorrelate the points between

@@ -85,7 +85,9 @@ def replay_calls(stages: Sequence[Stage], n: int, flow_only: bool, batches: int 
     if chain == 1:
         return (n if least == 1 else batches * size) * calls_per_draw(stages)
     starts, link = _starts(size, chain), stages[0].moves * stages[0].move.move.calls
-    each = calls_per_draw([replace(stages[0], chain=1)]) + link * (math.ceil(size / starts) - 1)
+    each = calls_per_draw([replace(stages[0], chain_length=1)]) + link * (
+        math.ceil(size / starts) - 1
+    )
     return batches * starts * each
 
 
@@ -94,7 +96,7 @@ def _batches(
 ) -> tuple[int, int]:
     """Their number, and the least size in which they are drawn."""
     resampled = are_resampled(stages, flow_only)
-    related = resampled or (not flow_only and any(stage.stratified for stage in stages))
+    related = resampled or (not flow_only and any(stage.quasi_random for stage in stages))
     usual = max(FEWEST_BATCHES, min(BATCHES, n // (LEAST_SIZE * _chain(stages, flow_only))))
     batches = batches or min(
         n, max(usual if related else INDEPENDENT_BATCHES, math.ceil(n / MAX_BATCH_SIZE))
@@ -103,7 +105,7 @@ def _batches(
 
 
 def _chain(stages: Sequence[Stage], flow_only: bool) -> int:
-    return stages[0].chain if stages and stages[0].moves and not flow_only else 1
+    return stages[0].chain_length if stages and stages[0].moves and not flow_only else 1
 
 
 def _starts(size: int, chain: int) -> int:
@@ -122,7 +124,7 @@ def draw_batches(
         particles = smc_step(particles, energies, 0, None, random)[0]
     else:
         source, start = (stages[0].source if stages else None) or path.base, 0.0
-        draw = source.stratified if stages and stages[0].stratified else source.sample
+        draw = source.quasi_random if stages and stages[0].quasi_random else source.sample
         particles = Particles.of(draw(random, count, _starts(size, _chain(stages, flow_only))))
         for index, stage in enumerate(stages):
             taken = replace(stage, moves=0, resample_below=0) if flow_only else stage

@@ -92,10 +92,10 @@ class Stage:
         log_z: an estimate at the stage's start. It only sets the defence's share, with no bias.
         annealing: if the flow is poor, rungs that lead on from its draws to U_t.
         restart: a model that those rungs start from instead.
-        stratified: whether each batch is spread evenly over the source, as expensive calls deserve.
+        quasi_random: whether each batch is spread evenly over the source, as dear calls deserve.
         coordinates: if there is such a map, all of the above happens on its input side.
-        chain: the draws that each particle gives, with the `moves` between them, so that they
-            share the cost of its annealing (Dau and Chopin, 2022). They all keep its weight.
+        chain_length: the draws that each particle gives, with the `moves` between them. They keep
+            its weight and share the cost of its annealing: waste-free SMC (Dau and Chopin, 2022).
     """
 
     t: float
@@ -109,9 +109,9 @@ class Stage:
     log_z: float = 0.0
     annealing: tuple[Rung, ...] = ()
     restart: Model | None = None
-    stratified: bool = False
+    quasi_random: bool = False
     coordinates: Coordinates | None = None
-    chain: int = 1
+    chain_length: int = 1
 
     def arrival(self, before: Model) -> Model:
         """What the flow and the defence make of the density before the stage."""
@@ -148,7 +148,7 @@ def calls_per_draw(stages: Sequence[Stage]) -> int:
         annealing += 2 * bool(stage.annealing)  # to weigh at the first rung, and to start its move
         # Past the first stage, both ends of the annealing call the energy.
         each = (1 + annealing) * (2 if index and annealing and not stage.restart else 1)
-        total += math.ceil(each / stage.chain)
+        total += math.ceil(each / stage.chain_length)
         total += stage.moves * stage.move.move.calls + bool(stage.moves)
     return total
 

@@ -33,8 +33,11 @@ PILOT, PILOT_BATCHES = 1024, 8  # its draws that judge the values beside it
 DRAWS = 10_000, 200_000  # by default: from a log Z to about 0.02, to 1.6 MB of weights a value
 OVERLAP = 0.3  # of what a pilot is worth at its own anchor, that each value must get from them all
 LIGHT_TAIL, NOTABLE = 0.6, 0.02  # Pareto k of a value's weights, unless none has this share
-SCOUTING, FAINT = 1 / 8, 7.0  # of a search's effort; in log mass, below which a basin is no news
-FIT_SHARE, SCOUT_SHARE, DRAWS_SHARE = 0.4, 0.2, 0.3  # of what a cap has left; of it; of it
+BRIEF_SEARCH, FAINT = (
+    1 / 8,
+    7.0,
+)  # of a search's effort; the log mass below which none counts
+FIT_SHARE, SEARCH_SHARE, DRAWS_SHARE = 0.4, 0.2, 0.3  # of what a cap has left; of it; of it
 
 Energies = Callable[[Sequence[float], Draws], Tensor]  # (values, draws)
 
@@ -67,13 +70,16 @@ class Anchors:
         """The same in a resumed sweep, so that its plan is the same."""
         return self.spent() + self._recalled
 
-    def place(self, scouted: Sequence[float]) -> None:
+    def place(self, searched: Sequence[float]) -> None:
         """Fit both ends, and then wherever the draws overlap too little or a walker finds news."""
         for value in dict.fromkeys([self.values[-1], self.values[0]]):
             self._add(value)
         self._fill_gaps()
-        for value in scouted:
-            if value not in self._fitted and (news := self._scout(value, len(scouted))) is not None:
+        for value in searched:
+            if (
+                value not in self._fitted
+                and (news := self._new_basins(value, len(searched))) is not None
+            ):
                 self._add(value, news)
                 self._fill_gaps()
 
@@ -102,7 +108,7 @@ class Anchors:
             batched_draws(x.generator, size * BATCHES, BATCHES, self._seed(x.value, "draws"))
             for x in self.anchors
         ]
-        draws = replace(lengthened(parts), scouts=None)
+        draws = replace(lengthened(parts), basin_draws=None)
         owners = (
             torch.arange(len(parts), device=draws.points.device)
             .repeat_interleave(size)
@@ -153,7 +159,7 @@ class Anchors:
             "fit",
             "pilot",
             "draws",
-            "scout",
+            "search",
         ].index(purpose)
 
     def _pilot_weights(self) -> Tensor:
@@ -192,18 +198,18 @@ class Anchors:
             longest = max(runs, key=len)
             self._add(longest[len(longest) // 2])
 
-    def _scout(self, value: float, count: int) -> Tensor | None:
+    def _new_basins(self, value: float, count: int) -> Tensor | None:
         """Walkers at this value that have mass where no anchor does."""
         setting = Setting.checked(
             evaluator_of(self.family(value)), *map(self.options.get, ("base", "device", "dtype"))
         )
-        calls = min(SCOUT_SHARE * self.cap / count, (1 - DRAWS_SHARE) * self.cap - self._used)
+        calls = min(SEARCH_SHARE * self.cap / count, (1 - DRAWS_SHARE) * self.cap - self._used)
         if calls < least_calls(setting.evaluator.space.dim):
             return None
-        run = setting.new_run(self._seed(value, "scout"), False, Limits(0.8 * calls))
-        with naming(value), run.running({"scout": value}):
-            target, base = setting.ends(run, random := run.random("scout"))
-            walkers = Search(target, Walking(), SCOUTING, run, random, no_tick).walkers(base)
+        run = setting.new_run(self._seed(value, "search"), False, Limits(0.8 * calls))
+        with naming(value), run.running({"search": value}):
+            target, base = setting.ends(run, random := run.random("search"))
+            walkers = Search(target, Walking(), BRIEF_SEARCH, run, random, no_tick).walkers(base)
         dim, log_z = target.space.dim, log_mean_exp(self._pilot_weights()[self.values.index(value)])
         # A walker's scales misjudge each width a little.
         walkers = walkers.rows(

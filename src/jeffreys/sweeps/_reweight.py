@@ -100,7 +100,7 @@ def doubts(ensemble: Ensemble) -> Iterator[str]:
 
 def _unseen_basins(found: Ensemble, potential: Potential) -> Iterator[str]:
     """One that was too faint to be drawn may now hold the mass, and no weight could show that."""
-    if not (scouts := draws_of(found).scouts) or not (drawn := scouts()):
+    if not (basin_draws := draws_of(found).basin_draws) or not (drawn := basin_draws()):
         return
     points, log_reach = drawn
     log_weights = log_reach - energies_of(potential, points, log_reach.isfinite())

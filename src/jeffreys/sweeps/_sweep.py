@@ -26,7 +26,7 @@ from ._reweight import energies_of, exact_space, lies_in, with_energies
 
 Result = TypeVar("Result", bound=Sweep)
 
-SCOUTED_TEMPERATURES = 4  # every temperature has the same basins, so a few searches will do
+SEARCHED_TEMPERATURES = 4  # every temperature has the same basins, so a few searches will do
 ENOUGH_CESS = 0.75  # of each fit. Most values lose far more than that by lying between the fits
 PASSED_ON = {"base", "dtype", "thorough", "tempering", "training", "stages"}
 CUT_SHORT = "max_calls left no room for a fit that the sweep needed. Raise it."
@@ -162,7 +162,7 @@ def temperature_sweep(
         checkpoint,
         options,
     )
-    every = math.ceil(len(anchors.values) / (SCOUTED_TEMPERATURES + 1))
+    every = math.ceil(len(anchors.values) / (SEARCHED_TEMPERATURES + 1))
     return _swept(TemperatureSweep, given, anchors, anchors.values[every::every], n, 1)
 
 
@@ -235,13 +235,13 @@ def _swept(
     kind: type[Result],
     values: list[float],
     anchors: Anchors,
-    scouted: Sequence[float],
+    searched: Sequence[float],
     n: int | None,
     each_draw: int,
 ) -> Result:
     n = n if n is None else whole_number("n", n)
     with warnings.catch_warnings(action="ignore", category=SamplingWarning):  # they are named below
-        anchors.place(scouted)
+        anchors.place(searched)
     (draws, owners), fitted = anchors.pooled(n, each_draw), [x.value for x in anchors.anchors]
     known = dict(zip(anchors.values, anchors.energies(anchors.values, draws), strict=True))
     log_reach = anchors.log_reach(draws, owners, torch.stack([known[x] for x in fitted]))
