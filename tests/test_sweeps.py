@@ -58,6 +58,19 @@ class TestArithmetic:
         scaled = np.array([1, 2]) * both
         torch.testing.assert_close(scaled.error, both.error * torch.tensor([1, 2]))
 
+    def test_the_complement_of_an_unseen_event_is_near_one(self, ensemble):
+        unseen = ensemble.expectation(lambda x: x[:, 0] > 6)
+        assert "not seen" in str(unseen)
+        assert "not seen" in str(2 * unseen)
+        assert str(1 - unseen).startswith("1.0000")
+        assert (1 - unseen).error < 1e-4
+
+    def test_a_bound_stays_one_only_where_it_still_holds(self):
+        low = jf.Estimate(-3.0, math.inf, bound=1)
+        assert str(low).startswith(">= -3 (only a bound")
+        assert [x.bound for x in (low.exp(), 2 - low, low + low, low - low)] == [1, -1, 1, 0]
+        assert str(low - jf.Estimate(1.0, 0.1)) == "-4 +/- inf"
+
     def test_a_caveat_is_kept_and_nonsense_is_refused(self):
         assert (jf.Estimate(1, 1, "noise") + jf.Estimate(1, 1)).caveat == "noise"
         with pytest.raises(TypeError):
@@ -67,6 +80,7 @@ class TestArithmetic:
 
 
 class TestReweighting:
+    @pytest.mark.slow
     def test_a_free_energy_difference_has_a_true_error(self, generator):
         errors = []
         for seed in range(100):
@@ -76,9 +90,10 @@ class TestReweighting:
         assert 0.75 < np.sqrt(np.mean(np.square(errors))) < 1.3  # 100 give it to 7%
         assert change.error < old.log_z.error / 2
 
-    def test_it_takes_one_call_a_draw_and_can_be_repeated(self, ensemble):
+    def test_it_takes_about_one_call_a_draw_and_can_be_repeated(self, ensemble):
         twice = ensemble.reweight(lambda x: 1.5 * bowl(x)).reweight(stiff := spring(2))
-        assert stiff.calls == len(ensemble)
+        assert len(ensemble) < stiff.calls < 1.25 * len(ensemble)
+        assert twice.points is ensemble.points
         assert_agrees(twice.log_z, 2 * LOG_SQRT_TAU - math.log(2), 0.01)
         assert_agrees(twice.expectation(bowl), 0.5, 0.01)
         assert pickle.loads(pickle.dumps(ensemble)).reweight(stiff).log_z.value == pytest.approx(
@@ -95,17 +110,73 @@ class TestReweighting:
             old = jf.fit(posterior(1), **QUIET).sample(20_000, seed=0, pooled=pooled)
             assert_agrees(old.reweight(posterior(2)).log_z, math.log(12 / 3**4), 0.01)
 
-    def test_a_far_wider_target_warns(self, ensemble):
-        with pytest.warns(jf.SamplingWarning, match="cannot speak for the new potential"):
-            ensemble.reweight(spring(0.1))
+    def test_a_far_wider_target(self, ensemble):
+        assert_agrees(ensemble.reweight(spring(0.1)).log_z, 2 * LOG_SQRT_TAU + math.log(10), 0.01)
 
-    def test_a_faint_basin_that_takes_over_warns(self):
+    @pytest.mark.parametrize("seed", range(2))
+    def test_a_faint_basin_that_takes_over(self, seed):
         def wells(tilt):
-            return jf.Potential(lambda x: -(-bowl(x - 8)).logaddexp(tilt - bowl(x + 8)), 1)
+            return jf.Potential(lambda x: 20 * (x[:, 0] ** 2 - 1) ** 2 + tilt * x[:, 0], 1)
 
-        old = jf.fit(wells(-18), **QUIET).sample(5000, seed=0)
-        with pytest.warns(jf.SamplingWarning, match="a basin that the draws lack"):
-            old.reweight(wells(2))
+        old = jf.fit(wells(15), seed=seed, progress=False).sample(5000, seed=seed)
+        assert_agrees(old.reweight(wells(0)).log_z, -0.9156, 0.01)
+        assert_agrees(pickle.loads(pickle.dumps(old)).reweight(wells(0)).log_z, -0.9156, 0.01)
+
+    @pytest.mark.parametrize("top", [3, 2.04])
+    def test_leaving_out_the_datum_that_set_a_wall(self, top):
+        def posterior(*data):
+            def likelihood(t):
+                return (-len(data) * t[:, 0].log()).where(t[:, 0] > max(data), -torch.inf)
+
+            return jf.Posterior(likelihood, [stats.uniform(0, 10)])
+
+        old = jf.fit(posterior(1, 2, top), **QUIET).sample(20_000, seed=0)
+        assert_agrees(old.reweight(posterior(1, 2)).log_z, math.log(0.04), 0.01)
+
+    @pytest.mark.slow
+    def test_a_prior_that_piles_up_where_there_was_no_draw(self):
+        def posterior(prior):
+            return jf.Posterior(
+                lambda m: -bowl((m - 1.2) / 0.3) - math.log(0.3) - LOG_SQRT_TAU, [prior]
+            )
+
+        generator = jf.fit(posterior(stats.uniform(0, 5)), **QUIET)
+        for seed in range(3):
+            new = generator.sample(20_000, seed=seed).reweight(
+                posterior(stats.loguniform(1e-30, 5))
+            )
+            assert_agrees(new.log_z, -4.3301, 0.01)
+            assert_agrees(new.expectation(lambda m: m[:, 0] < 0.1), 0.0329, 0.005)
+
+    def test_no_overlap(self, ensemble):
+        far = ensemble.reweight(lambda x: 1000 * bowl(x - 9))
+        assert_agrees(far.log_z, 2 * LOG_SQRT_TAU - math.log(1000), 0.01)
+        assert_agrees(far.expectation(lambda x: x), 9, 0.001)
+
+    def test_the_limit_of_an_unseen_event_holds(self, generator):
+        for seed in range(5):
+            new = generator.sample(2000, seed=seed).reweight(spring(0.75))
+            found = new.expectation(lambda x: x[:, 0] > 3.6)
+            assert found.seen or 3 * found.error > stats.norm.sf(3.6 * 0.75**0.5)
+
+    def test_priors_in_another_order_and_another_fixed_value(self):
+        def posterior(**priors):
+            return jf.Posterior(
+                lambda p: -((p["a"] / p["s"]) ** 2 + (p["b"] - 1) ** 2) / 2, priors, named=True
+            )
+
+        def exact(s):
+            return math.log(s / math.hypot(s, 1) / math.sqrt(5)) - 0.1
+
+        a, b = stats.norm(0, 1), stats.norm(0, 2)
+        old = jf.fit(posterior(a=a, b=b, s=1.0), **QUIET).sample(20_000, seed=0)
+        new = old.reweight(posterior(s=0.8, b=b, a=a))
+        assert_agrees(new.log_z, exact(0.8), 0.01)
+        assert torch.equal(new["b"], old["b"])
+        assert (new["s"] == 0.8).all()
+        found = jf.sweep(lambda s: posterior(a=a, b=b, s=s), [0.5, 1, 2], n=10_000, **QUIET)
+        assert_agrees(found.log_z, [exact(s) for s in (0.5, 1, 2)], 0.02)
+        assert (found.at(0.7)["s"] == 0.7).all()
 
     def test_another_space_is_refused(self, ensemble):
         with pytest.raises(ValueError, match="same space"):
@@ -133,6 +204,14 @@ def test_the_thermodynamics_of_a_normal(heated):
     low, high = t.argsort()[:2].tolist()
     step = heated.log_z[high] - heated.log_z[low]
     assert_agrees(step, 3 * (t[high] / t[low]).log(), heated.log_z[low].error)
+
+
+def test_a_sweep_can_be_pickled(heated):
+    again = pickle.loads(pickle.dumps(heated))
+    assert str(again) == str(heated)
+    assert again.at(0.2).log_z == heated.at(0.2).log_z
+    with pytest.raises(ValueError, match="only the values that were swept"):
+        again.at(1.234)
 
 
 def test_a_sweep_prints_and_goes_to_pandas_and_a_plot(heated):

@@ -21,7 +21,7 @@ from ..diagnostics._weights import (
     weight_warnings,
 )
 from ..ensemble._ensemble import as_ensemble
-from ..ensemble._estimate import Estimate
+from ..ensemble._estimate import Estimate, lower_bound
 from ..explore._references import ReferenceSet
 from ..learners._mixture import MixtureFit
 from ..learners._task import Candidate
@@ -102,6 +102,7 @@ class Validation(NamedTuple):
     warnings: tuple[str, ...]
     outliers: Outliers | None = None
     second_opinion: Estimate | None = None
+    converged: bool = True
 
 
 def validate(rules: StageRules, fitted: Sequence[Fitted]) -> Validation:
@@ -134,10 +135,11 @@ def validate(rules: StageRules, fitted: Sequence[Fitted]) -> Validation:
             warnings.append(UNWEIGHED)
     # A cap may leave batches so small that they are uneven by chance.
     judged = are_resampled(stages, False) and n >= FEWEST_BATCHES * LEAST_SIZE
-    warnings = [*(warnings or weight_warnings(full, draws, False, judged)), *audit_warnings]
+    warnings = warnings or list(weight_warnings(full, draws, False, judged))
     outliers = _outliers(path, stages, fitted[-1].candidate) if rules.plan.exact else None
     found = rows, full.log_z, flow_only.ess, full.pareto_k
-    return Validation(*found, tuple(dict.fromkeys(warnings)), outliers)
+    said = tuple(dict.fromkeys([*warnings, *audit_warnings]))
+    return Validation(*found, said, outliers, converged=not warnings)
 
 
 def concluded(
@@ -147,14 +149,19 @@ def concluded(
     mixture: MixtureFit | None,
     budget: Budget,
 ) -> Validation:
-    """With what the other estimates of log Z, and the cap, have to say."""
+    """With what other estimates of log Z, and the cap, have to say. Any doubt leaves a bound."""
     opinions = {"The second opinion": opinion, "A mixture of normals": mixture and mixture.log_z}
-    warnings = (*found.warnings, *disagreements(found.log_z, opinions))
+    doubts = tuple(disagreements(found.log_z, opinions))
+    warnings, converged = (*found.warnings, *doubts), found.converged and not doubts
     last = found.rows[-1]
     poor = min(last.cess, last.reference_cess) < CONVERGED or found.log_z.error > UNKNOWN
     if budget.capped and (warnings or poor or references.cut_short):
-        warnings = (NOT_CONVERGED.format(limit=budget.name), *warnings)
-    return found._replace(warnings=warnings, second_opinion=opinion)
+        warnings, converged = (NOT_CONVERGED.format(limit=budget.name), *warnings), False
+    converged = converged and references.converged
+    log_z = found.log_z if converged else lower_bound(found.log_z)
+    return found._replace(
+        log_z=log_z, warnings=warnings, second_opinion=opinion, converged=converged
+    )
 
 
 def _row(base: Model, fitted: Fitted, measured: list[float]) -> StageReport:

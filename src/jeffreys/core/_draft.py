@@ -11,7 +11,7 @@ import torch
 from .._run.random import Random
 from ..diagnostics._report import Report, StageReport, TemperingReport
 from ..diagnostics._score import Score
-from ..ensemble._estimate import Estimate, as_evidence
+from ..ensemble._estimate import Estimate, as_evidence, lower_bound
 from ..explore._basins import Basins
 from ..learners._mixture import MixtureFit, log_z_of
 from ..learners._normals import rough_mixture
@@ -26,7 +26,7 @@ from ._saved import PROBES, SavedGenerator
 
 UNFINISHED = (
     "This fit is unfinished, and its model has not been checked. Whole modes may be missing, so "
-    "log Z may be too low by any amount. To go on, repeat the call with the same checkpoint."
+    "log Z is only a lower bound. To go on, repeat the call with the same checkpoint."
 )
 
 
@@ -96,7 +96,7 @@ class Drafts:
             stages=(StageReport(1.0, kind, *steps, cess, reference_cess, cess, 0.0, 0, None),),
             tempering=self.tempering,
             log_z=as_evidence(
-                Estimate(log_z.value if log_z else math.nan, math.inf),
+                lower_bound(log_z or Estimate(-math.inf, math.inf)),
                 path.target.space.layout.no_evidence,
             ),
             flow_only_ess=cess,

@@ -111,7 +111,9 @@ def as_references(
         **run.meter.read()._asdict(),
     )
     is_whole = modes.mixed and modes.complete and not (basins and basins.cut_short)
-    return ReferenceSet(path, rungs, modes.move, report, cut_short=not is_whole)
+    return ReferenceSet(
+        path, rungs, modes.move, report, cut_short=not is_whole, converged=modes.mixed
+    )
 
 
 def _lesson(modes: Modes, references: Sample, log_z: Tensor) -> Lesson:

@@ -152,7 +152,8 @@ class Report(_Printable):
     Attributes:
         stages: a row for each stage.
         tempering: the report of the references.
-        log_z: from a small validation run. `sample` gives a better one.
+        log_z: from a small validation run. `sample` gives a better one. If the fit has not
+            converged, both are lower bounds.
         flow_only_ess: the ESS of `flow_only=True` draws.
         pareto_k: the shape of the tail of that run's weights. Above 0.7 it is heavy.
         calls: energy calls of the whole fit.
@@ -163,7 +164,7 @@ class Report(_Printable):
         second_opinion: log Z by a route that uses none of the models, if the fit could afford it.
         notes: on the potential, such as which of a molecule's forces are slow, and on how each
             inner loop was run.
-        finished: `False` for the best generator so far of a checkpoint, whose log Z has no error.
+        finished: `False` for the best generator so far of a checkpoint, whose log Z is a bound.
     """
 
     stages: tuple[StageReport, ...]

@@ -11,12 +11,11 @@ from .._run.printing import listed
 from .._storage.codec import record
 from ..ensemble._draws import HEAVY, Draws, Unreached
 from ..ensemble._ensemble import Ensemble
-from ..ensemble._estimate import Estimate, is_biased
+from ..ensemble._estimate import BEYOND_CHANCE, Estimate, is_biased
 from ..ensemble._weights import AT_ONCE, heaviest, log_total, running_total
 from ..potentials._energy import TargetEnergy
 
 NOTABLE_LOG_Z = 0.05  # 5% of Z
-BEYOND_CHANCE = 300.0  # by Markov's inequality, no unbiased estimate is often this much too high
 DEGENERATE_ESS = 0.02  # below it, too few draws carry weight to trust an error
 NOTABLE_SHARE, NOTABLE_WEIGHT = 5e-3, 100  # of all the weight, and times the mean, for one draw
 UNEVEN_BATCHES = 0.5  # the ESS of their totals. Below it, a few batches decide the error
@@ -27,8 +26,8 @@ UNWEIGHED = (
     "by far more than their errors. Refit with thorough=True, or with more calls."
 )
 NOT_CONVERGED = (
-    "The fit has not converged within {limit}. Whole modes may be missing, so log Z may be too "
-    "low by any amount, and averages may be far off. Raise {limit}."
+    "The fit has not converged within {limit}. Whole modes may be missing, so log Z is only a "
+    "lower bound, and averages may be far off. Raise {limit}."
 )
 KEPT = 512  # of the heaviest. Lighter ones are outweighed by all but the smallest samples
 UNSEEN_DRAWS = 3  # a region that was owed more would have had one, 19 times in 20

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._run.runtime import chunk_size
+from ..spaces._box import Box
 from ..spaces._space import Space
-from ._estimate import Estimate, estimate_from, influenced
+from ._estimate import Estimate, estimate_from, influenced, lower_bound
 from ._influence import new_source, of_batches
 from ._weights import effective_fraction, log_mean_exp, pareto_k, tail_length
 
@@ -32,6 +33,18 @@ class Unreached(NamedTuple):
     shares: Tensor  # of the target's mass
 
 
+class Origin(NamedTuple):
+    """Where some draws came from, which reweighting needs to know.
+
+    Attributes:
+        log_reach: at points of the `space`, minus the log of the density that the draws stand for.
+    """
+
+    log_reach: Callable[[Tensor], Tensor]
+    space: Space
+    generator: Any
+
+
 @dataclass(frozen=True)
 class Draws:
     """Batches are consecutive rows, and the longer ones come first.
@@ -40,7 +53,8 @@ class Draws:
         caveat: the source of any bias that the errors leave out.
         usual_variance: that of a weight over the mean one, if other draws have measured it.
         energies, space: the user's own at each point, and where they lie, for reweighting.
-        basin_draws: gives draws of faint basins, with the log of the volume that each stands for.
+        converged: if not, log Z is a lower bound and every error is infinite.
+        resolution: a share of the mass that may be unseen, if that is more than the ESS suggests.
         source: names the noise of these batches, which estimates from them share.
     """
 
@@ -52,12 +66,17 @@ class Draws:
     usual_variance: float | None = None
     energies: Tensor | None = None
     space: Space | None = None
-    basin_draws: Callable[[], tuple[Tensor, Tensor] | None] | None = None
+    origin: Origin | None = None
+    converged: bool = True
+    resolution: float = 0.0
     source: str = field(default_factory=new_source)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A space or a generator may hold code that cannot be pickled."""
-        return vars(self) | {"space": None, "basin_draws": None}
+        """A generator, or any space but a box, may hold code that cannot be pickled."""
+        return vars(self) | {
+            "space": self.space if type(self.space) is Box else None,
+            "origin": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"source": new_source()} | state)
@@ -135,13 +154,15 @@ class Draws:
         if self.usual_variance is not None:
             say = 0.5 / (1 + (n / FEW_DRAWS) ** 2)
             error = ((1 - say) * error.square() + say * self.usual_variance / n).sqrt()
-        return self.estimate(
-            log_mean_exp(self.log_weights), error.hypot(self.unreached_share), excess
-        )
+        value, error = log_mean_exp(self.log_weights), error.hypot(self.unreached_share)
+        if not self.converged:
+            return lower_bound(estimate_from(value, error, self.caveat))
+        return self.estimate(value, error, excess)
 
     def estimate(
-        self, value: Tensor, error: Tensor, excess: Tensor, seen: Tensor | None = None
+        self, value: Tensor, error: Tensor, excess: Tensor, seen: Tensor | bool = True
     ) -> Estimate:
+        error = error if self.converged else torch.full_like(error, torch.inf)
         found = estimate_from(value, error, self.caveat, seen)
         return influenced(found, of_batches(self.source, excess, error))
 

@@ -112,7 +112,7 @@ class Ensemble:
 
     @property
     def log_z(self) -> Estimate:
-        """The log of the integral of exp(-energy)."""
+        """The log of the integral of exp(-energy). After a warning it may be a lower bound."""
         if self._log_z is None:
             self._log_z = self._draws.log_z()
         return as_evidence(self._log_z, self._layout.no_evidence)
@@ -144,7 +144,8 @@ class Ensemble:
         # An event that always or never happened has no spread, but is not known exactly.
         seen = (sums != 0).any(0)
         unanimous = ((sums.movedim(0, -1) - shares).abs() <= ROUNDING * shares).all(-1)
-        error = torch.where(seen & ~unanimous, error, 1 / (self.ess * len(self)))
+        unseen = max(1 / (self.ess * len(self)), self._draws.resolution)
+        error = torch.where(seen & ~unanimous, error, unseen)
         return self._draws.estimate(mean, error.hypot(left_out.abs()), excess, seen), heavy
 
     def _faint_events(self, f: Callable[[Tensor], Any], sums: Tensor) -> Tensor:
@@ -179,10 +180,11 @@ class Ensemble:
         return profile(draws, self.names, coordinate, bins, limits)
 
     def reweight(self, potential: Any) -> "Ensemble":
-        """The same points, weighted to another potential on the same space, at one call each.
+        """The same points, weighted to another potential on the same space, at about one call each.
 
-        It may be another temperature, force field, prior or data set. It warns if these draws
-        cannot speak for it. The difference of the two `log_z` has its true error.
+        It may be another temperature, force field, prior or data set. The difference of the two
+        `log_z` has its true error. If a brief look shows mass that these draws do not reach, the
+        new potential is fitted, and the result is as many fresh draws.
 
         Examples:
             >>> import jeffreys as jf

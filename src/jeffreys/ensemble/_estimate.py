@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._storage.codec import record
 from ._influence import Influence, combined, error_of, of_its_own
 
 NO_EVIDENCE = "the evidence is undefined"
+SURE, BEYOND_CHANCE = 4, 300.0  # errors; by Markov's inequality, times that Z is seldom overstated
 
 
 @record("estimate")
@@ -29,6 +30,8 @@ class Estimate:
             evidence. It is empty if there is neither.
         seen: false, for each entry, if no draw fell in its event. A probability is then 0, and
             its error is one over the effective number of draws.
+        bound: for each entry, 1 if the value is only a lower bound, and -1 if an upper one. The
+            error is then infinite. It is 0 for an estimate.
 
     Examples:
         >>> print(Estimate(164.69571, 0.00123))
@@ -43,6 +46,7 @@ class Estimate:
     error: Any
     caveat: str = ""
     seen: Any = True
+    bound: Any = field(default=0, kw_only=True)
 
     def __float__(self) -> float:
         return float(self.value)
@@ -56,8 +60,8 @@ class Estimate:
 
     def __getitem__(self, index: Any) -> "Estimate":
         """Some entries of a vector."""
-        seen = torch.as_tensor(self.seen, device=self.value.device).expand_as(self.value)
-        found = estimate_from(self.value[index], self.error[index], self.caveat, seen[index])
+        seen, bound = (_like(x, self.value)[index] for x in (self.seen, self.bound))
+        found = estimate_from(self.value[index], self.error[index], self.caveat, seen, bound)
         if "_influence" not in vars(self):
             return found
         places = torch.arange(self.value.numel(), device=CPU).view(self.value.shape)[index]
@@ -114,8 +118,10 @@ class Estimate:
 
     def __format__(self, spec: str) -> str:
         """The same format for the value and its error."""
-        note = "the error leaves out the bias of " * is_biased(self) + self.caveat
-        return as_text(self, spec) + f" ({note})" * bool(note)
+        notes = ["only a bound: the sampling has not converged"] if is_bound(self) else []
+        if self.caveat:
+            notes.append("the error leaves out the bias of " * is_biased(self) + self.caveat)
+        return as_text(self, spec) + (f" ({'; '.join(notes)})" if notes else "")
 
     def __repr__(self) -> str:
         return format(self)
@@ -144,15 +150,21 @@ def influence_of(estimate: Estimate) -> Influence:
 
 def stacked(estimates: Sequence[Estimate]) -> Estimate:
     """Along a new first axis."""
-    value, error, seen = (
-        torch.stack([torch.as_tensor(get(x), device=CPU) for x in estimates])
-        for get in (lambda x: _as_tensor(x.value), lambda x: _as_tensor(x.error), lambda x: x.seen)
-    )
+    rows = [
+        (
+            value := _as_tensor(x.value),
+            _as_tensor(x.error),
+            _like(x.seen, value),
+            _like(x.bound, value),
+        )
+        for x in estimates
+    ]
+    value, error, seen, bound = map(torch.stack, zip(*rows, strict=True))
     places = torch.eye(len(value), dtype=torch.float64, device=CPU).view(
         len(value), len(value), *[1] * (value.ndim - 1)
     )
     influence = combined(zip(places, map(influence_of, estimates), strict=True))
-    return influenced(estimate_from(value, error, _caveats(estimates), seen), influence)
+    return influenced(estimate_from(value, error, _caveats(estimates), seen, bound), influence)
 
 
 def _as_tensor(value: Any) -> Tensor:
@@ -162,6 +174,10 @@ def _as_tensor(value: Any) -> Tensor:
         else torch.tensor(np.asarray(value), device=CPU)
     )
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def _like(flags: Any, value: Tensor) -> Tensor:
+    return torch.as_tensor(flags, device=value.device).expand_as(value)
 
 
 def _caveats(estimates: Sequence[Estimate]) -> str:
@@ -181,11 +197,32 @@ def _applied(rule: Callable[..., tuple[Any, ...]], *operands: Any) -> Estimate:
     influence = combined(
         (_as_tensor(slope).expand_as(value), influence_of(x)) for slope, x in pairs
     )
-    seen = torch.stack(
-        [torch.as_tensor(x.seen, device=CPU).expand_as(value) for _, x in pairs]
-    ).all(0)
-    found = estimate_from(value, error_of(influence), _caveats([x for _, x in pairs]), seen)
+    # A function of a probability that was not seen, such as 1 - p, is known to within its error.
+    seen = torch.stack([_like(x.seen, value) for _, x in pairs]).all(0)
+    seen = seen | ((value != 0) & value.isfinite())
+    # Bounds that all push the same way give a bound. Any other operand leaves nothing known.
+    sides = torch.stack(
+        [_as_tensor(slope).real.sign() * _like(x.bound, value) for slope, x in pairs]
+    )
+    bound = sides[0].where((sides == sides[0]).all(0), 0).nan_to_num(0).long()
+    found = estimate_from(value, error_of(influence), _caveats([x for _, x in pairs]), seen, bound)
     return influenced(found, influence)
+
+
+def is_bound(estimate: Estimate) -> bool:
+    return bool(torch.as_tensor(estimate.bound, device=CPU).any())
+
+
+def lower_bound(log_z: Estimate) -> Estimate:
+    """Exact weights are unbiased for Z, so whatever they miss, they can hardly overshoot."""
+    if log_z.bound:
+        return log_z
+    margin = min(math.log(BEYOND_CHANCE), SURE * log_z.error)
+    return Estimate(log_z.value - margin, math.inf, log_z.caveat, bound=1)
+
+
+def without_error(estimate: Estimate) -> Estimate:
+    return replace(estimate, error=estimate.error + math.inf)
 
 
 def is_biased(estimate: Estimate) -> bool:
@@ -201,13 +238,17 @@ def as_evidence(log_z: Estimate, no_evidence: str) -> Estimate:
 
 
 def estimate_from(
-    value: Tensor, error: Tensor, caveat: str = "", seen: Tensor | None = None
+    value: Tensor,
+    error: Tensor,
+    caveat: str = "",
+    seen: Tensor | bool = True,
+    bound: Tensor | int = 0,
 ) -> Estimate:
     """Plain numbers for a single value, and CPU tensors for a vector."""
-    seen = torch.ones_like(value, dtype=torch.bool) if seen is None else seen
+    seen, bound = _like(seen, value), _like(bound, value)
     if value.ndim == 0:
-        return Estimate(value.item(), error.item(), caveat, seen.item())
-    return Estimate(value.cpu(), error.cpu(), caveat, seen.cpu())
+        return Estimate(value.item(), error.item(), caveat, seen.item(), bound=bound.item())
+    return Estimate(value.cpu(), error.cpu(), caveat, seen.cpu().clone(), bound=bound.cpu().clone())
 
 
 def as_text(estimate: Estimate, spec: str = "") -> str:
@@ -219,6 +260,8 @@ def as_text(estimate: Estimate, spec: str = "") -> str:
             f" (probability below {3 * estimate.error:.1g})" if estimate.error < math.inf else ""
         )
         return f"not seen{bound}"
+    if estimate.bound:
+        return f"{'>=' if estimate.bound > 0 else '<='} {estimate.value:{spec or '.6g'}}"
     if spec:
         return f"{estimate.value:{spec}} +/- {estimate.error:{spec}}"
     if not 0 < estimate.error < math.inf:

@@ -33,7 +33,8 @@ def combined(terms: Iterable[tuple[Tensor, Influence]]) -> Influence:
     total: dict[str, Tensor] = {}
     for slope, influence in terms:
         for source, part in influence.items():
-            total[source] = total.get(source, 0) + slope[..., None] * part
+            term = (slope[..., None] * part).where(slope[..., None] != 0, 0)  # a part may be inf
+            total[source] = total.get(source, 0) + term
     return total
 
 

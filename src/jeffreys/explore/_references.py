@@ -12,8 +12,9 @@ from .._run.arguments import whole_number
 from .._run.random import Random
 from .._storage.codec import record
 from ..diagnostics._report import TemperingReport
+from ..ensemble._draws import Draws
 from ..ensemble._ensemble import Ensemble
-from ..ensemble._estimate import Estimate
+from ..ensemble._estimate import Estimate, lower_bound
 from ..ensemble._weights import effective_fraction, systematic_indices
 from ..models._model import MAX_SCORED, Model, Sample
 from ..moves._tuned import TunedMove
@@ -42,6 +43,7 @@ class ReferenceSet:
         seeds: walkers from every basin that may have much of the mass.
         seen: other points that a model must explain, with the target's energies.
         cut_short: whether a budget ended the search while it may have had more to find.
+        converged: unless the search or the chains have shown that they may lack mass.
     """
 
     path: Path
@@ -51,6 +53,7 @@ class ReferenceSet:
     seeds: Tensor | None = None
     seen: Sample | None = None
     cut_short: bool = False
+    converged: bool = True
 
     def at(self, t: float, random: Random) -> tuple[Tensor, Tensor]:
         """Points of U_t in chain order, and their energies.
@@ -117,9 +120,9 @@ class References:
         points, log_z = target.user_points(rungs.points[rung].flatten(0, 1)), rungs.log_z[rung]
         log_weights = rungs.gaps[rung].new_full((len(points),), log_z.value)
         chains, layout = len(rungs.points[rung]), target.evaluator.space.layout
-        return Ensemble(
-            points, log_weights, layout, batches=chains, log_z=log_z, caveat=log_z.caveat
-        )
+        draws = Draws(points, log_weights, chains, log_z.caveat, converged=self._found.converged)
+        log_z = log_z if draws.converged else lower_bound(log_z)
+        return Ensemble(points, log_weights, layout, log_z=log_z, _draws=draws)
 
 
 def unwrapped(references: References) -> ReferenceSet:

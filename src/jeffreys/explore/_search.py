@@ -126,10 +126,11 @@ class Search:
         starts = points[spread_out(points, base, self._sizes()[0], self.random)]
         return self._summary(self._settled(None, starts, base))
 
-    def walkers(self, base: Model | None) -> Walkers:
-        """One pass, with none dropped."""
+    def walkers(self, base: Model | None, count: int, hints: Tensor | None) -> Walkers:
+        """One pass of about so many, and of as many more at any hints, with none dropped."""
         self._look_from(base, None)
-        return self.walkers_at(self._first_starts(None), self.origin)
+        self.effort = count / (WALKERS if self.informed else OPEN_WALKERS)
+        return self.walkers_at(self._first_starts(hints), self.origin)
 
     def walkers_at(self, starts: Tensor, origin: Model) -> Walkers:
         self.origin = origin

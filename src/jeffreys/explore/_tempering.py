@@ -189,7 +189,9 @@ class Tempering:
         report = replace(report, warnings=(*mixing, *warnings))
         move = TunedMove(self.move, done.tuning)
         seeds = basins.heavy().seeds(self.random, SEEDS)
-        return ReferenceSet(path, rungs, move, report, seeds, basins.seen, basins.cut_short)
+        return ReferenceSet(
+            path, rungs, move, report, seeds, basins.seen, basins.cut_short, not mixing
+        )
 
     def _start(self, basins: Basins) -> Progress:
         """Hot rungs start mostly from the base, and cold ones from the walkers.

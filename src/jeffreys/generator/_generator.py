@@ -4,6 +4,8 @@ import copy
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import torch
@@ -19,10 +21,11 @@ from .._storage.records import write_record
 from ..core._saved import PROBES, SavedGenerator
 from ..diagnostics._report import Report
 from ..diagnostics._weights import Outliers, neglected_rows
-from ..ensemble._draws import Draws
+from ..ensemble._draws import Draws, Origin
 from ..ensemble._ensemble import Ensemble, as_ensemble
 from ..ensemble._estimate import Estimate
 from ..ensemble._free_energy import Profile
+from ..ensemble._weights import log_mean_exp
 from ..learners._earlier import Earlier
 from ..models._external import External, GivenDensity
 from ..potentials._energy import TargetEnergy
@@ -32,7 +35,7 @@ from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
 from ..rare_events._calls import Calling, free_energy_profile, tail_probability
 from ..rare_events._result import TailProbability
-from ..rare_events._start import start_from
+from ..rare_events._start import known_basins, start_from
 from ..smc._stage import Stage, flow_model
 from ..spaces._space import Space
 from ._fitting import run_fit
@@ -151,12 +154,17 @@ class BoltzmannGenerator:
             seed, flow_only, pooled, stage, resample_below, moves, progress, max_calls, ess=ess
         )
         draws = choices.draws(n, self._path, self._stages, self.report, self._outliers)
+        if stage in (None, len(self._stages)):
+            space = self._path.target.space
+            reach = partial(_log_reach, self.potential, space, draws.log_weights)
+            draws = replace(draws, origin=Origin(reach, space, self))
+        draws, warnings = choices.checked(draws, self._stages, self.report)
         ensemble = as_ensemble(draws, self._path.target.evaluator.space.layout)
         if len(rows := neglected_rows(draws)) and not (pooled or stage is not None):
             with suppress(InverseNotAvailable):  # a prior transform has no inverse
                 points = self._path.target.space.layout.flat(draws.points[rows]).double()
                 self._neglected = self._path.target.space.inverse(points)[0]
-        announce(choices.warnings(ensemble, draws, self._stages))
+        announce(warnings)
         return ensemble
 
     def expectation(
@@ -202,7 +210,7 @@ class BoltzmannGenerator:
             >>> f"{found.value:.0e}"
             '1e-09'
         """
-        start = start_from(self._path, self._stages, seed, progress)
+        start = start_from(self._path, self._stages, self.report, seed, progress)
         return tail_probability(start, score, level, max_calls, Calling.checked(calling))
 
     @plain_autograd()
@@ -227,7 +235,7 @@ class BoltzmannGenerator:
             max_calls: a hard cap on the points at which the coordinate is called.
             calling: as in `tail_probability`.
         """
-        start = start_from(self._path, self._stages, seed, progress)
+        start = start_from(self._path, self._stages, self.report, seed, progress)
         how = Calling.checked(calling)
         return free_energy_profile(start, coordinate, limits, bins, max_calls, how)
 
@@ -277,6 +285,22 @@ class BoltzmannGenerator:
         write_record(path, "generator", saved)
 
 
+def _log_reach(potential: Potential, space: Space, log_weights: Tensor, points: Tensor) -> Tensor:
+    """A point at which the energy fails is one that no draw reaches."""
+    rows, evaluator = points.flatten(1), evaluator_of(potential)
+    energies = log_weights.new_full((len(rows),), torch.inf)
+    if (inside := space.contains(rows.double())).any():
+        energies[inside] = evaluator.within(evaluator.run)(rows[inside])
+    return energies.nan_to_num(torch.inf, torch.inf, torch.inf) + log_mean_exp(log_weights)
+
+
+def basin_centres(generator: BoltzmannGenerator) -> Tensor | None:
+    """The user's points, one for each basin that its fit knows, however faint."""
+    stages, target = generator._stages, generator._path.target  # noqa: SLF001
+    basins = None if stages[0].coordinates else known_basins(stages)
+    return target.user_points(basins.means) if basins and len(basins) > 1 else None
+
+
 def sampling_calls(generator: BoltzmannGenerator, n: int, batches: int | None = None) -> int:
     return Sampling(batches=batches).calls(n, generator._stages)  # noqa: SLF001
 
@@ -318,11 +342,14 @@ def earlier_fit(start: BoltzmannGenerator, setting: Setting) -> Callable[[Target
     return earlier
 
 
-def _check_same_space(old: Space, new: Space) -> None:
+def is_same_space(old: Space, new: Space) -> bool:
     old, new = old.on(CPU), new.on(CPU)
-    same = old.description == new.description
-    same = same and len(old.names) == len(new.names) and old.box.same_as(new.box)
-    if not same:
+    same = old.description == new.description and len(old.names) == len(new.names)
+    return same and old.box.same_as(new.box)
+
+
+def _check_same_space(old: Space, new: Space) -> None:
+    if not is_same_space(old, new):
         raise ValueError(
             "start must be a fit on the same space: with the same dimension, bounds, periods and "
             "symmetries, and a base that reaches the same points"

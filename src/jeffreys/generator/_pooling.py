@@ -95,5 +95,5 @@ def pool(
         draws = replace(draws, energies=energies.flatten(), space=target.space)
     names = target.space.names
     estimates = as_ensemble(draws, names).log_z, Ensemble(points[:, 0], own_totals, names).log_z
-    announce(pooling_disagreement(*estimates))
-    return draws
+    announce(doubts := list(pooling_disagreement(*estimates)))
+    return replace(draws, converged=not doubts)

@@ -1,9 +1,8 @@
 """One call of `sample`: its choices checked, and its draws made."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from .._run.arguments import check_memory, positive_number, real_number, whole_number
@@ -11,9 +10,8 @@ from .._run.run import Run
 from ..diagnostics._report import Report
 from ..diagnostics._weights import Outliers, weight_warnings
 from ..ensemble._draws import Draws, lengthened
-from ..ensemble._ensemble import Ensemble
+from ..ensemble._ensemble import as_ensemble
 from ..potentials._path import Path
-from ..rare_events._start import basin_draws
 from ..smc._replay import BATCHES, MAX_BATCH_SIZE, are_resampled, replay, replay_calls
 from ..smc._stage import Stage, without_last_resampling
 from ._pooling import pool
@@ -36,6 +34,22 @@ class Sampling:
     max_calls: int | None = None
     ess: float | None = None
     batches: int | None = None  # for the library's own use
+
+    def checked(
+        self, draws: Draws, fitted: Sequence[Stage], report: Report
+    ) -> tuple[Draws, list[str]]:
+        """And the warnings. Any doubt of the fit's, or of their own, leaves only a bound."""
+        stages, ensemble = self._stages(fitted), as_ensemble(draws, ())
+        chained = self.flow_only and len(stages) > 1
+        resampled = are_resampled(stages, self.flow_only)
+        warnings = list(weight_warnings(ensemble, draws, chained, resampled or self.pooled))
+        converged = draws.converged and not warnings and not (stages and report.log_z.bound)
+        if self.ess and (worth := self._worth(draws, fitted)) < self.ess:
+            cause = "max_calls allows no more" if self.max_calls else "more draws gain too little"
+            warnings.append(
+                f"The draws are worth only {worth:,.0f} independent points, and {cause}."
+            )
+        return replace(draws, converged=converged), warnings
 
     def draws(
         self,
@@ -61,7 +75,6 @@ class Sampling:
                 return replay(path, stages, n, *parts, batches=self._batches)[0]
 
             draws = draw(n) if self.ess is None else self._enough(draw, n, fitted)
-        draws = replace(draws, basin_draws=partial(basin_draws, path, fitted))
         unmoved = self.flow_only or not any(
             each.moves or each.resample_below or each.annealing for each in stages
         )
@@ -133,15 +146,6 @@ class Sampling:
                 f"{n:,} draws would take {calls:,} energy calls, but max_calls is {cap:,}. "
                 f"Draw fewer,{advice} or raise max_calls."
             )
-
-    def warnings(self, ensemble: Ensemble, draws: Draws, fitted: Sequence[Stage]) -> Iterator[str]:
-        stages = self._stages(fitted)
-        chained = self.flow_only and len(stages) > 1
-        resampled = are_resampled(stages, self.flow_only)
-        yield from weight_warnings(ensemble, draws, chained, resampled or self.pooled)
-        if self.ess and (worth := self._worth(draws, fitted)) < self.ess:
-            cause = "max_calls allows no more" if self.max_calls else "more draws gain too little"
-            yield f"The draws are worth only {worth:,.0f} independent points, and {cause}."
 
     def _stages(self, fitted: Sequence[Stage]) -> list[Stage]:
         stages = first_stages(fitted, self.stage)

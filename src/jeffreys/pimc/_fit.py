@@ -19,6 +19,7 @@ from ..core._algorithm import Distillation
 from ..core._exploration import Explored
 from ..core._problem import Problem, StageRules
 from ..core._saved import Distilled
+from ..ensemble._estimate import lower_bound
 from ..explore._options import TemperingOptions
 from ..flows._options import TrainingOptions
 from ..learners._earlier import Earlier
@@ -126,7 +127,9 @@ def fit(
         *(f"In the first run: {text}" for text in inherited),
         *_mode_warnings(generator, second, system, max_calls is None),
     )
-    generator.report = replace(second.report, warnings=warnings, **run.meter.read()._asdict())
+    log_z = lower_bound(second.report.log_z) if first.report.log_z.bound else second.report.log_z
+    spent = run.meter.read()._asdict()
+    generator.report = replace(second.report, log_z=log_z, warnings=warnings, **spent)
     announce(warnings)
     return generator
 

@@ -80,9 +80,9 @@ class PathGenerator(BoltzmannGenerator):
         paths = draws.points.view(len(draws.points), beads, -1)
         for chunk in paths.split(chunk_size(self.device, paths[0].numel())):
             chunk.copy_(to_beads(chunk))
-        ensemble = PathEnsemble(paths, draws, cast(RingPolymer, path.target.evaluator).system)
-        announce([*choices.warnings(ensemble, draws, stages), *self._bead_warnings(beads)])
-        return ensemble
+        draws, warnings = choices.checked(draws, stages, self.report)
+        announce([*warnings, *self._bead_warnings(beads)])
+        return PathEnsemble(paths, draws, cast(RingPolymer, path.target.evaluator).system)
 
     @plain_autograd()
     def log_prob(self, x: Points, *, stage: int | None = None) -> Tensor:

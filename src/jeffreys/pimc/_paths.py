@@ -1,6 +1,7 @@
 """Weighted ring polymers, and the thermal averages that they give."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from .._run.printing import announce
 from ..ensemble._draws import Draws
-from ..ensemble._ensemble import Ensemble, summary_parts
+from ..ensemble._ensemble import Ensemble, as_ensemble, summary_parts
 from ..ensemble._estimate import Estimate
 from ..ensemble._summary import Summary
 from ._polymer import System
@@ -23,7 +24,8 @@ class PathEnsemble(Ensemble):
 
     def __init__(self, paths: Tensor, weighted: Draws, system: System) -> None:
         names = system.evaluator.space.names
-        super().__init__(paths, weighted.log_weights, names, batches=weighted.batches)
+        draws = Draws(paths, weighted.log_weights, weighted.batches, converged=weighted.converged)
+        super().__init__(paths, weighted.log_weights, names, _draws=draws)
         self._system = system
 
     def __repr__(self) -> str:
@@ -39,15 +41,12 @@ class PathEnsemble(Ensemble):
     def positions(self) -> Ensemble:
         """Every bead as a point of the quantum density, `(n x beads, dim)`, for plots."""
         log_weights = self.log_weights.repeat_interleave(self.beads)
-        return Ensemble(
-            self.points.flatten(0, 1), log_weights, self.names, batches=self._draws.batches
-        )
+        draws = replace(self._draws, points=self.points.flatten(0, 1), log_weights=log_weights)
+        return as_ensemble(draws, self.names)
 
     def summary(self, coordinates: Sequence[int | str] | None = None) -> Summary:
         """The same table as an ensemble's, for the position of a bead."""
-        first = Ensemble(
-            self.points[:, 0], self.log_weights, self.names, batches=self._draws.batches
-        )
+        first = as_ensemble(replace(self._draws, points=self.points[:, 0]), self.names)
         rows, notes, every = summary_parts(first, coordinates)
         return Summary(rows, [*notes, repr(self)], every)
 

@@ -11,13 +11,14 @@ from torch import Tensor
 from .._run.arguments import coordinate_index, real_number, whole_number
 from .._run.options import check_switch
 from .._run.printing import announce
+from ..ensemble._estimate import without_error
 from ..ensemble._free_energy import Profile, bin_edges
 from ..ensemble._weights import bulk_range
 from ..potentials._black_box import BlackBox
 from ..potentials._energy import TargetEnergy
 from ._biased import Biased
 from ._profile import Flooding
-from ._result import TailProbability
+from ._result import TailProbability, doubted
 from ._score import Score
 from ._start import Start
 from ._tail import Tail
@@ -72,7 +73,7 @@ def tail_probability(
     with target.evaluator.run.bar("rare event", "steps") as tick:
         found = Tail(start, score, level, cap, tick).estimate()
     announce(found.warnings)
-    return found
+    return found if start.converged and not found.warnings else doubted(found, start.converged)
 
 
 def free_energy_profile(
@@ -106,6 +107,7 @@ def free_energy_profile(
     with target.evaluator.run.bar("free energy", "steps") as tick:
         found, warnings = Flooding(start, density, points, cap, tick).profile(edges)
     announce(warnings)
+    found = found if start.converged and not warnings else without_error(found)
     centres = [((x[1:] + x[:-1]) / 2).cpu() for x in edges]
     return Profile(tuple(centres) if len(centres) == 2 else centres[0], found)
 

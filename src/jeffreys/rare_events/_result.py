@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..ensemble._draws import HEAVY
-from ..ensemble._ensemble import Ensemble
-from ..ensemble._estimate import Estimate, estimate_from
+from ..ensemble._ensemble import Ensemble, draws_of, layout_of
+from ..ensemble._estimate import Estimate, estimate_from, lower_bound, without_error
 from ..ensemble._weights import pareto_k, running_total
 from ..potentials._energy import TargetEnergy
 from ._adaptation import Drawn
@@ -88,6 +88,28 @@ def summarised(
     doubts = tuple(_doubts(drawn, found, rough))
     return replace(
         unreached, value=found.value, error=found.error, seen=True, draws=draws, warnings=doubts
+    )
+
+
+def doubted(found: TailProbability, knows_z: bool) -> TailProbability:
+    """The event may have more mass. That leaves a lower bound, if the target has no more."""
+    if not found.draws:
+        return found
+    least = math.exp(lower_bound(Estimate(math.log(found.value), found.error / found.value)).value)
+    draws = replace(draws_of(found.draws), converged=False)
+    return replace(
+        found,
+        value=least if knows_z else found.value,
+        error=math.inf,
+        bound=int(knows_z),
+        curve=found.curve._replace(probability=without_error(found.curve.probability)),
+        draws=Ensemble(
+            draws.points,
+            draws.log_weights,
+            layout_of(found.draws),
+            log_z=lower_bound(found.draws.log_z),
+            _draws=draws,
+        ),
     )
 
 

@@ -7,6 +7,7 @@ from functools import reduce
 from torch import Tensor
 
 from .._run.random import Random
+from ..diagnostics._report import Report
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import systematic_indices
 from ..flows._transport import Transport
@@ -21,7 +22,6 @@ from ..smc._step import Particles
 
 FIRST_CALLS = 2e6  # of the energy, for the first draws: 2,000 even if each is annealed
 FIRST_BATCHES, FIRST_SIZES = 64, (32, 512)  # the larger gives a good generator's Z to 0.2%
-BASIN_DRAWS = 2048  # enough for each of the most normals that a mixture has
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Start:
         flow: a normal, and the flow that carries it close to the target, if there is such a pair.
         coordinates: if there is such a map, the target and its points are on its input side.
         basins: normals for the basins that the fit knows, however faint, with equal shares.
+        converged: whether the fit has.
     """
 
     target: TargetEnergy
@@ -43,6 +44,7 @@ class Start:
     flow: tuple[Model, Transport] | None
     coordinates: Coordinates | None
     basins: Mixture | None = None
+    converged: bool = True
 
     def first_draws(self) -> tuple[Tensor, Estimate]:
         """Free points of equal weight, batch by batch, and the target's log Z."""
@@ -54,7 +56,9 @@ class Start:
         return points.flatten(0, 1)[rows], drawn.log_z
 
 
-def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: bool) -> Start:
+def start_from(
+    path: Path, stages: Sequence[Stage], report: Report, seed: int | None, progress: bool
+) -> Start:
     """Its free coordinates are those that the stage works in, where any funnel is undone."""
     evaluator = path.target.evaluator
     for feature in ("pooling", "rare events"):
@@ -78,19 +82,11 @@ def start_from(path: Path, stages: Sequence[Stage], seed: int | None, progress: 
     source = first.source or path.base
     flow = (source, first.flow) if whole_way and isinstance(source, Normal) else None
     calls = calls_per_draw(stages)
-    return Start(path.target, random, draw, calls, flow, first.coordinates, _basins(stages))
+    known = first.coordinates, known_basins(stages), not report.log_z.bound
+    return Start(path.target, random, draw, calls, flow, *known)
 
 
-def basin_draws(path: Path, stages: Sequence[Stage]) -> tuple[Tensor, Tensor] | None:
-    """Draws of every basin alike, however faint, and the log of the volume that each stands for."""
-    if stages[0].coordinates or not (basins := _basins(stages)) or len(basins) == 1:
-        return None
-    points, energies = basins.sample(Random(0, "basins", path.target.device), BASIN_DRAWS)
-    rows, log_det = path.target.placed(points)
-    return rows, energies + log_det
-
-
-def _basins(stages: Sequence[Stage]) -> Mixture | None:
+def known_basins(stages: Sequence[Stage]) -> Mixture | None:
     last = stages[-1]
     models = last.source, last.defence and last.defence.model, last.restart
     parts = [x.changed(log_shares=0 * x.log_shares) for x in models if isinstance(x, Mixture)]

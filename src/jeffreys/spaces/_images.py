@@ -61,7 +61,7 @@ class Embedded(_Image):
     ) -> None:
         super().__init__(box, names)
         self.charts = torch.nn.ModuleList(block.chart for block in blocks)  # to move with us
-        self.blocks, self.bounds = tuple(blocks), {}
+        self.blocks, self.bounds, self.constants = tuple(blocks), {}, dict(fixed)
         kinds: dict[int, str] = {}
         charted = set(fixed)
         for block in blocks:

@@ -7,7 +7,7 @@ hit a declared wall, and a density with a pole at a wall becomes one with an ord
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
 from weakref import WeakKeyDictionary
 
@@ -43,10 +43,12 @@ class Space(Transform, ABC):
         description: of its shape and its symmetries, by which a file knows it. A box has none.
         steps: how many coordinates have stretches that all give one value, as a discrete one has.
         measure: whatever else its volume depends on, such as a molecule's fixed lengths.
+        constants: the value of each of the user's coordinates that is fixed, by index.
         calibrated: the names of its tensors that come from a fit, and not from a declaration.
     """
 
     calibrated: tuple[str, ...] = ()
+    constants: Mapping[int, float] = {}
     steps = 0
     measure: object = None
     periodic: Tensor

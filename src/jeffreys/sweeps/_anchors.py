@@ -17,26 +17,19 @@ from torch import Tensor
 
 from .._fit import fit
 from .._run.budget import KEPT_BACK, Limits, least_calls
-from .._run.printing import no_tick
-from ..diagnostics._score import MISSED_WEIGHT
 from ..ensemble._draws import Draws, lengthened
 from ..ensemble._weights import effective_fraction, log_mean_exp, pareto_k, weightless_if_lost
-from ..explore._search import Search
-from ..explore._walkers import Walking
 from ..generator._generator import BoltzmannGenerator, batched_draws, sampling_calls, with_hints
 from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
-from ..spaces._space import LOG_SQRT_TAU
+from ._look import stray_walkers
 
 BATCHES = 64  # of each anchor's draws, so that an error is itself good to 9%
 PILOT, PILOT_BATCHES = 1024, 8  # its draws that judge the values beside it
 DRAWS = 10_000, 200_000  # by default: from a log Z to about 0.02, to 1.6 MB of weights a value
 OVERLAP = 0.3  # of what a pilot is worth at its own anchor, that each value must get from them all
 LIGHT_TAIL, NOTABLE = 0.6, 0.02  # Pareto k of a value's weights, unless none has this share
-BRIEF_SEARCH, FAINT = (
-    1 / 8,
-    7.0,
-)  # of a search's effort; the log mass below which none counts
+WALKERS = 16  # that look for a new basin at a value
 FIT_SHARE, SEARCH_SHARE, DRAWS_SHARE = 0.4, 0.2, 0.3  # of what a cap has left; of it; of it
 
 Energies = Callable[[Sequence[float], Draws], Tensor]  # (values, draws)
@@ -108,7 +101,7 @@ class Anchors:
             batched_draws(x.generator, size * BATCHES, BATCHES, self._seed(x.value, "draws"))
             for x in self.anchors
         ]
-        draws = replace(lengthened(parts), basin_draws=None)
+        draws = replace(lengthened(parts), converged=self.converged)
         owners = (
             torch.arange(len(parts), device=draws.points.device)
             .repeat_interleave(size)
@@ -117,11 +110,25 @@ class Anchors:
         return draws, owners
 
     def log_reach(self, draws: Draws, owners: Tensor, at_anchors: Tensor) -> Tensor:
-        log_z = at_anchors.new_tensor([x.generator.report.log_z.value for x in self.anchors])
-        visits = log_mean_exp(-at_anchors - log_z[:, None], 0)
-        return (draws.log_weights - log_z[owners] - visits).where(
-            draws.log_weights > -torch.inf, -torch.inf
+        log_reach = (
+            draws.log_weights - self._log_z(at_anchors)[owners] - self._log_visits(at_anchors)
         )
+        return log_reach.where(draws.log_weights > -torch.inf, -torch.inf)
+
+    def log_reach_at(self, points: Tensor) -> Tensor:
+        """Minus the log of the anchors' mean density, at any points."""
+        draws = Draws(points, points.new_zeros(len(points), dtype=torch.float64), 1)
+        return -self._log_visits(self.energies(self._fitted, draws))
+
+    def _log_visits(self, at_anchors: Tensor) -> Tensor:
+        return log_mean_exp(-at_anchors - self._log_z(at_anchors)[:, None], 0)
+
+    def _log_z(self, like: Tensor) -> Tensor:
+        return like.new_tensor([x.generator.report.log_z.value for x in self.anchors])
+
+    @property
+    def converged(self) -> bool:
+        return self.complete and not any(x.generator.report.log_z.bound for x in self.anchors)
 
     @property
     def _fitted(self) -> list[float]:
@@ -209,20 +216,8 @@ class Anchors:
         run = setting.new_run(self._seed(value, "search"), False, Limits(0.8 * calls))
         with naming(value), run.running({"search": value}):
             target, base = setting.ends(run, random := run.random("search"))
-            walkers = Search(target, Walking(), BRIEF_SEARCH, run, random, no_tick).walkers(base)
-        dim, log_z = target.space.dim, log_mean_exp(self._pilot_weights()[self.values.index(value)])
-        # A walker's scales misjudge each width a little.
-        walkers = walkers.rows(
-            dim * (0.5 + LOG_SQRT_TAU) - walkers.free_energies - log_z > -FAINT - dim**0.5
-        )
-        if not len(walkers.points):
-            return None
-        own = walkers.energies + target.space(walkers.points)[1]
-        draws = Draws(target.user_points(walkers.points), torch.zeros_like(own), 1)
-        owners = torch.zeros_like(own).long()
-        reach = self.log_reach(draws, owners, self.energies(self._fitted, draws))
-        excess = reach + self.anchors[0].generator.report.log_z.value - own - log_z
-        news = draws.points[excess > math.log(MISSED_WEIGHT)]
+            log_z = float(log_mean_exp(self._pilot_weights()[self.values.index(value)]))
+            news = stray_walkers(target, base, self.log_reach_at, log_z, random, WALKERS)
         return news if len(news) else None
 
 

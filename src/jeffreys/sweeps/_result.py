@@ -51,6 +51,10 @@ class Sweep:
         )
         self.warnings = (*warnings, *own)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """The potentials may hold code that cannot be pickled."""
+        return vars(self) | {"_ensemble_at": _not_kept}
+
     @property
     def log_z(self) -> Estimate:
         """The log of the integral of exp(-energy) at each value."""
@@ -135,6 +139,10 @@ class TemperatureSweep(Sweep):
     def _columns(self) -> dict[str, Estimate]:
         names = "log_z", "mean_energy", "heat_capacity", "entropy"
         return {name: getattr(self, name) for name in names}
+
+
+def _not_kept(value: float) -> Ensemble:
+    raise ValueError(f"a pickled sweep has only the values that were swept, and {value:g} is none")
 
 
 def _moments(ensemble: Ensemble) -> tuple[Estimate, Estimate]:

@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, TypeVar
 
@@ -14,15 +15,15 @@ from .._run.arguments import CPU, Device, Numbers, as_float64, whole_number
 from .._run.printing import SamplingWarning, announce
 from .._run.run import Run
 from .._run.runtime import plain_autograd
-from ..ensemble._draws import Draws
-from ..ensemble._ensemble import Ensemble
+from ..ensemble._draws import Draws, Origin
+from ..ensemble._ensemble import Ensemble, as_ensemble, draws_of
 from ..flows._options import TrainingOptions
 from ..models._model import Normal
 from ..potentials._evaluator import EnergyFunction, Evaluator
 from ..potentials._potential import Potential, as_potential, evaluator_of, kind_of
 from ._anchors import Anchors, Energies, naming
 from ._result import Sweep, TemperatureSweep
-from ._reweight import energies_of, exact_space, lies_in, with_energies
+from ._reweight import carried, doubts, energies_of, exact_space, lies_in, with_energies
 
 Result = TypeVar("Result", bound=Sweep)
 
@@ -79,6 +80,7 @@ def sweep(
         spaces = exact_space(first), exact_space(potential)
         if not (
             spaces[0].description == spaces[1].description
+            and (spaces[0].names == spaces[1].names or set(spaces[0].names) != set(spaces[1].names))
             and lies_in(*spaces)
             and lies_in(*spaces[::-1])
         ):
@@ -93,8 +95,9 @@ def sweep(
         rows = []
         for value in values:
             potential = potential_at(value)
+            points = carried(draws.points, potential.names, exact_space(potential))
             with naming(value):
-                rows.append(energies_of(potential, draws.points, draws.log_weights > -torch.inf))
+                rows.append(energies_of(potential, points, draws.log_weights > -torch.inf))
         return torch.stack(rows)
 
     def spent() -> int:
@@ -248,7 +251,14 @@ def _swept(
 
     def ensemble_at(value: float) -> Ensemble:
         energies = known[value] if value in known else anchors.energies([value], draws)[0]
-        return with_energies(draws, log_reach, energies, exact_space(anchors.family(value)))
+        space = exact_space(anchors.family(value))
+        nearest = min(anchors.anchors, key=lambda x: abs(x.value - value)).generator
+        origin = Origin(anchors.log_reach_at, space, nearest)
+        own = replace(draws, points=carried(draws.points, space.names, space), origin=origin)
+        found = with_energies(own, log_reach, energies, space)
+        if any(doubts(found)):
+            return as_ensemble(replace(draws_of(found), converged=False), space.layout)
+        return found
 
     said = [
         f"In the fit at {x.value:g}: {text}"
