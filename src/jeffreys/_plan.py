@@ -23,6 +23,7 @@ class Part(NamedTuple):
 
 
 # In the order of a fit. The search and tempering size themselves within the first two thirds.
+TABLE = Part(0.4)
 HINTS = Part(0.01)
 MIXTURE = Part(0.03, 0.75)
 MODES = Part(0.08, 0.7)
@@ -174,7 +175,7 @@ class Plan:
         """
         options = self.tempering
         is_set = options.ladder is not None or options.references != TemperingOptions.references
-        if is_set or self.plain:
+        if is_set or not self.exact or (self.plain and self.training.max_steps):
             return FULL
         if self.thorough or not self.any_model:  # a flow may be trained on each rung
             return Effort(

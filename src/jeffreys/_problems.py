@@ -1,6 +1,7 @@
 """Which field each kind of potential belongs to. The core knows none of them."""
 
 from .core._problem import Problem
+from .learners._table import summed
 from .molecules._internal import InternalCoordinates
 from .molecules._torsions import MOLECULE
 from .noisy._evaluators import Estimated
@@ -19,4 +20,6 @@ def problem_of(evaluator: Evaluator) -> Problem:
         return LATTICE
     if isinstance(space, InternalCoordinates):
         return MOLECULE
+    if space.steps == space.dim:
+        return Problem(own_model=summed)
     return symmetric_problem(space) if space.symmetries else UNDECLARED

@@ -7,9 +7,11 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
+from torch import Tensor
+
 from .._storage.codec import record
 from .arguments import positive_number, whole_number
-from .tape import beforehand
+from .tape import afterwards, beforehand
 
 LEAST_CALLS, LEAST_CALLS_PER_DIM = 2000, 250  # fewer cannot settle even four walkers twice
 SLOW_CALLS_PER_DIM = 60_000  # planned for a function of one point, if there is no cap
@@ -23,6 +25,7 @@ class Cost(NamedTuple):
     calls: int = 0
     terms: int = 0  # 0, unless the energy is a sum of terms
     seconds: float = 0.0
+    nan_energies: int = 0
 
 
 @record("limits")
@@ -78,16 +81,21 @@ class Meter:
         return time.perf_counter() - self._started
 
     def read(self) -> Cost:
-        return Cost(self.calls, self.terms, self.seconds)
+        return Cost(self.calls, self.terms, self.seconds, int(self._nans))
 
     def set(self, spent: Cost) -> None:
         """Go on counting from here."""
         self.calls, self.terms = spent.calls, spent.terms
+        self._nans: Tensor | int = spent.nan_energies
         self._started = time.perf_counter() - spent.seconds
 
     def check_time(self) -> None:
         if self.seconds > self.deadline:
             raise OutOfTimeError
+
+    @afterwards
+    def count_nans(self, energies: Tensor) -> None:
+        self._nans = self._nans + energies.isnan().sum()
 
     @beforehand
     def charge(self, calls: int = 0, terms: int = 0) -> None:

@@ -15,6 +15,9 @@ from .._storage.records import decoded, read_tree, write_record
 from .archive import Archive
 from .budget import Cost, Limits
 
+# How loops are run changes only their rounding. A table's ends are no part of what it stands for.
+UNCHECKED = ".compile", "potential's bounds"
+
 
 @record("entry")
 class Entry(NamedTuple):
@@ -80,8 +83,7 @@ class FitState:
         tree, tensors, _ = read_tree(file, "checkpoint")
         saved = tree["fields"]["arguments"]["dict"]
         for name in saved | self.arguments:
-            # How the loops are run changes nothing but their rounding.
-            if saved.get(name) != self.arguments.get(name) and not name.endswith(".compile"):
+            if saved.get(name) != self.arguments.get(name) and not name.endswith(UNCHECKED):
                 raise ValueError(
                     f"{file} is the checkpoint of another fit, whose {name} was "
                     f"{saved.get(name)}, not {self.arguments.get(name)}. Give this fit its own "

@@ -36,8 +36,12 @@ def pack(
             stream.flush()
             os.fsync(stream.fileno())
         partial.replace(file)
+    except OSError as error:
+        error.filename = error.filename and str(file)  # the user knows nothing of the partial one
+        raise
     finally:
-        partial.unlink(missing_ok=True)
+        if partial.exists():  # in a read-only file system, even a missing one cannot be removed
+            partial.unlink()
 
 
 def remove_partials(file: Path) -> None:

@@ -47,6 +47,8 @@ def migrate_records(tree: Any) -> Any:
             for bijection in filter(None, (stage["flow"], stage.get("coordinates"))):
                 model = tagged("pushed", source=model, bijection=bijection)
             return _with("averaged", rest, model=model)
+        case {"record": "basins", "fields": {"nan_energies": _, **rest}}:
+            return _with("basins", rest)
         case {"record": "walkers", "fields": {"extents": _, **rest}}:
             return _with("walkers", rest)
     return tree

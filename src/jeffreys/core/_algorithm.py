@@ -11,7 +11,7 @@ from .._plan import Plan
 from .._run.random import Random
 from .._run.repeated import ways_of
 from .._storage.codec import record
-from ..diagnostics._report import Report
+from ..diagnostics._report import NAN_WALLS, Report
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
 from ..learners._distil import distil
@@ -79,18 +79,19 @@ class Distillation:
         stages, found = self.run.once(name, self._checked_stages, self.random)
         for stage in stages:
             stage.flow.requires_grad_(False)
-        tempering = self.references.report
+        tempering, spent = self.references.report, self.run.meter.read()
+        so_far, in_all = (NAN_WALLS.format(x.nan_energies) for x in (tempering, spent))
         report = Report(
             stages=found.rows,
             tempering=tempering,
             log_z=found.log_z,
             flow_only_ess=found.flow_only_ess,
             pareto_k=found.pareto_k,
-            warnings=(*tempering.warnings, *found.warnings),
+            warnings=(*(in_all if x == so_far else x for x in tempering.warnings), *found.warnings),
             calls_per_draw=calls_per_draw(stages),
             second_opinion=found.second_opinion,
             notes=(*self.path.target.evaluator.notes, *ways_of(self.run)),
-            **self.run.meter.read()._asdict(),
+            **spent._asdict(),
         )
         return Distilled(self.path, stages, report, found.outliers)
 

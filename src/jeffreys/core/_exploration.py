@@ -23,6 +23,8 @@ from ..learners._mode import FIRST_LEAPFROGS, ROUNDS, round_calls
 from ..learners._modes import MOST_MODES, ModeSearch
 from ..learners._normals import fit_normals
 from ..learners._structure import HUB, is_hierarchical
+from ..learners._task import Candidate
+from ..learners._usual import given, mixture_in_place_of_a_map
 from ..models._model import MAX_SCORED, Model, Normal, Sample
 from ..potentials._energy import TargetEnergy, first_probes
 from ._draft import Drafts, of_walkers
@@ -60,6 +62,10 @@ class Exploration:
     def searched(self, known: Basins | None) -> Explored:
         """`known` is what the same fit found within smaller limits."""
         plan, run, random, problem = self.plan, self.plan.run, self.random, self.problem
+        if problem.own_model and plan.may_learn_modes(0):
+            work = partial(problem.own_model, self.target, plan)
+            if model := run.once("own model", work, random):
+                return self._of_model(model)
         tempering = problem.tempering(self.target, plan.tempering, run, random)
         hints, effort = self._hints(), plan.search_effort(bool(self.earlier and not known))
         search = partial(tempering.search, self.base, effort, hints and hints.points)
@@ -105,6 +111,14 @@ class Exploration:
 
         mixture, hints = self._mixture(self.problem.has_mixture, basins, seen), self._hints()
         return Explored(self.problem, references, mixture, None, bool(hints and hints.is_warm))
+
+    def _of_model(self, model: Model) -> Explored:
+        learners = [partial(given, Candidate.of(model))]
+        problem = replace(self.problem, learners=learners, has_mixture=False)
+        draws = self.target.user_points(model.draw(self.random, MAX_SCORED))
+        found = replace(self, problem=problem, earlier=None).given({1: draws.double()})
+        report = replace(found.references.report, own_model=True)
+        return found._replace(references=replace(found.references, report=report))
 
     def _hints(self) -> Hints | None:
         if not self.earlier:
@@ -173,7 +187,10 @@ class Exploration:
 
     def _of_modes(self, modes: LearntModes, basins: Basins | None) -> Explored:
         references = as_references(modes, self.target, self.base, basins, self.random)
-        problem = replace(self.problem, learners=[lambda task: modes.lesson or task.lesson])
+        problem = replace(
+            self.problem,
+            learners=[lambda task: modes.lesson or task.lesson, mixture_in_place_of_a_map],
+        )
         return Explored(problem, references, None, basins)
 
 

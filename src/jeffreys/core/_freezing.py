@@ -157,7 +157,7 @@ def _cover(task: Task) -> Mixture:
     squares = 2 * (log_density[0] - log_density[1:])
     normals = normals.joined(fit.mixture, 0.5) if fit else normals
     stretch = math.sqrt(squares.quantile(OUTERMOST) / len(normals.mean))
-    return normals.changed(roots=stretch * normals.roots)
+    return normals.widened(stretch)
 
 
 def _missed_by_annealing(stage: Stage, task: Task, held_out: Sample) -> float:

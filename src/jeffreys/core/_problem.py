@@ -13,6 +13,7 @@ from ..explore._tempering import Tempering
 from ..learners._flow import SplineFlow
 from ..learners._task import Learner, Task
 from ..learners._usual import USUAL
+from ..models._model import Model
 from ..moves._tuned import TunedMove, choose_move
 from ..potentials._energy import TargetEnergy
 from ..potentials._evaluator import Evaluator
@@ -85,6 +86,7 @@ class Problem:
         exact: whether a point's energy is known well enough for it to challenge a model.
         has_mixture: whether a normal for each basin is worth fitting.
         refined: gives another problem, if the basins show a structure that was not declared.
+        own_model: gives a model that has all the mass, if there is one. Nothing is then searched.
     """
 
     tempering: Callable[..., Tempering] = Tempering
@@ -94,3 +96,4 @@ class Problem:
     exact: bool = True
     has_mixture: bool = True
     refined: Callable[[TargetEnergy, Basins, Random], "Problem | None"] = lambda *_: None
+    own_model: Callable[[TargetEnergy, Plan], Model | None] | None = None

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..potentials._energy import TargetEnergy
 from ._precision import COARSE_ENERGY, dtype_warnings, rounding_warnings
-from ._report import TemperingReport
+from ._report import NAN_WALLS, TemperingReport
 
 FEW_PER_CHAIN = 4  # independent points; a chain that is stuck is worth 1, however many there are
 REPEATED = 8  # points; few, since each costs a call
@@ -19,6 +19,8 @@ def energy_warnings(
     target: TargetEnergy, points: Tensor, energies: Tensor, is_noisy: bool = False
 ) -> tuple[str, ...]:
     """What references of the target, and their energies, show to be wrong with the energy."""
+    if target.space.steps:
+        target.space.check_reaches(target.space(points)[0])
     found = *_faults(target), *dtype_warnings(target, points, energies), *_walls(target, points)
     return found if is_noisy else (*found, *_repeatability(target, points, energies))
 
@@ -64,8 +66,8 @@ def mixing_warnings(
 
 
 def _faults(target: TargetEnergy) -> Iterator[str]:
-    if target.evaluator.nan_is_wall and (count := int(target.faults.nan_counts[0])):
-        yield f"The energy was NaN at {count:,} points, which counted as walls."
+    if target.evaluator.nan_is_wall and target.faults.nan_counts[0]:
+        yield NAN_WALLS.format(target.evaluator.run.meter.read().nan_energies)
     counts = zip(target.space.box.names, target.faults.nan_counts[1].tolist(), strict=True)
     if names := [repr(name) for name, count in counts if count]:
         yield (

@@ -10,6 +10,7 @@ from .._storage.codec import record
 from ..ensemble._estimate import Estimate
 
 LISTED_COORDINATES = 6
+NAN_WALLS = "The energy was NaN at {:,} points, which counted as walls."
 
 
 class _Printable:
@@ -58,6 +59,7 @@ class TemperingReport(_Printable):
         screened: the trial points of the search for basins, or its walkers if it screened none.
         modes: of a large target, which were learnt one at a time in place of tempering; else 0.
             `log_z` is then from bridge sampling.
+        own_model: whether the references came from a model that the space itself gave.
         jump_rate: `None`, except in a fit from release 0.1 in which a flow proposed moves.
         notes: how its scans were run. A file keeps that in the notes of the whole fit.
     """
@@ -79,6 +81,7 @@ class TemperingReport(_Printable):
     nan_energies: int = 0
     screened: int = 0
     modes: int = 0
+    own_model: bool = False
     notes: tuple[str, ...] = field(default=(), compare=False)
 
     def to_fields(self) -> dict[str, object]:
@@ -102,7 +105,7 @@ class TemperingReport(_Printable):
         ]
 
     def _summary(self) -> list[str]:
-        return [*_tempering_lines(self), *self.notes]
+        return [*_tempering_lines(self), *_nan_lines(self.nan_energies), *self.notes]
 
 
 @record("stage report")
@@ -165,6 +168,7 @@ class Report(_Printable):
         notes: on the potential, such as which of a molecule's forces are slow, and on how each
             inner loop was run.
         finished: `False` for the best generator so far of a checkpoint, whose log Z is a bound.
+        nan_energies: the points of the whole fit at which the energy was NaN.
     """
 
     stages: tuple[StageReport, ...]
@@ -180,6 +184,7 @@ class Report(_Printable):
     second_opinion: Estimate | None = None
     notes: tuple[str, ...] = field(default=(), compare=False)
     finished: bool = True
+    nan_energies: int = 0
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -218,6 +223,7 @@ class Report(_Printable):
             *[annealed] * bool(steps),
             *[second.strip()] * bool(opinion),
             *_tempering_lines(self.tempering),
+            *_nan_lines(max(self.nan_energies, self.tempering.nan_energies)),
             *self.notes,
         ]
 
@@ -230,6 +236,8 @@ def _range(low: float, high: float) -> str:
 
 
 def _tempering_lines(report: TemperingReport) -> list[str]:
+    if report.own_model:
+        return ["References: drawn from a model of the whole space, which needs no search."]
     if not report.searched:
         return [
             f"References: given, at {len(report.ladder) - 1} of the rungs. Nothing was searched, "
@@ -238,7 +246,6 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     ranges = [f"{name} in {_range(*ends)}" for name, ends in report.searched.items()]
     if len(ranges) > LISTED_COORDINATES:
         ranges[LISTED_COORDINATES:] = [f"and {len(ranges) - LISTED_COORDINATES} more"]
-    nans = report.nan_energies
     log_z = f", log Z = {report.log_z}" if report.log_z.error < math.inf else ""
     share = report.smallest_basin
     small = "one with a very small basin, can be missed."
@@ -258,5 +265,8 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     return [
         *([modes] if report.modes else [tempering] if report.chains else []),
         f"Searched: {', '.join(ranges)}. A mode outside this region, or {small}",
-        *[f"The energy was NaN at {nans:,} points, which counted as walls."] * bool(nans),
     ]
+
+
+def _nan_lines(count: int) -> list[str]:
+    return [NAN_WALLS.format(count)] if count else []

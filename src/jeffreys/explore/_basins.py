@@ -31,7 +31,6 @@ class Basins(NamedTuple):
     scales: Tensor | None = None  # (n, dim): the width of its basin
     typical: Tensor | None = None  # (n,): whether it lies in the bulk of a basin with real mass
     energies: Tensor | None = None
-    nan_energies: int = 0  # that the search met
     minima: Sample | None = None  # where an optimiser ends, from the walkers
     screened: int = 0  # trial points
     cut_short: bool = False  # whether a budget ended it while it may have had more to find

@@ -156,7 +156,6 @@ class Search:
             scales=walkers.scales,
             typical=typical(walkers, labels),
             energies=walkers.energies,
-            nan_energies=self.target.faults.forgiven,
             screened=found.screened,
             cut_short=found.cut_short,
             nearby=() if self.base else self._nearby(walkers, self._cover(walkers)),
@@ -239,7 +238,8 @@ class Search:
         self.target.check()  # a NaN is the likelier cause, and has its own message
         raise ValueError(
             f"the energy is +inf at all of the {self.run.meter.calls:,} points tried. "
-            "Declare bounds around its support, or pass a base that lies on it."
+            "Declare bounds around its support, or pass a base that lies on it. Data outside the "
+            "support of a torch distribution give +inf too."
         )
 
     def _screened_pass(self, found: Found, depth: float) -> Found:

@@ -178,7 +178,6 @@ class Tempering:
             warnings=(),
             jump_rate=last.jump_rate,
             screened=basins.screened,
-            nan_energies=basins.nan_energies + int(done.nan_counts[0]),
             notes=ways_of(self.run),
             **self.run.meter.read()._asdict(),
         )

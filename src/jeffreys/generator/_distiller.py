@@ -49,7 +49,7 @@ class Distiller:
         references, training, options = self._references, self._training, self._options
         before = references.report
         run = start_run(self._evaluator, references.path.target.device, seed, progress)
-        run.meter.set(Cost(before.calls, before.terms, before.seconds))
+        run.meter.set(Cost(before.calls, before.terms, before.seconds, before.nan_energies))
         call = {"references": before.log_z.value, "training": training, "stages": options}
         move, space = options.move or references.move.move, references.path.target.space
         with run.running(call, None, {"flow": training.flow, "move": move, "space": space}):
@@ -59,5 +59,5 @@ class Distiller:
             plan = Plan(run, training, options, exact=self._problem.exact)
             explored = Explored(self._problem, references)
             distilled = Distillation(plan, explored, run.random("distiller")).distilled()
-        announce(distilled.report.warnings[len(before.warnings) :])
+        announce(text for text in distilled.report.warnings if text not in before.warnings)
         return BoltzmannGenerator(*distilled)

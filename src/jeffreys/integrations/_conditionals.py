@@ -201,7 +201,11 @@ class Conditional:
             end = np.maximum(last.max(0), (way * self._draws).max(0))
             at_mark = (abs(end[:, None] - way * marks[:, :-1]) <= 1).any(1)
             settled = (last == end).all(0) & (way * moving != end[:, None]).any(0).all(1)
-            ends.append(way * (end.max() if (at_mark & settled).all() else math.inf))
+            found = end.max() if (at_mark & settled).all() else math.inf
+            # Where no mark moves, a value whose chance is 0 in some rows is no end of the support.
+            beyond = np.where(way * marks[:, :-1] >= end[:, None], way * marks[:, :-1], math.inf)
+            nearest = beyond.min(1, initial=math.inf).max()
+            ends.append(way * (found if moving.size or nearest == math.inf else nearest))
         return ends[0], ends[1]
 
     def _count_doubt(self) -> str:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._run.arguments import CPU
 from ..spaces._box import Box
 from ..spaces._space import Space, wrap
 from ..spaces._variables import Arrays, Layout, Variable
@@ -16,6 +17,7 @@ from ._steps import Stepped
 
 # Draws from a float32 sampler meet a constraint, such as a sum of one, only to some 1e-6.
 CONSTRAINT_TOLERANCE = 1e-4
+MOST_CELLS = 2**20  # of one whole number; no table could hold more
 
 
 class ModelSpace(Space):
@@ -65,6 +67,18 @@ class ModelSpace(Space):
 
     def round_inside(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         return points.to(dtype)
+
+    def cells(self) -> list[Tensor] | None:
+        rows = []
+        for latent in self.program.latents:
+            if (
+                not latent.whole
+                or not (count := latent.whole[1] - latent.whole[0] + 1) < MOST_CELLS
+            ):
+                return None
+            shares = torch.linspace(0, 1, int(count) + 1, dtype=torch.float64, device=CPU)
+            rows += [torch.special.ndtri(shares)] * latent.free_size
+        return rows
 
     def ranges(self, corners: Tensor) -> dict[str, tuple[float, float]]:
         return self.box.ranges(corners)

@@ -13,7 +13,7 @@ from ..diagnostics._score import NOTABLE_MISS
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 from ..losses._terms import tamed
-from ..models._mixture import Mixture, em_step, rolled
+from ..models._mixture import Mixture, elliptical_step, em_step, rolled
 from ..models._model import MAX_SCORED, Sample, widening
 from ..potentials._energy import TargetEnergy
 from ._rounds import Progress, Round, Stopping, learn
@@ -103,7 +103,7 @@ def refine_mixture(
         log_weights = truncated(pool.log_weights)
         for _ in range(EM_STEPS):
             mixture = em_step(mixture, pool.sample.points, log_weights, log_visits=pool.log_visits)
-        new, pool = weighed(mixture, pool)
+        new, pool = weighed(elliptical_step(mixture, pool.sample.points, log_weights), pool)
         return Round(new, (pool, basins))
 
     rule = Stopping(MIXTURE, rounds - 1, SPARE * plan.goal, PATIENCE, fair=plan.goal)
@@ -128,7 +128,7 @@ def explorers(
 ) -> tuple[Mixture, Sample]:
     """A mixture that draws light components and tails more, to show them, and its draws."""
     even = mixture.changed(log_shares=mixture.log_shares.clamp(min=-6) / 2)
-    wide = even.changed(roots=widening(len(mixture.mean)) * mixture.roots)
+    wide = even.widened(widening(len(mixture.mean)))
     points = (flatter := even.joined(wide, WIDE_SHARE)).draw(random, size)
     with target.forgiving():
         return flatter, Sample(points, target.value(points))
@@ -179,7 +179,7 @@ def _split(mixture: Mixture, pool: _Pool, most: int) -> Mixture:
     errors = errors - masses.sum(0) @ errors
     count = min(math.ceil(SPLIT_SHARE * len(parts)), most - len(parts))
     worst = (masses @ errors.square()).topk(count).indices
-    means, roots, shares = (x.clone() for x in (mixture.means, mixture.roots, mixture.log_shares))
+    means, roots, shares = mixture.means.clone(), mixture.roots, mixture.log_shares.clone()
     steps = []
     for index, offsets in zip(
         worst.tolist(), mixture.components(worst).offsets(points), strict=True
@@ -191,9 +191,7 @@ def _split(mixture: Mixture, pool: _Pool, most: int) -> Mixture:
     shares[worst] -= math.log(2)
     others = rolled(means[worst], -shift, mixture.periodic)
     means[worst] = rolled(means[worst], shift, mixture.periodic)
-    return Mixture(
-        torch.cat([shares, shares[worst]]),
-        torch.cat([means, others]),
-        torch.cat([roots, roots[worst]]),
-        mixture.circles,
+    both = mixture.components(torch.cat([torch.arange(len(mixture)).to(worst), worst]))
+    return both.changed(
+        log_shares=torch.cat([shares, shares[worst]]), means=torch.cat([means, others])
     )

@@ -24,6 +24,7 @@ from ._defend import challengers, defend
 from ._local_normals import chain_sizes, local_normals
 from ._mixture import GOOD, MOST_COMPONENTS, ROUNDS, MixtureFit, explorers, refine_mixture
 
+CROWDED = 12  # times the usual count of walkers in a basin, which chance does not give
 LOOKS = 4  # for modes that the search missed; a cap seldom affords more
 FAINT, FAINT_SHARE = 8, 1e-6  # the lowest basins of next to no mass; each slows a draw
 KEPT_SHARE = 1e-4  # of the mass, for a normal that a defence has added
@@ -133,9 +134,18 @@ def _with_faint(mixture: Mixture, basins: Basins) -> Mixture:
 
 
 def _first_mixture(target: TargetEnergy, basins: Basins, random: Random) -> Mixture | None:
+    """Too many basins for a normal each may be parts of one phase, as those of a shell are."""
     labels, scales = basins.labels, basins.scales
-    if labels is None or scales is None or labels.max() >= MOST_COMPONENTS:
+    if labels is None or scales is None:
         return None
+    if labels.max() >= MOST_COMPONENTS:
+        counts = labels.bincount()
+        is_apart = counts[labels] > CROWDED * counts.double().mean()
+        rest = Mixture.fitted(basins.points[~is_apart], target.space.periodic)
+        if rest.radii is None or not is_apart.any():
+            return None if rest.radii is None else rest
+        normals = _first_mixture(target, basins._replace(typical=is_apart).heavy(), random)
+        return normals and normals.joined(rest, 0.5)
     members = [(labels == label).nonzero()[:, 0] for label in range(int(labels.max()) + 1)]
     chains, calls = chain_sizes(target, len(members), target.evaluator.run.budget, MIXTURE.share)
     starts = torch.stack(

@@ -13,7 +13,7 @@ from ..smc._stage import Stage
 from ._chains import rejuvenated
 from ._flow import SplineFlow
 from ._map import reparametrised
-from ._mixture import ROUNDS, refine_mixture
+from ._mixture import GOOD, ROUNDS, refine_mixture
 from ._normals import fit_normals
 from ._task import Candidate, Learner, Lesson, Task
 
@@ -68,6 +68,18 @@ def mixture_of_the_references(task: Task) -> Lesson:
     basins = task.run.once("basins", partial(search.basins_of, references.points, cover), random)
     fit = fit_normals(target, basins, task.seen.joined(references), plan, random)
     return _offered_mixture(task.knowing(lesson._replace(mixture=fit)))
+
+
+def mixture_in_place_of_a_map(task: Task) -> Lesson:
+    """For a large mode whose heavy tails no map of single coordinates can undo."""
+    lesson, periodic = task.lesson, task.target.space.periodic
+    if not (task.best and lesson.coordinates and task.plan.could_temper(len(periodic))):
+        return lesson
+    references = carried(lesson.coordinates.forward, lesson.references)
+    first = Mixture.fitted(references.points, periodic)
+    if task.best.score.two_way_cess > GOOD or first.radii is None:
+        return lesson
+    return _offered_mixture(with_mixture(task.knowing(Lesson(references)), first))
 
 
 def behind_the_map_of(stage: Stage, task: Task) -> Lesson:

@@ -12,12 +12,14 @@ from .._run.runtime import as_index, chunk_size
 from .._storage.codec import record
 from ..ensemble._weights import log_mean_exp, running_total, systematic_indices
 from ..spaces._space import LOG_SQRT_TAU, wrap
+from ._elliptical import LOGITS, fit_elliptical, is_unlike_a_normal, log_density, squares_at
 from ._model import Model, Sample
 
 TAIL_SHARE = 0.015  # of each component. It costs about as much ESS, and bounds the weights
 TAIL_DEGREES, TAIL_WIDTH = 3, 1.3  # of that Student t: wider than the normal at every distance
 UNIFORM_WIDTH = math.sqrt(math.tau)  # of the normal that `rolled` spreads evenly round a circle
 LIGHTEST = 30.0  # in kT below the heaviest component, so that none is lost for good
+THICKER = 1.5  # times the spread of an elliptical component's log-distances, when it is widened
 POWERS = (0.7, 0.5, 0.3, 0.1)  # of the weights, tried in turn where few points carry them
 
 
@@ -38,16 +40,24 @@ class Mixture(Model):
     """Component k has `means[k]`, and the covariance `roots[k] @ roots[k].T`.
 
     `circles` marks any angles. Each component is normal in their `unrolled` offsets from its mean.
+    One whose row of `radii` is not 0 is elliptical: it has that law of its distance from its mean.
     """
 
     kind = "mixture"
 
     def __init__(
-        self, log_shares: Tensor, means: Tensor, roots: Tensor, circles: Tensor | None = None
+        self,
+        log_shares: Tensor,
+        means: Tensor,
+        roots: Tensor,
+        circles: Tensor | None = None,
+        radii: Tensor | None = None,
     ) -> None:
         roots = roots.contiguous()  # as from a file, since another order rounds differently
         self.log_shares, self.means, self.roots = log_shares.log_softmax(0), means, roots
         shares, self.circles = self.log_shares.exp(), circles
+        self.radii = radii
+        self._elliptical = [] if radii is None else radii.any(1).nonzero()[:, 0].tolist()
         mean = shares @ means
         variance = shares @ ((means - mean).square() + roots.square().sum(2))
         periodic = torch.zeros_like(mean, dtype=torch.bool) if circles is None else circles
@@ -63,26 +73,45 @@ class Mixture(Model):
         roots = root_of(offsets.mT @ offsets / len(points))
         return cls(points.new_zeros(1), means, roots, periodic if periodic.any() else None)
 
+    @classmethod
+    def fitted(cls, points: Tensor, periodic: Tensor) -> "Mixture":
+        """The same, but elliptical if these points are far from normal."""
+        return elliptical_step(cls.over(points, periodic), points, torch.zeros_like(points[:, 0]))
+
     def __len__(self) -> int:
         return len(self.means)
 
     def to_fields(self) -> dict[str, Any]:
         parts = {"log_shares": self.log_shares, "means": self.means, "roots": self.roots}
-        return parts | {"circles": self.circles}
+        return parts | {"circles": self.circles, "radii": self.radii}
 
     def changed(self, **fields: Tensor) -> "Mixture":
         return Mixture(**self.to_fields() | fields)
 
     def components(self, rows: Tensor | slice) -> "Mixture":
         rows = as_index(rows)
-        return Mixture(self.log_shares[rows], self.means[rows], self.roots[rows], self.circles)
+        parts = self.log_shares[rows], self.means[rows], self.roots[rows]
+        return Mixture(*parts, self.circles, None if self.radii is None else self.radii[rows])
+
+    def widened(self, factor: float) -> "Mixture":
+        """A normal by this factor. A shell stays where it is, and gets thicker."""
+        if self.radii is None:
+            return self.changed(roots=factor * self.roots)
+        factors = torch.where(self.radii.any(1), 1, factor)[:, None, None]
+        return self.changed(roots=factors * self.roots, radii=max(factor, THICKER) * self.radii)
+
+    def all_radii(self) -> Tensor:
+        return self.means.new_zeros(len(self), len(LOGITS)) if self.radii is None else self.radii
 
     def joined(self, other: "Mixture", share: float) -> "Mixture":
         """With the other's components too, which get this share."""
         log_shares = self.log_shares + math.log1p(-share), other.log_shares + math.log(share)
         pairs = log_shares, (self.means, other.means), (self.roots, other.roots)
         shares, means, roots = map(torch.cat, pairs)
-        return Mixture(shares, means, roots, self.circles)
+        if self.radii is None and other.radii is None:
+            return Mixture(shares, means, roots, self.circles)
+        radii = torch.cat([self.all_radii(), other.all_radii()])
+        return Mixture(shares, means, roots, self.circles, radii)
 
     def draw(self, random: Random, *shape: int) -> Tensor:
         ends = running_total(self.log_shares.exp(), 0)[:-1].contiguous()
@@ -105,6 +134,9 @@ class Mixture(Model):
             offsets = columns - mean[:, None]
             yield offsets if self.circles is None else unrolled(offsets, self.circles[:, None])
 
+    def whitened(self, points: Tensor) -> Iterator[Tensor]:
+        return map(torch.matmul, self._whitening, self.offsets(points))
+
     def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
         """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""
         dim, degrees, radii, slopes = points.shape[1], TAIL_DEGREES, [], []
@@ -115,6 +147,11 @@ class Mixture(Model):
         squares, levels = torch.stack(radii), self._levels[:, None]
         levels = levels + torch.stack(slopes) if slopes else levels
         normal = math.log1p(-TAIL_SHARE) - dim * LOG_SQRT_TAU - squares / 2
+        if self._elliptical:
+            rows, laws = list(normal), self.all_radii()
+            for k in self._elliptical:
+                rows[k] = math.log1p(-TAIL_SHARE) + log_density(laws[k], squares[k], dim)
+            normal = torch.stack(rows)
         if not tails:
             return levels + normal
         level = math.lgamma((degrees + dim) / 2) - math.lgamma(degrees / 2) + math.log(TAIL_SHARE)
@@ -132,7 +169,13 @@ class Mixture(Model):
         n = len(which)
         noise = random.normal(n, self.means.shape[1])
         stretch = TAIL_WIDTH * random.normal(n, TAIL_DEGREES).square().mean(1).rsqrt()
-        noise = noise * stretch.where(random.uniform(n) < TAIL_SHARE, 1)[:, None]
+        own = torch.ones_like(stretch)
+        for k in self._elliptical:
+            squares = squares_at(
+                self.all_radii()[k], random.uniform(n).logit(1e-16), noise.shape[1]
+            )
+            own = (squares / noise.square().sum(1)).sqrt().where(which == k, own)
+        noise = noise * stretch.where(random.uniform(n) < TAIL_SHARE, own)[:, None]
         offsets = torch.zeros_like(noise)
         for index, root in enumerate(self.roots):
             offsets = (noise @ root.T).where((which == index)[:, None], offsets)
@@ -201,12 +244,27 @@ def em_step(
         covariances.append(before.lerp(seen - shift.outer(shift), trust))
     roots, failed = torch.linalg.cholesky_ex(torch.stack(covariances))
     sound = (failed == 0) & masses.isfinite() & roots.isfinite().flatten(1).all(1)
+    sound &= ~mixture.all_radii().any(1)  # `elliptical_step` fits those
     masses = masses.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
     return mixture.changed(
         log_shares=masses.clamp(min=masses.max() - LIGHTEST),
         means=rolled(mixture.means, torch.stack(shifts).where(sound[:, None], 0), mixture.periodic),
         roots=roots.where(sound[:, None, None], mixture.roots),
     )
+
+
+def elliptical_step(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mixture:
+    """Give its own law of distances to each component that is far from a normal in them."""
+    if mixture.circles is not None:
+        return mixture
+    weights = _normalised(mixture.log_parts(points, tails=False).log_softmax(0) + log_weights)
+    squares = torch.stack([x.square().sum(0) for x in mixture.whitened(points)])
+    wanted = is_unlike_a_normal(squares, weights, points.shape[1]) | mixture.all_radii().any(1)
+    means, roots, radii = (x.clone() for x in (mixture.means, mixture.roots, mixture.all_radii()))
+    for k in wanted.nonzero()[:, 0].tolist():
+        if found := fit_elliptical(points, weights[k], means[k], roots[k]):
+            means[k], roots[k], radii[k] = found
+    return mixture.changed(means=means, roots=roots, radii=radii) if wanted.any() else mixture
 
 
 def _normalised(log_weights: Tensor) -> Tensor:

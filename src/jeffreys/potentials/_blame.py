@@ -155,8 +155,29 @@ def may_break_down() -> bool:
     return _POINTWISE.get()
 
 
+def is_outside_support(error: Exception) -> bool:
+    """Whether a torch distribution has refused a value, whose density is therefore 0."""
+    return isinstance(error, ValueError) and "to be within the support" in str(error)
+
+
+def without_support(
+    energies: Callable[[Tensor], Tensor], points: Tensor, error: Exception
+) -> Tensor:
+    """The energies of a batch in which some points raised that error. Theirs is +inf."""
+    walls = points.sum(1).double() * 0 + math.inf
+    if len(points) == 1:
+        return walls
+    # Half of a prior may be such points, which are too many to find one by one.
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    valid = frame.f_locals.get("valid")
+    if not (isinstance(valid, Tensor) and valid.shape.count(len(points)) == 1):
+        return in_parts(energies, points)
+    inside = valid.movedim(valid.shape.index(len(points)), 0).reshape(len(points), -1).all(1)
+    return walls.index_put((inside,), energies(points[inside])) if inside.any() else walls
+
+
 def in_parts(energies: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
-    """After a breakdown somewhere in a batch: smaller ones, until single points can be NaN."""
+    """After a fault somewhere in a batch: smaller ones, until single points can be NaN."""
     if len(points) == 1:
         return points.sum(1).double() * math.nan
     return torch.cat([energies(part) for part in points.chunk(8)])  # fewer repeats than halving

@@ -1,5 +1,6 @@
 """A potential as the samplers see it: on free coordinates, with its gradient."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import singledispatch
@@ -13,7 +14,7 @@ from .._run.random import Random
 from .._run.run import Run
 from .._run.runtime import chunk_size, joined
 from ..models._model import Model
-from ..spaces._box import Box
+from ..spaces._box import MAX_EXPONENT, Box
 from ..spaces._space import Space
 from ._evaluator import Evaluator
 from ._faults import Faults, Mass
@@ -51,6 +52,13 @@ class TargetEnergy:
         self.faults = Faults(space.dim, device, evaluator.is_fault)
         declared = evaluator.space
         self._fence = None if space.box.lies_in(declared.box) else declared.box.on(device)
+        # Past this, a logarithm's point stands still while its Jacobian grows: a false mode.
+        largest, logs = min(MAX_EXPONENT, math.log(torch.finfo(dtype).max)), self.space.logarithmic
+        self._overflows = (
+            None
+            if space.box.is_identity and isinstance(space, Box)
+            else torch.where(logs, largest, torch.inf)
+        )
 
     def within(self, run: Run, random: Random | None = None) -> "TargetEnergy":
         """The same energy, called by another run. `random` is for one that draws as it goes."""
@@ -150,8 +158,9 @@ class TargetEnergy:
             ours, our_errors = self.measure(points)
         except (IndexError, RuntimeError, ValueError) as error:
             space = f"dimension {self.space.dim} and {self.dtype}"
+            hint = " If its data are on a GPU, pass device=." if "device" in str(error) else ""
             raise ValueError(
-                f"{owner} has {space}, which this potential refuses: {error}"
+                f"{owner} has {space}, which this potential refuses: {error}{hint}"
             ) from error
         # Another machine may round differently, and six standard errors are never chance.
         differs = ~ours.isclose(energies, rtol=100 * self.resolution, atol=1e-3)
@@ -185,6 +194,8 @@ class TargetEnergy:
             return self._call(points.to(self.dtype))
         x, log_det = self.space(points.double())
         energies = self._call(self._inside(x)) - log_det
+        if self._overflows is not None:
+            energies = energies.where((points < self._overflows).all(-1), torch.inf)
         if self._fence:
             within = ((x >= self._fence.low) & (x <= self._fence.high)).all(-1)
             energies = torch.where(within, energies, torch.inf)

@@ -15,7 +15,14 @@ from ..models._model import Model
 from ..spaces._space import Space
 from ._batches import Batches
 from ._black_box import BlackBox
-from ._blame import in_parts, is_breakdown, note_the_point, pointwise_breakdowns
+from ._blame import (
+    in_parts,
+    is_breakdown,
+    is_outside_support,
+    note_the_point,
+    pointwise_breakdowns,
+    without_support,
+)
 
 EnergyFunction = Callable[[Tensor], Tensor]
 
@@ -65,7 +72,7 @@ class Evaluator:
         """The float64 energies of the user's points. Nothing waits for the device."""
         energies = partial(self._batched, self._counted)
         identity = self.potential, self.formula, self.tolerant
-        return self.run.processes.spread(energies, points.flatten(1), identity)
+        return self._tallied(self.run.processes.spread(energies, points.flatten(1), identity))
 
     def returned(self, points: Tensor) -> Tensor:
         """What the user's function gave, before a formula added a prior that would mask rounding.
@@ -74,7 +81,12 @@ class Evaluator:
         """
         if self.formula is None:
             return self(points)
-        return self._batched(self._overheard, points)
+        return self._tallied(self._batched(self._overheard, points))
+
+    def _tallied(self, energies: Tensor) -> Tensor:
+        if energies.is_cpu or self.nan_is_wall:  # to read the count is a wait for a GPU
+            self.run.meter.count_nans(energies.detach())
+        return energies
 
     def energies(self, x: Tensor) -> Tensor:
         if self.formula:
@@ -86,7 +98,7 @@ class Evaluator:
         """One float64 number for each point."""
         n = len(x)
         check_result(name, values, [(n,), (n, 1)], f"points of shape {tuple(x.shape)}")
-        numbers = self.as_float64(values.reshape(n))
+        numbers = self.as_float64(values.reshape(n)).to(x.device)
         if self._returns is not None:
             self._returns.append(numbers)
         return numbers
@@ -153,6 +165,8 @@ class Evaluator:
             with pointwise_breakdowns(self.tolerant) if self.black_box else nullcontext():
                 energies = self.energies(points.clone())  # the function may write to its argument
         except Exception as error:
+            if is_outside_support(error):
+                return without_support(self._counted, points, error)
             if self.tolerant and is_breakdown(error):
                 if (energies := in_parts(self._counted, points)).isnan().any():
                     return energies

@@ -71,8 +71,8 @@ class Faults:
         self._unseen: list[tuple[Tensor, ...]] = []
         self._numbers = 0
         self._nearest: tuple[float, Tensor, Tensor] | None = None  # a distance, point and energy
-        self._nan_energies = self._forgiven = torch.zeros((), dtype=torch.long, device=device)
-        self._nan_gradients = self._forgiven.new_zeros(dim)
+        self._nan_energies = torch.zeros((), dtype=torch.long, device=device)
+        self._nan_gradients = self._nan_energies.new_zeros(dim)
 
     @property
     def mass(self) -> Mass | None:
@@ -95,11 +95,6 @@ class Faults:
         self._nan_energies, self._nan_gradients = counts
 
     @property
-    def forgiven(self) -> int:
-        """The NaN energies of the search, which are never judged."""
-        return int(self._forgiven)
-
-    @property
     def occurred(self) -> bool:
         energies, gradients = self.nan_counts
         return self._nearest is not None or bool(energies + gradients.sum())
@@ -120,8 +115,6 @@ class Faults:
 
     def forgive(self) -> None:
         """It does not wait for the device."""
-        unseen = joined([x[1] for x in self._unseen]).isnan().sum() if self._unseen else 0
-        self._forgiven = self._forgiven + self._nan_energies + unseen
         self._nearest, self._unseen, self._numbers = None, [], 0
         self.nan_counts = (
             torch.zeros_like(self._nan_energies),

@@ -86,7 +86,7 @@ class Flooding:
         # jump between the basins, since a faint one may be the only way over a part of the range.
         repeats, local = (REPEATS, LEAPFROGS) if density.slopes else (GRADIENT_FREE_REPEATS, 1)
         basins = start.basins
-        self.jump = basins and Jump(basins.joined(basins.changed(roots=WIDER * basins.roots), 0.5))
+        self.jump = basins and Jump(basins.joined(basins.widened(WIDER), 0.5))
         kinds = len(self.charts) + bool(self.jump)
         self.turns, self.step_calls = (repeats * (x + kinds) for x in (1, local))
         self.points = points

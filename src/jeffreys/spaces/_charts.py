@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import torch
+from scipy import special
 from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.constraints import Constraint
@@ -313,16 +314,18 @@ class Quantiles(Chart):
     log_pmf: Tensor
     edges: Tensor
 
-    def __init__(self, shape: Sequence[int], values: Tensor, log_pmf: Tensor) -> None:
-        """`values` rise, and `log_pmf` is `(entries, values)`."""
+    def __init__(
+        self, shape: Sequence[int], values: Tensor, log_pmf: Tensor, ends: tuple[float, float]
+    ) -> None:
+        """`values` rise, and `log_pmf` is `(entries, values)`. `ends` may lie beyond them."""
         super().__init__(shape, ["share"] * len(log_pmf))
-        self.ends = float(values[0]), float(values[-1])
+        self.ends = ends
         # Measured from the nearer end, so that both tails keep their precision.
         below, above = (
             log_pmf.logcumsumexp(1)[:, :-1],
             log_pmf.flip(1).logcumsumexp(1).flip(1)[:, 1:],
         )
-        edges = ndtri(below.minimum(above).exp()) * torch.where(below < above, 1, -1)
+        edges = _ndtri_exp(below.minimum(above)) * torch.where(below < above, 1, -1)
         for name, x in (
             ("values", values),
             ("log_pmf", log_pmf),
@@ -338,17 +341,19 @@ class Quantiles(Chart):
 
     def inverse(self, x: Tensor) -> Tensor:
         """A point within each entry's share. The rows of a batch fill the shares evenly."""
-        index, edges = (
-            self._index(x),
-            pad(pad(self.edges, (1, 0), value=-math.inf), (0, 1), value=math.inf),
-        )
-        low, high = edges.gather(1, index), edges.gather(1, index + 1)
-        side = torch.where(low + high > 0, -1, 1)
+        index, edges = self._index(x), self.cells()
         shares = spread_evenly(index.shape[1], self.dim, x.device).T
-        z = side * ndtri(
-            torch.special.ndtr(side * low).lerp(torch.special.ndtr(side * high), shares)
+        return between(edges.gather(1, index), edges.gather(1, index + 1), shares).T.reshape(
+            x.shape
         )
-        return z.T.reshape(x.shape)
+
+    def cells(self) -> Tensor:
+        """The edges of each entry's shares, from -inf to inf."""
+        return pad(pad(self.edges, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+
+    def cut_off(self, x: Tensor) -> Tensor:
+        """The entries at an end of the table, beyond which the distribution goes on."""
+        return x[torch.isin(x, self.values[[0, -1]][torch.tensor(self.ends).isinf()].to(x))]
 
     def contains(self, x: Tensor) -> Tensor:
         index = self._index(x)
@@ -358,6 +363,24 @@ class Quantiles(Chart):
     def _index(self, x: Tensor) -> Tensor:
         rows = x.detach().reshape(-1, self.dim).T.double().contiguous()
         return torch.searchsorted((self.values[1:] + self.values[:-1]) / 2, rows)
+
+
+def between(low: Tensor, high: Tensor, shares: Tensor) -> Tensor:
+    """The points so far through a unit normal's mass between two ends, however far out they lie."""
+    side = torch.where(low + high > 0, -1, 1)
+    parts = log_ndtr(side * low) + (-shares).log1p(), log_ndtr(side * high) + shares.log()
+    return side * _ndtri_exp(torch.logaddexp(*parts))
+
+
+def log_mass_between(low: Tensor, high: Tensor) -> Tensor:
+    """Of a unit normal."""
+    side = torch.where(low + high > 0, -1, 1)
+    ends = log_ndtr(side * low), log_ndtr(side * high)
+    return torch.maximum(*ends) + (-(-(ends[0] - ends[1]).abs()).expm1()).log()
+
+
+def _ndtri_exp(log_shares: Tensor) -> Tensor:
+    return torch.from_numpy(special.ndtri_exp(log_shares.numpy(force=True))).to(log_shares.device)
 
 
 def spread_evenly(n: int, dim: int, device: torch.device) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._run.arguments import CPU
 from ._box import Box
-from ._charts import Chart
+from ._charts import Chart, Quantiles
 from ._space import Space
 
 
@@ -114,6 +114,19 @@ class Embedded(_Image):
     def round_inside(self, points: Tensor, dtype: torch.dtype) -> Tensor:
         parts = [block.chart.round_inside(x, dtype) for block, x in self._entries(points)]
         return self._joined(self.box.round_inside(self._plain(points), dtype), parts)
+
+    def cells(self) -> list[Tensor] | None:
+        charts = [x.chart for x in self.blocks if isinstance(x.chart, Quantiles)]
+        rows = [row.unique_consecutive() for chart in charts for row in chart.cells()]
+        return rows if len(rows) == self.dim else None
+
+    def check_reaches(self, points: Tensor) -> None:
+        for block, x in self._entries(points):
+            if isinstance(block.chart, Quantiles) and len(last := block.chart.cut_off(x)):
+                raise ValueError(
+                    f"{self.names[block.column]!r} has mass at {float(last[0]):,.0f}, which is as "
+                    "far into its prior's tail as a table can go. Use a prior that reaches there."
+                )
 
     def _plain(self, points: Tensor) -> Tensor:
         """The box's coordinates, with 0 for those of the charts."""

@@ -89,6 +89,16 @@ class Space(Transform, ABC):
         """The user's points in the coordinates of `box`, and the log det of that map."""
         return points, points.new_zeros(points.shape[:-1])
 
+    def cells(self) -> list[Tensor] | None:
+        """If every coordinate is discrete: the edges between its values, from -inf to inf.
+
+        Between them, a target's density is in proportion to the unit normal's.
+        """
+        return None
+
+    def check_reaches(self, points: Tensor) -> None:
+        """Raise if some of the target's own points show that the space cuts it off."""
+
     def calibration(self) -> dict[str, Tensor]:
         """What a file must keep, since the same potential may come out with other values."""
         return {name: self.get_buffer(name) for name in self.calibrated}

@@ -13,7 +13,7 @@ from ...spaces._space import LOG_SQRT_TAU
 from .constrained import ChartFactor
 
 MOST_NUMBERS = 2**21  # in the table of all the entries' values
-NEGLIGIBLE = -600.0  # a log-probability; a likelihood can hardly make up for more
+NEGLIGIBLE, FAR = -600.0, 2**16  # a log-probability; values, since data may lead into a far tail
 LOST = 1e-5  # of the mass, which may lie beyond the table; float32 sums are about this good
 
 
@@ -26,6 +26,7 @@ class DiscreteFactor(ChartFactor):
         values: Tensor,
         log_pmf: Callable[[Tensor], Tensor],
         shape: tuple[int, ...],
+        may_go_on: bool = False,
     ) -> None:
         table = _table(values, log_pmf, shape)
         if not ((total := table.logsumexp(1).exp()) - 1).abs().max() < LOST:
@@ -33,8 +34,13 @@ class DiscreteFactor(ChartFactor):
                 f"{label} cannot be used: its likeliest {len(values):,} values hold "
                 f"{total.min():.6g} of its mass, and not all. Use a narrower or a continuous prior."
             )
-        kept = (table > NEGLIGIBLE).any(0)
-        super().__init__(label, Quantiles(shape, values[kept], table[:, kept].log_softmax(1)))
+        kept = (table > -torch.inf).any(0)
+        low, high = (
+            side * math.inf if may_go_on and kept[end] else float(values[kept][end])
+            for side, end in ((-1, 0), (1, -1))
+        )
+        table = table[:, kept].log_softmax(1)
+        super().__init__(label, Quantiles(shape, values[kept], table, (low, high)))
         self.joint = False
 
     def draw(self, n: int, seed: int) -> Tensor:
@@ -47,15 +53,20 @@ class DiscreteFactor(ChartFactor):
 def on_whole_numbers(
     label: str, log_pmf: Callable[[Tensor], Tensor], draws: Tensor
 ) -> DiscreteFactor:
-    """The table grows from the `draws` `(n, *shape)` until both of its ends are negligible."""
+    """The table grows from the `draws` `(n, *shape)` until its ends are negligible, and far out."""
     shape, (low, high), reach = tuple(draws.shape[1:]), map(float, draws.aminmax()), 16
     most = MOST_NUMBERS // math.prod(shape)
     if high - low > most:
         low, high = (float(draws.median()) + way * most // 2 for way in (-1, 1))
     while True:
         values = torch.arange(low - reach, high + reach + 1, dtype=torch.float64, device=CPU)
-        if len(values) > most / 2 or _table(values[[0, -1]], log_pmf, shape).max() < NEGLIGIBLE:
-            return DiscreteFactor(label, values, log_pmf, shape)
+        at_ends = _table(values[[0, -1]], log_pmf, shape).max()
+        if (
+            len(values) > most / 2
+            or at_ends == -torch.inf
+            or (at_ends < NEGLIGIBLE and reach >= FAR)
+        ):
+            return DiscreteFactor(label, values, log_pmf, shape, may_go_on=True)
         reach *= 4
 
 
