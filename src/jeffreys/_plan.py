@@ -43,6 +43,7 @@ LARGE, TEMPERABLE = 32, 100  # dimensions above which dense normals take minutes
 FEWEST_CHALLENGERS, SLOWEST_DENSITY = 1024, 3e-4  # points; seconds for each, with a wide margin
 CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in as many steps
 NEAR_BATCH = 160  # does as well between two rungs, where a flow has little to learn
+POINTS_PER_DIM = 24  # of such a batch for the paper's loss, whose gradient is noisier than ours
 LEAST_TRAINING = 0.06  # of a cap; less is spent on scoring the flow
 LOOK_SHARE, MOST_LOOKS = 0.3, 2**16  # of the calls so far, for draws that may meet a spike
 SPARE_SHARE = 0.65  # of what a cap has left. The rest weighs what they find, and checks the result
@@ -197,9 +198,10 @@ class Plan:
     def can_train(self) -> bool:
         return self.budget.left(TRAINING.ends_at - LEAST_TRAINING) >= 0
 
-    def batch_size(self, from_base: bool) -> int:
+    def batch_size(self, dim: int, from_base: bool) -> int:
+        near = max(NEAR_BATCH, 0 if self.training.theta is None else POINTS_PER_DIM * dim)
         is_near = self.exact and (self.stage_count > 1 or not from_base)
-        usual = DEVICE_BATCH if self.run.is_wide else NEAR_BATCH if is_near else CPU_BATCH
+        usual = DEVICE_BATCH if self.run.is_wide else min(near, CPU_BATCH) if is_near else CPU_BATCH
         return max(LEAST_BATCH, self.training.batch_size or usual)
 
     def training_calls(self, stages_left: int) -> float:

@@ -37,7 +37,8 @@ def pack(
             os.fsync(stream.fileno())
         partial.replace(file)
     except OSError as error:
-        error.filename = error.filename and str(file)  # the user knows nothing of the partial one
+        if error.filename:
+            error.filename = str(file)  # the user knows nothing of the partial one
         raise
     finally:
         if partial.exists():  # in a read-only file system, even a missing one cannot be removed

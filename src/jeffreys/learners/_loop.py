@@ -88,7 +88,7 @@ class Loop:
     ) -> tuple[ReplayBuffer, int]:
         """Warm up, train and cool to a rate of 0. Also return the number of steps skipped."""
         random, run, options = self.random, self.plan.run, self.plan.training
-        size = self.plan.batch_size(problem.from_base)
+        size = self.plan.batch_size(problem.space.dim, problem.from_base)
         drawn, fresh = loss.draws_in(size), max(1, renewal.draws)
         pace = (
             min(1.0, FULL_PACE_DIM / problem.space.dim)
