@@ -22,6 +22,7 @@ class Density:
     Attributes:
         turned: the coordinates that may be rotated into each other.
         reach: the least chance, over its modes, that a blind start meets that mode.
+        priors: SciPy's, if some coordinates are discrete, which only a prior can declare.
     """
 
     dim: int
@@ -32,6 +33,7 @@ class Density:
     bounds: dict = field(default_factory=dict)
     periodic: dict = field(default_factory=dict)
     reach: float = 1.0
+    priors: list = field(default_factory=list)
 
 
 def family(make):
@@ -298,3 +300,114 @@ def periodic(rng):
     averages |= mode_weights(log_parts, weights) if count > 1 else {}
     periods = dict.fromkeys(range(dim), (-math.pi, math.pi))
     return Density(dim, lambda u: log_parts(u).logsumexp(1), draw, averages, slice(0), {}, periods)
+
+
+@family
+def shell(rng):
+    """A ball within a thin shell, whose radius is log-normal."""
+    dim, weights, width = whole(rng, 2, 16), shares(rng, 2), log_uniform(rng, 0.005, 0.06)
+    radius = rng.uniform(2, 3) * (dim**0.5 + 1)
+    centre = rng.normal(size=dim) * rng.uniform(0, 0.3) * radius / dim**0.5
+    log_area = math.log(2) + dim / 2 * math.log(math.pi) - special.gammaln(dim / 2)
+
+    def log_parts(u):
+        log_r = u.square().sum(1).log() / 2
+        around = log_normal(log_r - math.log(radius), width) - log_area - dim * log_r
+        ball = log_normal(u - tensor(centre), 1.0).sum(1)
+        return torch.stack([ball, around], 1) + tensor(np.log(weights))
+
+    def draw(n):
+        z = rng.normal(size=(n, dim))
+        radii = radius * np.exp(width * rng.normal(size=(n, 1)))
+        around = radii * z / np.linalg.norm(z, axis=1, keepdims=True)
+        return np.where(rng.random((n, 1)) < weights[0], centre + z, around)
+
+    return Density(dim, lambda u: log_parts(u).logsumexp(1), draw, mode_weights(log_parts, weights))
+
+
+@family
+def shaped_modes(rng):
+    """Each is Student's t, or is bent along axes of its own."""
+    dim, count = whole(rng, 2, 10), whole(rng, 2, 3)
+    weights, means = shares(rng, count), rng.normal(size=(count, dim)) * rng.uniform(3, 6)
+    turns, freedoms = [rotation(rng, dim) for _ in means], log_uniform(rng, 2, 8, count)
+    bends = rng.uniform(0.3, 0.8, count) * (rng.random(count) < 0.6)
+    widths = np.array([1, 0.4, *np.ones(dim - 2)])
+
+    def log_part(u, k):
+        z, nu = (u - tensor(means[k])) @ tensor(turns[k]), freedoms[k]
+        if bends[k]:
+            across = z[:, 1:2] - bends[k] * (z[:, :1] ** 2 - 1)
+            return log_normal(torch.cat([z[:, :1], across, z[:, 2:]], 1), tensor(widths)).sum(1)
+        level = special.gammaln((nu + dim) / 2) - special.gammaln(nu / 2)
+        level -= dim / 2 * math.log(nu * math.pi)
+        return level - (nu + dim) / 2 * (z.square().sum(1) / nu).log1p()
+
+    def log_parts(u):
+        return torch.stack([log_part(u, k) for k in range(count)], 1) + tensor(np.log(weights))
+
+    def draw(n):
+        k, z = rng.choice(count, n, p=weights), rng.normal(size=(n, dim))
+        bent = z * widths + np.eye(dim)[1] * (bends[k] * (z[:, 0] ** 2 - 1))[:, None]
+        heavy = z * np.sqrt(freedoms[k] / rng.chisquare(freedoms[k]))[:, None]
+        own = np.where(bends[k, None] > 0, bent, heavy)
+        return means[k] + np.einsum("nij,nj->ni", np.array(turns)[k], own)
+
+    return Density(dim, lambda u: log_parts(u).logsumexp(1), draw, mode_weights(log_parts, weights))
+
+
+@family
+def regression(rng):
+    """A conjugate posterior of the noise's scale and of coefficients, as of uncentred predictors.
+
+    The first two are correlated by up to 1 - 1e-8.
+    """
+    count, freedom, gap = whole(rng, 2, 8), whole(rng, 8, 200), log_uniform(rng, 1e-8, 1e-2)
+    correlations = np.eye(count)
+    correlations[0, 1] = correlations[1, 0] = gap - 1
+    root = np.linalg.cholesky(correlations)
+    inverse = tensor(np.linalg.inv(root))
+    level = math.log(2) + freedom / 2 * math.log(freedom / 2) - special.gammaln(freedom / 2)
+    level -= np.log(np.diag(root)).sum()
+
+    def log_prob(u):
+        scale = u[:, 0]
+        own = level - (freedom + 1) * scale.log() - freedom / 2 / scale**2
+        return own + log_normal(u[:, 1:] @ inverse.T, scale[:, None]).sum(1)
+
+    def draw(n):
+        scale = np.sqrt(freedom / rng.chisquare(freedom, (n, 1)))
+        return np.hstack([scale, scale * rng.normal(size=(n, count)) @ root.T])
+
+    averages = {
+        "along": (lambda u: u[:, 1] > 1, stats.t.sf(1, freedom)),
+        "across": (lambda u: u[:, 1:] @ inverse[1] > 1, stats.t.sf(1, freedom)),
+        "small scale": (lambda u: u[:, 0] < 1, stats.chi2.sf(freedom, freedom)),
+    }
+    return Density(count + 1, log_prob, draw, averages, slice(0), {0: (0, math.inf)})
+
+
+@family
+def discrete(rng):
+    """A few counts or categories, which set the means of any continuous coordinates."""
+    count, lines, size = whole(rng, 1, 3), int(rng.integers(0, 4)), whole(rng, 2, 8)
+    priors = [
+        stats.poisson(2) if rng.random() < 0.3 else stats.randint(0, size) for _ in range(count)
+    ]
+    table = shares(rng, size**count).reshape([size] * count)
+    slopes, width = rng.normal(size=(count, lines)), log_uniform(rng, 0.2, 1)
+
+    def log_prob(u):
+        states = u[:, :count].round()
+        own = tensor(np.log(table))[tuple(states.long().clamp(0, size - 1).T)]
+        own = own + log_normal(u[:, count:] - states @ tensor(slopes), width).sum(1)
+        return own.where(((states >= 0) & (states < size)).all(1), -torch.inf)
+
+    def draw(n):
+        flat = rng.choice(table.size, n, p=table.flatten())
+        states = np.stack(np.unravel_index(flat, table.shape), 1)
+        return np.hstack([states, rng.normal(states @ slopes, width)])
+
+    averages = {"first state": (lambda u: u[:, 0] == 0, table[0].sum())}
+    priors += [stats.norm(0, 3 * size)] * lines
+    return Density(count + lines, log_prob, draw, averages, priors=priors)

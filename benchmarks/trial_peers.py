@@ -124,21 +124,18 @@ PEERS = {"nautilus": nautilus, "pocoMC": pocomc, "dynesty": dynesty}
 
 
 def measure(name, seed, calls=None):
-    """A peer's warning of any kind counts in its favour."""
     if name in PEERS:
         importlib.import_module(PEERS[name].__name__)  # so that the import is not timed
     problem, watch = Boxed(seed), Stopwatch()
     yield {"verdict": "out of time"}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+    with warnings.catch_warnings(action="ignore"):
         try:
             errors = PEERS[name](problem, seed) if name in PEERS else jeffreys(problem, seed, calls)
         except Exception as error:
             yield {"verdict": "crashed", "notes": repr(error)}
             return
-    warned = any(issubclass(each.category, UserWarning) for each in caught)
     yield {
-        "verdict": trial_problems.verdict(errors, warned),
+        "verdict": trial_problems.verdict(errors),
         "errors": np.array(errors).tolist(),
         "calls": problem.calls,
         "seconds": watch.read(),
@@ -146,11 +143,13 @@ def measure(name, seed, calls=None):
 
 
 def seeds_from(first, count):
-    """nautilus needs two dimensions."""
+    """nautilus needs two dimensions, and a box holds no discrete coordinate."""
     routes, seeds = trial_problems.ROUTES, []
     while len(seeds) < count:
         if routes[first % len(routes)] == "no gradient":
-            seeds += [first] * (2 <= trial_problems.problem(first).potential.dim <= MOST_DIMENSIONS)
+            task = trial_problems.problem(first)
+            if task.family != "discrete" and 2 <= task.potential.dim <= MOST_DIMENSIONS:
+                seeds.append(first)
         first += 1
     return seeds
 

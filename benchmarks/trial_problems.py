@@ -7,13 +7,15 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import stats
 from trial_families import FAMILIES, Density, log_uniform, rotation, tensor
 from trial_large import LARGE_FAMILIES
 
 import jeffreys as jf
 
-# Twice the plain route, since most users take it. Seven routes and nine families meet in all pairs.
+# Twice the plain route, since most users take it. Eight routes and 13 families meet in all pairs.
 ROUTES = "gradient", "no gradient", "capped", "references", "gradient", "ladder", "few draws"
+ROUTES += ("reweighted",)
 DRAWS, FEW_DRAWS, LARGE_DRAWS, REFERENCES = 20_000, 100, 10_000, 2000
 # A mode is a needle, and its problem is drawn again, if this many blind starts would not meet it
 # ten times. Under a cap, the cap stands for this number.
@@ -33,6 +35,7 @@ class Problem:
     averages: dict  # a name, to a function of the user's points and its exact mean
     exact_draws: np.ndarray
     evaluated: list  # every batch of points that the energy has been given
+    fitted: jf.Potential | None = None  # another one, whose draws are reweighted
 
 
 def problem(seed):
@@ -51,15 +54,8 @@ def problem(seed):
         evaluated.append(x.detach())
         return -density.log_prob((x - shift) @ inverse) - constant
 
-    domain = {
-        name: {i: tuple(offset[i] + matrix[i, i] * np.array(ends)) for i, ends in ranges.items()}
-        for name, ranges in (("bounds", density.bounds), ("periodic", density.periodic))
-    }
-    potential = jf.Potential(energy, density.dim, **domain)
-    if route == "no gradient" or (cap and rng.random() < 0.5):
-        potential = jf.Potential.from_numpy(
-            lambda x: energy(tensor(x)).numpy(), density.dim, vectorized=True, **domain
-        )
+    in_numpy = route == "no gradient" or (cap and rng.random() < 0.5)
+    potential = _potential(energy, density, matrix, offset, in_numpy)
     averages = {
         name: (lambda x, f=f: f((x - shift) @ inverse).double(), float(mean))
         for name, (f, mean) in density.averages.items()
@@ -72,7 +68,41 @@ def problem(seed):
         ladder = np.geomspace(log_uniform(rng, 0.05, 0.3), 1, rng.integers(2, 4))
         options = {"stages": jf.StageOptions(ladder=ladder.round(3).tolist())}
     draws = FEW_DRAWS if route == "few draws" else DRAWS
-    return Problem(family, route, potential, options, draws, log_z, averages, exact, evaluated)
+    task = Problem(family, route, potential, options, draws, log_z, averages, exact, evaluated)
+    if route == "reweighted":
+        change = _change(rng, exact, next(iter(averages.values()))[0], density)
+        task.fitted = _potential(lambda x: energy(x) + change(x), density, matrix, offset, False)
+    return task
+
+
+def _potential(energy, density, matrix, offset, in_numpy):
+    if density.priors:
+
+        def log_likelihood(x):
+            pairs = zip(density.priors, np.asarray(x).T, strict=True)
+            log_prior = sum(
+                p.logpmf(x) if hasattr(p.dist, "pmf") else p.logpdf(x) for p, x in pairs
+            )
+            return -energy(tensor(x)).numpy() - log_prior
+
+        return jf.Posterior.from_numpy(log_likelihood, density.priors, vectorized=True)
+    domain = {
+        name: {i: tuple(offset[i] + matrix[i, i] * np.array(ends)) for i, ends in ranges.items()}
+        for name, ranges in (("bounds", density.bounds), ("periodic", density.periodic))
+    }
+    if in_numpy:
+        return jf.Potential.from_numpy(
+            lambda x: energy(tensor(x)).numpy(), density.dim, vectorized=True, **domain
+        )
+    return jf.Potential(energy, density.dim, **domain)
+
+
+def _change(rng, draws, f, density):
+    """One more datum, and a tilt that may all but empty a region."""
+    tilt, stiffness = log_uniform(rng, 0.1, 15) * rng.choice([-1, 1]), log_uniform(rng, 0.01, 1)
+    datum, units = tensor(draws[0]), tensor(stats.iqr(draws, 0).clip(1e-3))
+    stiffness *= not density.periodic
+    return lambda x: tilt * f(x) + stiffness * ((x - datum) / units).square().mean(1)
 
 
 def large_problem(seed, size=None, family=None):
@@ -89,6 +119,8 @@ def large_problem(seed, size=None, family=None):
 
 def _placement(rng, density: Density):
     """Units from 0.03 to 30, up to ten times as large as each other, a few of them off centre."""
+    if density.priors:
+        return np.eye(density.dim), np.zeros(density.dim)
     scales = log_uniform(rng, 0.1, 10) * log_uniform(rng, 0.3, 3, density.dim)
     turn = np.eye(density.dim)
     if count := len(turn[density.turned]):
@@ -112,9 +144,12 @@ def attempt(task, seed):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jf.SamplingWarning)
         try:
-            generator = jf.fit(task.potential, seed=seed, progress=False, **task.options)
+            generator = jf.fit(
+                task.fitted or task.potential, seed=seed, progress=False, **task.options
+            )
             seen = task.evaluated.copy()
             ensemble = generator.sample(task.draws, seed=seed)
+            ensemble = ensemble.reweight(task.potential) if task.fitted else ensemble
             answers = {"log Z": (ensemble.log_z, task.log_z)}
             answers |= {k: (ensemble.expectation(f), x) for k, (f, x) in task.averages.items()}
         except Exception as error:
@@ -123,10 +158,10 @@ def attempt(task, seed):
     notes += [estimate.caveat for estimate, _ in answers.values() if estimate.caveat]
     errors = {k: (float(x.value) - exact, float(x.error)) for k, (x, exact) in answers.items()}
     return {
-        "verdict": verdict(errors.values(), bool(notes)),
+        "verdict": verdict(list(errors.values())),
         "errors": errors,
         "notes": notes,
-        "calls": task.potential.calls,
+        "calls": task.potential.calls + (task.fitted.calls if task.fitted else 0),
         "seconds": time.process_time() - started,
         "ess": ensemble.ess,
         "lost": lost_modes(task, errors, seen),
@@ -144,14 +179,19 @@ def lost_modes(task, errors, seen):
     }
 
 
-def verdict(errors, warned):
-    """From pairs of the true error and the stated one. An answer that is no number is wrong."""
-    if all(
+def verdict(errors):
+    """From pairs of the true error and the stated one, those of log Z first. No warning excuses.
+
+    An infinite error of log Z makes it a lower bound, which must hold too.
+    """
+    if errors[0][1] == math.inf:
+        holds = errors[0][0] <= TOLERANCE and all(stated == math.inf for _, stated in errors)
+        return "bound" if holds else "wrong"
+    holds = all(
         math.isfinite(stated) and abs(off) <= max(STATED_ERRORS * stated, TOLERANCE)
         for off, stated in errors
-    ):
-        return "right"
-    return "wrong with a warning" if warned else "quietly wrong"
+    )
+    return "right" if holds else "wrong"
 
 
 def _failure(error):

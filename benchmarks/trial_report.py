@@ -3,7 +3,8 @@
 import math
 import statistics
 
-VERDICTS = "right", "wrong with a warning", "quietly wrong", "refused", "crashed", "out of time"
+VERDICTS = "right", "bound", "wrong", "refused", "crashed", "out of time"
+ROUNDING = 1e-9  # an error of log Z below which a model is exact
 
 
 def calibration(results):
@@ -11,7 +12,7 @@ def calibration(results):
     ratios = [
         off / stated
         for off, stated in (x["errors"]["log Z"] for x in results if x["verdict"] == "right")
-        if stated > 0
+        if stated > ROUNDING
     ]
     return math.sqrt(statistics.fmean(r * r for r in ratios)) if ratios else math.nan
 

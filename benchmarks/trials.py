@@ -129,7 +129,7 @@ def report(revision, changes, seeds, arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--count", type=int, default=189, help="63 have every family and route")
+    parser.add_argument("--count", type=int, default=208, help="104 have every family and route")
     parser.add_argument("--repeat", nargs="+", type=int, help="run these seeds, and show all")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="some families or routes")
     parser.add_argument("--large", action="store_true", help="20 to 1,000 dimensions, 300 s each")

@@ -1,10 +1,12 @@
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 
 import jeffreys as jf
 from jeffreys._run.random import Random
+from jeffreys.ensemble._ensemble import draws_of
 from jeffreys.moves._move import Tuning
 from jeffreys.moves._tuned import TunedMove
 from jeffreys.potentials._energy import pull_back
@@ -40,6 +42,12 @@ def assert_agrees(estimate, truth, max_error):
     )
     assert (error <= max_error).all(), estimate
     assert ((value - truth).abs() <= SIGMAS * error + 1e-6).all(), (estimate, truth)
+
+
+def unbounded(ensemble, truth):
+    """The estimate of log Z behind what may be only a bound, which must hold."""
+    assert not ensemble.log_z.bound or ensemble.log_z.value <= truth + 1e-6, ensemble.log_z
+    return replace(draws_of(ensemble), converged=True).log_z()
 
 
 def mean_of(values):

@@ -5,7 +5,7 @@ import time
 
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl
+from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, unbounded
 from scipy import stats
 
 import jeffreys as jf
@@ -89,7 +89,9 @@ def test_an_unfinished_checkpoint_opens_as_the_best_generator_so_far(share, tmp_
     assert not generator.report.finished
     assert generator.report.log_z.error == math.inf
     assert "unfinished" in str(generator.report)
-    assert_agrees(generator.sample(50_000, seed=1, moves=1).log_z, TWO_MODES.log_z, 0.02)
+    ensemble = generator.sample(50_000, seed=1, moves=1)
+    assert generator.report.log_z.bound == ensemble.log_z.bound == 1
+    assert_agrees(unbounded(ensemble, TWO_MODES.log_z), TWO_MODES.log_z, 0.02)
     assert (tmp_path / "file").read_bytes() == before
     with pytest.raises(ValueError, match="another potential"):
         jf.load(tmp_path / "file", banana)
@@ -168,7 +170,8 @@ class TestDrawingToAnEss:
         options = {"training": jf.TrainingOptions(max_steps=0), "base": jf.Gaussian(0, 10)}
         ensemble = jf.fit(bowl, 2, stages=stages, **options, **QUIET).sample(ess=1000, seed=1)
         assert ensemble.ess * len(ensemble) > 5000
-        assert (ensemble.expectation(lambda x: x).error < 1.3 / 1000**0.5).all()
+        same = jf.Ensemble(ensemble.points, ensemble.log_weights, ensemble.names, batches=64)
+        assert (same.expectation(lambda x: x).error < 1.3 / 1000**0.5).all()
 
     def test_bad_requests(self, rough):
         for options, message in (

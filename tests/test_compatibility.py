@@ -9,7 +9,7 @@ from pathlib import Path
 import public_names
 import pytest
 import saved_fits
-from helpers import LOG_SQRT_TAU, assert_agrees, bowl
+from helpers import LOG_SQRT_TAU, assert_agrees, bowl, unbounded
 from nflows.transforms import LULinear
 from scipy import special
 
@@ -55,7 +55,8 @@ def test_every_released_name_and_argument_is_still_there(release):
 
 
 def assert_right(generator, kind, n=20_000):
-    estimate, log_z = saved_fits.draws(generator, n).log_z, kind()[1]
+    ensemble, log_z = saved_fits.draws(generator, n), kind()[1]
+    estimate = ensemble.log_z if ensemble.log_z.caveat else unbounded(ensemble, log_z)
     if not estimate.caveat:
         assert_agrees(estimate, log_z, 0.1 if generator.report.warnings else 0.05)
     elif not generator.report.warnings:

@@ -4,7 +4,7 @@ import math
 
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, mean_of, rng
+from helpers import LOG_SQRT_TAU, TWO_MODES, assert_agrees, bowl, mean_of, rng, unbounded
 
 import jeffreys as jf
 from jeffreys.models._mixture import Mixture
@@ -82,7 +82,10 @@ def test_a_capped_fit_anneals_too_and_keeps_its_cap():
         generator = jf.fit(potential, seed=0, progress=False, training=UNTRAINED, max_calls=40_000)
     assert potential.calls <= 40_000
     assert generator.report.calls_per_draw > 1
-    assert_agrees(generator.sample(8000, seed=1).log_z, bananas_log_z(4), 0.15)
+    ensemble = generator.sample(8000, seed=1)
+    assert str(ensemble.log_z).startswith(">= ")
+    assert ensemble.expectation(lambda x: x).error.isinf().all()
+    assert_agrees(unbounded(ensemble, bananas_log_z(4)), bananas_log_z(4), 0.15)
 
 
 def test_a_capped_fit_s_batches_keep_64_workers_busy():

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jeffreys as jf
-from jeffreys._run import repeated, rewrites, tape
+from jeffreys._run import repeated, replays, tape
 from jeffreys._run.run import Run
 from jeffreys.potentials import _batches
 from jeffreys.potentials._potential import evaluator_of
@@ -60,7 +60,7 @@ def miscompiled(recorded):
     ("compiler", "way"),
     [
         (lambda recorded: recorded.module, "compiled"),
-        (lambda recorded: rewrites.rewritten(recorded.module), "compiled"),
+        (lambda recorded: replays.rewritten(recorded.module), "compiled"),
         (no_compiler, "eagerly, since running it compiled failed (FileNotFoundError)"),
         (miscompiled, "eagerly, since running it compiled gave other numbers"),
     ],
@@ -112,14 +112,14 @@ def test_a_checkpoint_resumes_however_its_loops_are_run(tmp_path):
 def test_the_compiler_s_forms_equal_their_operations(seed, size, axis):
     random = rng(seed)
     left, right = random.normal(2, 3, size), random.normal(2, size, 4)
-    torch.testing.assert_close(rewrites._bmm(left, right), left @ right)
+    torch.testing.assert_close(replays._bmm(left, right), left @ right)
     index = random.integers(left.shape[axis], *left.shape).narrow(axis, 0, min(2, size))
     values = random.normal(*index.shape)
-    found = rewrites._scatter_add_(left.clone(), axis, index, values)
+    found = replays._scatter_add_(left.clone(), axis, index, values)
     torch.testing.assert_close(found, left.scatter_add(axis, index, values))
     odd = torch.tensor([1, math.nan, math.inf, -math.inf])
     for numbers in ((0, 0, 0), (math.inf,) * 3, (0,), ()):
-        assert torch.equal(rewrites._nan_to_num(odd, *numbers), odd.nan_to_num(*numbers))
+        assert torch.equal(replays._nan_to_num(odd, *numbers), odd.nan_to_num(*numbers))
 
 
 @pytest.mark.slow

@@ -204,7 +204,10 @@ def test_a_chart_is_a_bijection_with_its_jacobian(angles, seed):
 
 @pytest.mark.parametrize("kind", ["model", "redraw"])
 def test_the_moves_keep_the_target_within_an_event(one_stage, kind):
-    start, exact = start_from(one_stage._path, one_stage._stages, 0, False), TWO_MODES.sample
+    start, exact = (
+        start_from(one_stage._path, one_stage._stages, one_stage.report, 0, False),
+        TWO_MODES.sample,
+    )
     random, points = rng(), exact(40_000, seed=0)
     points, chart = points[points[:, 1] > 0.2], charts_for(start, points)[-1]
     score = Score([lambda x: x[:, 1]], start.target, "the score", math.inf)

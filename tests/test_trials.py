@@ -24,6 +24,8 @@ def test_the_density_is_normalised_and_is_that_of_the_draws(family):
     rng = np.random.default_rng(0)
     density = min((FAMILIES[family](rng) for _ in range(12)), key=lambda each: each.dim)
     draws = torch.tensor(density.draw(400_000))
+    for column, prior in enumerate(density.priors):  # `log_prob` rounds these
+        draws[:, column] += hasattr(prior.dist, "pmf") * torch.tensor(rng.random(len(draws)) - 0.5)
     low, high = draws[:9999].quantile(torch.tensor([0.3, 0.7]).double(), dim=0)
     inside = ((draws > low) & (draws < high)).all(1)
     uniform = low + (high - low) * torch.tensor(rng.random(draws.shape))
@@ -34,18 +36,21 @@ def test_the_density_is_normalised_and_is_that_of_the_draws(family):
 
 
 @pytest.mark.parametrize(
-    ("off", "stated", "warned", "expected"),
+    ("log_z", "average", "expected"),
     [
-        (0.019, 0.0001, False, "right"),
-        (0.4, 0.1, True, "right"),
-        (0.03, 0.005, False, "quietly wrong"),
-        (-0.03, 0.005, True, "wrong with a warning"),
-        (math.nan, 0.1, False, "quietly wrong"),
-        (3.0, math.inf, True, "wrong with a warning"),
+        ((0.0, 0.01), (0.019, 0.0001), "right"),
+        ((0.0, 0.01), (0.4, 0.1), "right"),
+        ((0.0, 0.01), (0.03, 0.005), "wrong"),
+        ((-0.03, 0.005), (0.0, 0.01), "wrong"),
+        ((0.0, 0.01), (math.nan, 0.1), "wrong"),
+        ((0.0, 0.01), (3.0, math.inf), "wrong"),
+        ((-100.0, math.inf), (3.0, math.inf), "bound"),
+        ((0.03, math.inf), (0.0, math.inf), "wrong"),
+        ((-1.0, math.inf), (0.0, 0.01), "wrong"),
     ],
 )
-def test_the_verdicts(off, stated, warned, expected):
-    assert trial_problems.verdict([(0.0, 0.01), (off, stated)], warned) == expected
+def test_the_verdicts(log_z, average, expected):
+    assert trial_problems.verdict([log_z, average]) == expected
 
 
 def test_a_lost_mode_is_reported_with_the_points_that_met_it():
@@ -60,9 +65,9 @@ def test_a_lost_mode_is_reported_with_the_points_that_met_it():
 def test_a_false_answer_is_caught():
     task = trial_problems.problem(0)
     task.log_z += 0.1
-    assert trial_problems.attempt(task, 0)["verdict"] == "quietly wrong"
+    assert trial_problems.attempt(task, 0)["verdict"] == "wrong"
 
 
-@pytest.mark.parametrize("seed", with_slow([0, 1, 3, 4, 6, 9, 10, 11], 3, 4, 6))
+@pytest.mark.parametrize("seed", with_slow([0, 1, 3, 4, 6, 7, 9, 11, 12], 3, 4, 6, 9))
 def test_a_handful_of_trials_are_right(seed):
     assert trial_problems.attempt(trial_problems.problem(seed), seed)["verdict"] == "right"
