@@ -11,7 +11,7 @@ from .._plan import Plan
 from .._run.random import Random
 from .._run.repeated import ways_of
 from .._storage.codec import record
-from ..diagnostics._report import NAN_WALLS, Report
+from ..diagnostics._report import Report, recounted
 from ..ensemble._estimate import Estimate
 from ..flows._transport import Transport
 from ..learners._distil import distil
@@ -80,14 +80,13 @@ class Distillation:
         for stage in stages:
             stage.flow.requires_grad_(False)
         tempering, spent = self.references.report, self.run.meter.read()
-        so_far, in_all = (NAN_WALLS.format(x.nan_energies) for x in (tempering, spent))
         report = Report(
             stages=found.rows,
             tempering=tempering,
             log_z=found.log_z,
             flow_only_ess=found.flow_only_ess,
             pareto_k=found.pareto_k,
-            warnings=(*(in_all if x == so_far else x for x in tempering.warnings), *found.warnings),
+            warnings=(*recounted(tempering.warnings, spent.nan_energies), *found.warnings),
             calls_per_draw=calls_per_draw(stages),
             second_opinion=found.second_opinion,
             notes=(*self.path.target.evaluator.notes, *ways_of(self.run)),

@@ -268,5 +268,11 @@ def _tempering_lines(report: TemperingReport) -> list[str]:
     ]
 
 
+def recounted(warnings: Sequence[str], nan_energies: int) -> list[str]:
+    """With any earlier count of NaN energies brought up to date."""
+    start = NAN_WALLS.partition("{")[0]
+    return [NAN_WALLS.format(nan_energies) if x.startswith(start) else x for x in warnings]
+
+
 def _nan_lines(count: int) -> list[str]:
     return [NAN_WALLS.format(count)] if count else []

@@ -20,7 +20,7 @@ from ..diagnostics._references import (
     mixing_warnings,
     search_warnings,
 )
-from ..diagnostics._report import TemperingReport
+from ..diagnostics._report import TemperingReport, recounted
 from ..ensemble._estimate import Estimate, as_evidence
 from ..models._model import Model
 from ..moves._move import Move, Tuning
@@ -185,7 +185,7 @@ class Tempering:
         mixing = list(search_warnings(basins.settled))
         if not done.rough:
             mixing += mixing_warnings(report, last.renewal(size), last.gaps.shape[2], limit)
-        report = replace(report, warnings=(*mixing, *warnings))
+        report = replace(report, warnings=(*mixing, *recounted(warnings, report.nan_energies)))
         move = TunedMove(self.move, done.tuning)
         seeds = basins.heavy().seeds(self.random, SEEDS)
         return ReferenceSet(

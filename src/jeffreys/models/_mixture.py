@@ -20,6 +20,7 @@ TAIL_DEGREES, TAIL_WIDTH = 3, 1.3  # of that Student t: wider than the normal at
 UNIFORM_WIDTH = math.sqrt(math.tau)  # of the normal that `rolled` spreads evenly round a circle
 LIGHTEST = 30.0  # in kT below the heaviest component, so that none is lost for good
 THICKER = 1.5  # times the spread of an elliptical component's log-distances, when it is widened
+TRIMMED = 100  # one point in so many, at each end of each coordinate
 POWERS = (0.7, 0.5, 0.3, 0.1)  # of the weights, tried in turn where few points carry them
 
 
@@ -76,7 +77,10 @@ class Mixture(Model):
     @classmethod
     def fitted(cls, points: Tensor, periodic: Tensor) -> "Mixture":
         """The same, but elliptical if these points are far from normal."""
-        return elliptical_step(cls.over(points, periodic), points, torch.zeros_like(points[:, 0]))
+        ends = points.sort(0).values[[(trimmed := len(points) // TRIMMED), -1 - trimmed]]
+        start = cls.over(points.clamp(*ends), periodic)  # a heavy tail has no moments
+        found = elliptical_step(start, points, torch.zeros_like(points[:, 0]))
+        return cls.over(points, periodic) if found.radii is None else found
 
     def __len__(self) -> int:
         return len(self.means)
@@ -264,7 +268,8 @@ def elliptical_step(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mi
     for k in wanted.nonzero()[:, 0].tolist():
         if found := fit_elliptical(points, weights[k], means[k], roots[k]):
             means[k], roots[k], radii[k] = found
-    return mixture.changed(means=means, roots=roots, radii=radii) if wanted.any() else mixture
+            mixture = mixture.changed(means=means, roots=roots, radii=radii)
+    return mixture
 
 
 def _normalised(log_weights: Tensor) -> Tensor:
