@@ -72,6 +72,9 @@ def ours(folder, name, seed):
             first, second = (ensemble.expectation(lambda x, k=k: x**k) for k in (1, 2))
             worth = float(((second.value - first.value**2) / first.error**2).min())
             worth = len(ensemble) * ensemble.ess if generator.report.calls_per_draw == 1 else worth
+            if ensemble.log_z.bound:
+                yield {"note": "It gave only a bound."}
+                return
             size, seconds = math.ceil(1.2 * size * WANTED / worth), time.perf_counter() - started
             exported = ensemble.to_arviz(len(ensemble), seed=seed).posterior
             draws = columns({key: exported[key].values for key in exported.data_vars}, names)
@@ -109,7 +112,7 @@ def nuts(folder, name, seed):
 
 
 def cells(run):
-    if not run:
+    if "seconds" not in run:
         return "no answer | | | "
     return f"{run['seconds']:.0f} s | {run['calls']:,} | {run['worth']:,.0f} | {run['error']:.3f}"
 

@@ -134,18 +134,11 @@ def _with_faint(mixture: Mixture, basins: Basins) -> Mixture:
 
 
 def _first_mixture(target: TargetEnergy, basins: Basins, random: Random) -> Mixture | None:
-    """Too many basins for a normal each may be parts of one phase, as those of a shell are."""
     labels, scales = basins.labels, basins.scales
     if labels is None or scales is None:
         return None
     if labels.max() >= MOST_COMPONENTS:
-        counts = labels.bincount()
-        is_apart = counts[labels] > CROWDED * counts.double().mean()
-        rest = Mixture.fitted(basins.points[~is_apart], target.space.periodic)
-        if rest.radii is None or not is_apart.any():
-            return None if rest.radii is None else rest
-        normals = _first_mixture(target, basins._replace(typical=is_apart).heavy(), random)
-        return normals and normals.joined(rest, 0.5)
+        return _as_one_phase(target, basins, labels, random)
     members = [(labels == label).nonzero()[:, 0] for label in range(int(labels.max()) + 1)]
     chains, calls = chain_sizes(target, len(members), target.evaluator.run.budget, MIXTURE.share)
     starts = torch.stack(
@@ -156,6 +149,21 @@ def _first_mixture(target: TargetEnergy, basins: Basins, random: Random) -> Mixt
     widths = torch.stack([scales[rows].median(0).values for rows in members])
     with target.forgiving():
         return local_normals(target, starts, widths, calls, random)[0]
+
+
+def _as_one_phase(
+    target: TargetEnergy, basins: Basins, labels: Tensor, random: Random
+) -> Mixture | None:
+    """Too many basins for a normal each may be parts of one shell. A crowded one stands apart."""
+    counts = labels.bincount()
+    is_apart = counts[labels] > CROWDED * counts.double().mean()
+    rest = Mixture.fitted(basins.points[~is_apart], target.space.periodic)
+    if rest.radii is None:
+        return None
+    if not is_apart.any():
+        return rest
+    normals = _first_mixture(target, basins._replace(typical=is_apart).heavy(), random)
+    return normals and normals.joined(rest, 0.5)
 
 
 def _looks(
