@@ -88,7 +88,7 @@ def test_a_stage_that_training_cannot_mend_goes_through_the_base(tmp_path, monke
     def valley(x):
         return 0.5 * x[:, 0] ** 2 + 100 * (x[:, 1] - x[:, 0] ** 2) ** 2
 
-    stages = jf.StageOptions(ladder=[0.01, 1])
+    stages = jf.StageOptions(ladder=[0.01, 1], plain=True)
     generator = quick_fit(valley, 2, steps=300, stages=stages)
     assert generator._stages[1].flow.undone is not None
     assert_agrees(

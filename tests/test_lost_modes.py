@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
-from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, make_path, rng, with_slow
+from helpers import LOG_SQRT_TAU, SIGMAS, assert_agrees, bowl, make_path, rng, unbounded, with_slow
 from scipy import special, stats
 
 import jeffreys as jf
@@ -261,7 +261,8 @@ def test_the_paper_s_plain_form_warns_of_mass_that_its_flows_miss():
     assert "misses mass" in said
     options["stages"] = jf.StageOptions(ladder=[0.5, 1])
     ensemble = warnings_of(lambda: fitted(target, 0, **options))[0].sample(20_000, seed=1)
-    assert_agrees(ensemble.log_z, 0, 0.03)
+    assert_agrees(unbounded(ensemble, 0), 0, 0.03)
+    assert generator.report.log_z.bound
     assert generator.report.log_z.value < -0.5
 
 

@@ -99,16 +99,23 @@ def test_butane_s_trans_fraction_and_log_z():
     assert_agrees(ensemble.log_z, math.log(z), 0.002)
 
 
-def test_hot_butane_speaks_for_a_cooler_one_and_not_for_a_far_hotter_one():
+def test_hot_butane_is_reweighted_to_a_cooler_one_and_fitted_again_for_a_far_hotter_one():
     warm, cool, hot = (
         jf.Potential.from_openmm(butane(), ZIGZAG, temperature=t) for t in (600, 300, 3000)
     )
     ensemble = jf.fit(warm, seed=0, progress=False).sample(100_000, seed=1)
-    trans = ensemble.reweight(cool).expectation(lambda x: TORSION(x).abs() > math.radians(120))
+    cooled = ensemble.reweight(cool)
+    assert cooled.points is ensemble.points
+    trans = cooled.expectation(lambda x: TORSION(x).abs() > math.radians(120))
     assert_agrees(trans, 0.650397, 0.005)
-    ensemble.reweight(jf.Potential.from_openmm(butane(), ZIGZAG, temperature=400))
-    with pytest.warns(jf.SamplingWarning, match="cannot speak for the new potential"):
-        ensemble.reweight(hot)
+    heated = ensemble.reweight(hot)
+    assert heated.points is not ensemble.points
+    masses = [
+        integral(lambda x: torsion_weight(x) ** 0.1, low, math.pi) for low in (math.tau / 3, 0)
+    ]
+    assert_agrees(
+        heated.expectation(lambda x: TORSION(x).abs() > math.tau / 3), masses[0] / masses[1], 0.005
+    )
 
 
 def test_a_loaded_generator_gives_the_profile_of_a_torsion(tmp_path):

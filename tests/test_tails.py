@@ -69,13 +69,17 @@ def test_each_of_forty_parts_is_found():
 
 
 @pytest.mark.slow
-def test_many_parts_behind_steps_are_right_or_warned_of():
+def test_many_parts_behind_steps_are_right_or_bounded():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jf.SamplingWarning)
         found = normal(10).tail_probability(
             lambda x: (4 * x.abs().amax(1)).floor(), 23.5, seed=0, progress=False
         )
-    assert_right(found, 20 * above(6), 0.5 if found.warnings else 0.2)
+    if found.warnings:
+        assert found.bound == 1
+        assert 0.25 < found.value / (20 * above(6)) < 1
+    else:
+        assert_right(found, 20 * above(6), 0.2)
 
 
 def test_the_density_of_faces_is_that_of_their_draws():

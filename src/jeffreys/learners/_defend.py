@@ -97,8 +97,14 @@ def _rounds(
         rows = spread_out(seen.points, model, count, random)
         with target.forgiving():
             normals, chains = _normals_at(seen.rows(rows), model.scale, target, budget, random)
-            normals = _with_one_for_all(normals, seen)
             log_masses, drawn = _neglected(normals, present, log_z, target, budget, random)
+            # Places that each hold next to no mass may be parts of one phase, as of a shell.
+            is_faint = log_masses.logsumexp(0) < math.log(NOTABLE_MISS)
+            if len(seen.points) > 2 * target.space.dim**2 and is_faint:
+                whole = Mixture.fitted(seen.points, normals.periodic)
+                own, more = _neglected(whole, present, log_z, target, budget, random)
+                normals, log_masses = normals.joined(whole, 0.5), torch.cat([log_masses, own])
+                drawn = drawn.joined(more)
         log_total = torch.logaddexp(log_masses.logsumexp(0), log_masses.new_zeros(()))
         shares = (log_masses - log_total).clamp(min=math.log(LEAST_SHARE))
         share = min(float(shares.exp().sum()), 1 - LEAST_SHARE)
@@ -172,14 +178,6 @@ def _normals_at(
     fits = even.log_parts(seen.points.flatten(0, 1)).unflatten(1, (len(even), -1)).mean(2)
     new = ~(fits > fits.diagonal() - TWINS).triu(1).any(0)
     return normals.components(new), seen.rows(new)
-
-
-def _with_one_for_all(normals: Mixture, challengers: Sample) -> Mixture:
-    """Places that each hold next to no mass may be parts of one phase, as those of a shell are."""
-    points = challengers.points
-    if len(points) < 2 * normals.roots[0].numel():
-        return normals
-    return normals.joined(Mixture.fitted(points, normals.periodic), 0.5)
 
 
 def _neglected(
