@@ -192,7 +192,9 @@ def test_extrapolation_has_a_true_error_and_sees_curvature():
         jf.pimc.extrapolate(beads, curved)
     with pytest.raises(ValueError, match="two or more different"):
         jf.pimc.extrapolate([8, 8], curved[:2])
-    with pytest.raises(ValueError, match="positive and finite"):
+    rough = jf.pimc.extrapolate([10, 20], [jf.Estimate(x, math.inf) for x in (1.04, 1.01)])
+    assert (rough.value, rough.error) == (pytest.approx(1), math.inf)
+    with pytest.raises(ValueError, match="that is positive"):
         jf.pimc.extrapolate([8, 9], [curved[0], replace(curved[0], error=0.0)])
 
 

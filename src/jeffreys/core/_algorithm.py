@@ -20,7 +20,7 @@ from ..learners._flow import SplineFlow
 from ..learners._task import Candidate, Learner, Lesson, Task
 from ..learners._usual import MIXTURES, after_chains, behind_the_map_of, given, with_mixture
 from ..models._composed import Defence, Empirical, Pushed
-from ..models._model import MAX_SCORED, Normal, Sample
+from ..models._model import Normal, Sample
 from ..smc._stage import Stage, advance, calls_per_draw
 from ..smc._step import Particles
 from ._checks import Fitted, Validation, concluded, second_opinion, validate
@@ -33,7 +33,8 @@ POOR_MISS = 0.01  # of the references; as much mass would show in log Z
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE = 0.7  # a stage half as long again then keeps a CESS near 0.45
 DEFENCE_SHARE = 0.2  # of the last stage. No weight is then above 5 times that of the defence alone
-PROPAGATION_CALLS = 2e6  # a stage that is annealed takes fewer particles, down to MAX_SCORED
+# For the particles of one stage; if it is annealed, where each call takes its flow's gradient too.
+PROPAGATION_CALLS, ANNEALED_CALLS, FEWEST_PARTICLES = 2e6, 4e5, 1024
 
 
 @record("ascent")
@@ -221,7 +222,8 @@ class Distillation:
         return second_opinion(self.path, self.plan, self.random)
 
     def _propagated(self, ensemble: Particles, stage: Stage, start: float) -> Particles:
-        size = max(MAX_SCORED, int(PROPAGATION_CALLS / calls_per_draw([stage])))
+        calls = ANNEALED_CALLS if stage.annealing else PROPAGATION_CALLS
+        size = max(FEWEST_PARTICLES, int(calls / calls_per_draw([stage])))
         ensemble = ensemble.thinned(size, self.random)
         stage = replace(stage, resample_below=math.inf)
         ensemble = advance(ensemble, stage, self.path, start, self.random)[0]

@@ -39,17 +39,18 @@ def extrapolate(beads: Sequence[int], estimates: Sequence[Estimate]) -> Estimate
         torch.stack([torch.as_tensor(getattr(e, part), dtype=torch.float64) for e in estimates])
         for part in ("value", "error")
     )
-    if not ((errors > 0) & errors.isfinite()).all():
-        raise ValueError("each estimate needs an error that is positive and finite")
+    if not (errors > 0).all():
+        raise ValueError("each estimate needs an error that is positive")
 
-    weights = errors**-2
+    is_known = errors.isfinite().all(0)  # if not, the estimates count alike, and give no error
+    weights = errors.where(is_known, 1) ** -2
     x = values.new_tensor(counts).view(-1, *[1] * (values.ndim - 1)) ** -2
     x_mean, mean = ((weights * part).sum(0) / weights.sum(0) for part in (x, values))
     leverage = (weights * (x - x_mean).square()).sum(0)
     slope = (weights * (x - x_mean) * (values - mean)).sum(0) / leverage
     limit, error = mean - slope * x_mean, (1 / weights.sum(0) + x_mean**2 / leverage).sqrt()
 
-    misfit = (weights * (values - limit - slope * x).square()).sum(0).max()
+    misfit = (weights * (values - limit - slope * x).square()).sum(0).where(is_known, 0).max()
     if len(counts) > 2 and special.chdtrc(len(counts) - 2, float(misfit)) < MISFIT_CHANCE:
         announce(
             [
@@ -57,4 +58,4 @@ def extrapolate(beads: Sequence[int], estimates: Sequence[Estimate]) -> Estimate
                 f"than its error. Leave out {min(counts)} beads, or add larger counts."
             ]
         )
-    return estimate_from(limit, error)
+    return estimate_from(limit, error.where(is_known, torch.inf))
