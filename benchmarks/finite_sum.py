@@ -65,6 +65,8 @@ options = {
 }
 batched = jf.fit(finite_sum, seed=seed, progress=False, **options if arguments.quick else {})
 row("`FiniteSum`", batched, batched.report.terms, f"{batched.report.seconds:.0f} s")
-full = jf.fit(quick_full_energy, 3, seed=seed, progress=False)
+full = jf.fit(
+    quick_full_energy, 3, seed=seed, progress=False, max_calls=20_000 if arguments.quick else None
+)
 hours = sum(count * price(gradient) for gradient, count in calls.items()) / 3600
 row("full energy", full, SIZE * full.report.calls, f"{hours:.1f} h, projected")

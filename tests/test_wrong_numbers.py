@@ -35,7 +35,7 @@ def test_a_regression_on_uncentred_years(start):
 
 
 class TestEllipticalComponents:
-    @pytest.mark.parametrize("dim", [1, 2, 7])
+    @pytest.mark.parametrize("dim", [2, 3, 7])
     @pytest.mark.parametrize("kind", ["shell", "heavy"])
     def test_a_fitted_one_is_close_and_draws_from_its_own_density(self, kind, dim):
         random, scales = rng(), torch.linspace(1, 3, dim).double()

@@ -95,11 +95,18 @@ def joined_processes(
         raise
 
 
+def _leave() -> None:
+    """While a group is kept its threads run on, and one that outlives Python aborts the job."""
+    _cpu_group.cache_clear()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 class _Team(Processes):
     def __init__(self, meter: Meter, device: torch.device, supplied: Mapping[str, Any]) -> None:
         if not dist.is_initialized():
             dist.init_process_group("gloo", timeout=PATIENCE)
-            atexit.register(lambda: dist.is_initialized() and dist.destroy_process_group())
+            atexit.register(_leave)
         self._meter, self._device, self._supplied = meter, device, supplied
         self._group, self._rank = _cpu_group(dist.group.WORLD), dist.get_rank()
         self.size, self.leads, self.spreads = dist.get_world_size(), self._rank == 0, True

@@ -22,7 +22,7 @@ from ..models._model import Normal, Sample
 from ..potentials._energy import TargetEnergy
 from ._defend import challengers, defend
 from ._local_normals import chain_sizes, local_normals
-from ._mixture import GOOD, MOST_COMPONENTS, ROUNDS, MixtureFit, explorers, refine_mixture
+from ._mixture import GOOD, HOPELESS, MOST_COMPONENTS, ROUNDS, MixtureFit, explorers, refine_mixture
 
 CROWDED = 12  # times the usual count of walkers in a basin, which chance does not give
 LOOKS = 4  # for modes that the search missed; a cap seldom affords more
@@ -51,8 +51,11 @@ def fit_normals(
     ) -> tuple[MixtureFit, float]:
         return run.once(name, partial(_defended, fit, seen, above, target, plan, random), random)
 
-    mixture = run.once("normals", partial(_first_mixture, target, basins.heavy(), random), random)
+    heavy = basins.heavy()
+    mixture = run.once("normals", partial(_first_mixture, target, heavy, random), random)
     if not (fit := mixture and refined("first draws", mixture, 1, len(mixture))):
+        return None
+    if fit.cess < HOPELESS and _are_too_many(heavy):  # the corners of a cube lie on a shell too
         return None
     # Whole modes are added first, before the components stretch to reach them.
     whole = defended("whole modes", fit, seen, MISSED_WEIGHT)[0]
@@ -137,7 +140,7 @@ def _first_mixture(target: TargetEnergy, basins: Basins, random: Random) -> Mixt
     labels, scales = basins.labels, basins.scales
     if labels is None or scales is None:
         return None
-    if labels.max() >= MOST_COMPONENTS:
+    if _are_too_many(basins):
         return _as_one_phase(target, basins, labels, random)
     members = [(labels == label).nonzero()[:, 0] for label in range(int(labels.max()) + 1)]
     chains, calls = chain_sizes(target, len(members), target.evaluator.run.budget, MIXTURE.share)
@@ -149,6 +152,10 @@ def _first_mixture(target: TargetEnergy, basins: Basins, random: Random) -> Mixt
     widths = torch.stack([scales[rows].median(0).values for rows in members])
     with target.forgiving():
         return local_normals(target, starts, widths, calls, random)[0]
+
+
+def _are_too_many(basins: Basins) -> bool:
+    return basins.labels is not None and bool(basins.labels.max() >= MOST_COMPONENTS)
 
 
 def _as_one_phase(

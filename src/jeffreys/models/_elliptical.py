@@ -20,7 +20,8 @@ LEVELS = special.expit(LOGITS).tolist()
 STEP = LOGITS[1] - LOGITS[0]
 GAPS = 1e-7, 4 * STEP  # between two quantiles. At the widest, a tail is heavier than Cauchy's
 FEWEST = 150  # effective points, so that three lie beyond each outer quantile
-UNLIKE, LEAST_GAIN = 1.3, 0.1  # times a normal's spread of log-distances; nats a point
+UNLIKE = 1.3  # times a normal's spread of log-distances
+LEAST_GAIN = 0.3  # nats a point. Below it, more normals give lighter tails of weights
 MOST_LOSS = 8.0  # nats at one point, which a mixture's heavy tails or other components then explain
 SCORINGS = 6  # a shell gets about three times as thin with each
 

@@ -259,7 +259,7 @@ def em_step(
 
 def elliptical_step(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mixture:
     """Give its own law of distances to each component that is far from a normal in them."""
-    if mixture.circles is not None:
+    if mixture.circles is not None or points.shape[1] == 1:  # on a line, a shell is two normals
         return mixture
     weights = _normalised(mixture.log_parts(points, tails=False).log_softmax(0) + log_weights)
     squares = torch.stack([x.square().sum(0) for x in mixture.whitened(points)])
