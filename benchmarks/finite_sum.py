@@ -62,6 +62,7 @@ print("|---|---|---|---|---|---|---|")
 options = {
     "tempering": jf.TemperingOptions(max_scans=64),
     "training": jf.TrainingOptions(max_steps=50),
+    "stages": jf.StageOptions(ladder=[1]),
 }
 batched = jf.fit(finite_sum, seed=seed, progress=False, **options if arguments.quick else {})
 row("`FiniteSum`", batched, batched.report.terms, f"{batched.report.seconds:.0f} s")
