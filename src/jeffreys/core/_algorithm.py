@@ -33,8 +33,9 @@ POOR_MISS = 0.01  # of the references; as much mass would show in log Z
 SPLIT_STEP_SHARE = 0.25  # of max_steps, for each flow once the whole way has proved too long
 LENGTHEN_ABOVE = 0.7  # a stage half as long again then keeps a CESS near 0.45
 DEFENCE_SHARE = 0.2  # of the last stage. No weight is then above 5 times that of the defence alone
-# For the particles of one stage; if it is annealed, where each call takes its flow's gradient too.
-PROPAGATION_CALLS, ANNEALED_CALLS, FEWEST_PARTICLES = 2e6, 4e5, 1024
+PROPAGATION_CALLS = 2e6  # for the particles of one stage: about what tempering takes
+ANNEALED_CALLS = 4e5  # the same time, where each call takes a flow's gradient too
+FEWEST_PARTICLES = 1024  # an eighth are held out, and fewer could not judge the next flow
 
 
 @record("ascent")

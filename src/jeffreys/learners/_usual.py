@@ -75,9 +75,10 @@ def mixture_in_place_of_a_map(task: Task) -> Lesson:
     lesson, periodic = task.lesson, task.target.space.periodic
     if not (task.best and lesson.coordinates and task.plan.could_temper(len(periodic))):
         return lesson
+    if task.best.score.two_way_cess > GOOD:
+        return lesson
     references = carried(lesson.coordinates.forward, lesson.references)
-    first = Mixture.fitted(references.points, periodic)
-    if task.best.score.two_way_cess > GOOD or first.radii is None:
+    if (first := Mixture.fitted(references.points, periodic)).radii is None:
         return lesson
     return _offered_mixture(with_mixture(task.knowing(Lesson(references)), first))
 

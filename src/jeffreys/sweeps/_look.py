@@ -84,9 +84,8 @@ def stray_walkers(
     search = Search(target, Walking(), 1, target.evaluator.run, random, no_tick)
     walkers, dim = search.walkers(base, count, hints), target.space.dim
     log_masses = dim * (0.5 + LOG_SQRT_TAU) - walkers.free_energies - log_z
-    walkers = walkers.rows(
-        log_masses > -FAINT - dim**0.5
-    )  # its scales misjudge each width a little
+    # A walker's scales misjudge each width a little.
+    walkers = walkers.rows(log_masses > -FAINT - dim**0.5)
     if not len(walkers.points):
         return target.user_points(walkers.points)
     points, log_weights = _weighed(target, walkers.points, walkers.energies, log_reach)
