@@ -1,6 +1,7 @@
 """`jf.fit` with no options on unlike targets: is it right, honest where it is not, and cheap?
 
 With `--beside REVISION`, that git revision of this library takes turns with the present one.
+With `--gpu`, a card runs beside one core.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import sys
 import tempfile
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 from isolated import Stopwatch
@@ -23,21 +25,21 @@ ROOT = Path(__file__).parents[1]
 DRAWS, RIGHT, FAR_OFF = 100_000, 0.02, 5
 
 
-def main_target(name):
+def main_target(name, device="cpu"):
     target = getattr(jf.targets, name)()
     return jf.Potential(target.energy, target.dim), target.log_z
 
 
 MAIN = ["Mixture3D", "GMM40", "Rosenbrock", "ManyWell"]
-TARGETS = {name: lambda name=name: main_target(name) for name in MAIN} | ZOO
+TARGETS = {name: partial(main_target, name) for name in MAIN} | ZOO
 
 
-def measure(name, seed):
-    potential, log_z = TARGETS[name]()
+def measure(name, seed, device="cpu"):
+    potential, log_z = TARGETS[name](device)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", jf.SamplingWarning)
         watch = Stopwatch()
-        generator = jf.fit(potential, seed=seed, progress=False)
+        generator = jf.fit(potential, seed=seed, device=device, progress=False)
         seconds = watch.read()
         ensemble = generator.sample(DRAWS, seed=seed)
     off = abs(ensemble.log_z.value - log_z)

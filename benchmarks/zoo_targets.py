@@ -1,4 +1,7 @@
-"""Targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z."""
+"""Targets unlike those in `jeffreys.targets`. Each returns a potential and its log Z.
+
+Each keeps its data on the device that it is given.
+"""
 
 import math
 
@@ -17,8 +20,8 @@ def target(make):
     return make
 
 
-def tensor(values):
-    return torch.tensor(np.asarray(values), dtype=torch.float64)
+def tensor(values, device="cpu"):
+    return torch.tensor(np.asarray(values), dtype=torch.float64, device=device)
 
 
 def rotation(dim, seed=0):
@@ -40,28 +43,28 @@ def log_integral(energy, *box, cells=2000):
 
 
 @target
-def three_widths_1d():
+def three_widths_1d(device="cpu"):
     return mixture([[-30], [0], [12]], [[[4]], [[0.5]], [[0.02]]], [0.6, 0.3, 0.1])
 
 
 @target
-def needle_and_haystack_6d():
+def needle_and_haystack_6d(device="cpu"):
     return mixture([[-2] * 6, [2] * 6], [np.eye(6), 0.15 * np.eye(6)], [0.7, 0.3])
 
 
 @target
-def tilted_modes_16d():
+def tilted_modes_16d(device="cpu"):
     roots = [rotation(16, seed).numpy() * np.geomspace(0.2, 1, 16) for seed in range(3)]
     return mixture(3 * np.random.default_rng(0).normal(size=(3, 16)), roots, [0.6, 0.3, 0.1])
 
 
 @target
-def ill_conditioned_32d():
+def ill_conditioned_32d(device="cpu"):
     return mixture([[5] * 32], [rotation(32).numpy() * np.geomspace(0.05, 5, 32)], [1])
 
 
-def rotated_wells(dim, wells):
-    turn = rotation(dim)
+def rotated_wells(dim, wells, device):
+    turn = rotation(dim).to(device)
 
     def well(u):
         return (6 * (u**2 - 1) ** 2 + 0.6 * u).sum(1)
@@ -75,24 +78,24 @@ def rotated_wells(dim, wells):
 
 
 @target
-def rotated_wells_4d():
-    return rotated_wells(4, 4)
+def rotated_wells_4d(device="cpu"):
+    return rotated_wells(4, 4, device)
 
 
 @target
-def rotated_wells_12d():
-    return rotated_wells(12, 2)
+def rotated_wells_12d(device="cpu"):
+    return rotated_wells(12, 2, device)
 
 
 @target
-def mueller_brown_2d():
-    depth, a, b, c = map(
-        tensor,
-        ([-200, -100, -170, 15], [-1, -1, -6.5, 0.7], [0, 0, 11, 0.6], [-10, -10, -6.5, 0.7]),
-    )
+def mueller_brown_2d(device="cpu"):
+    heights = [-200, -100, -170, 15]
+    shapes = [-1, -1, -6.5, 0.7], [0, 0, 11, 0.6], [-10, -10, -6.5, 0.7]
+    terms = tensor([heights, *shapes, [1, 0, -0.5, -1], [0, 0.5, 1.5, 1]], device)
 
     def energy(x):
-        u, v = x[:, :1] - tensor([1, 0, -0.5, -1]), x[:, 1:] - tensor([0, 0.5, 1.5, 1])
+        depth, a, b, c, left, low = terms.to(x.device)
+        u, v = x[:, :1] - left, x[:, 1:] - low
         return (depth * (a * u**2 + b * u * v + c * v**2).exp()).sum(1) / 10
 
     box = {0: (-2, 1.5), 1: (-1, 2.5)}
@@ -100,7 +103,7 @@ def mueller_brown_2d():
 
 
 @target
-def egg_box_2d():
+def egg_box_2d(device="cpu"):
     def energy(x):
         return -((2 + (x / 2).cos().prod(1)) ** 5)
 
@@ -109,8 +112,8 @@ def egg_box_2d():
 
 
 @target
-def two_shells_5d():
-    centre = tensor([3.5, 0, 0, 0, 0])
+def two_shells_5d(device="cpu"):
+    centre = tensor([3.5, 0, 0, 0, 0], device)
 
     def energy(x):
         radii = torch.stack([(x - centre).norm(dim=1), (x + centre).norm(dim=1)])
@@ -121,7 +124,7 @@ def two_shells_5d():
 
 
 @target
-def hard_ball_5d():
+def hard_ball_5d(device="cpu"):
     def energy(x):
         squares = x.square().sum(1)
         return torch.where(squares < 4, squares / 2, math.inf)
@@ -130,12 +133,13 @@ def hard_ball_5d():
 
 
 @target
-def simplex_3d():
+def simplex_3d(device="cpu"):
     counts = np.array([0.7, 2, 5, 1.5])
+    powers = tensor(counts - 1, device)
 
     def energy(x):
         shares = torch.cat([x, 1 - x.sum(1, keepdim=True)], 1)
-        inside = -(shares.clamp(min=1e-300).log() @ tensor(counts - 1))
+        inside = -(shares.clamp(min=1e-300).log() @ powers)
         return torch.where(shares[:, -1] > 0, inside, math.inf)
 
     log_z = special.gammaln(counts).sum() - special.gammaln(counts.sum())
@@ -143,7 +147,7 @@ def simplex_3d():
 
 
 @target
-def gamma_chain_6d():
+def gamma_chain_6d(device="cpu"):
     """Each coordinate is gamma distributed, with the one before as its scale."""
 
     def energy(x):
@@ -154,7 +158,7 @@ def gamma_chain_6d():
 
 
 @target
-def rotor_ring_6d():
+def rotor_ring_6d(device="cpu"):
     def energy(x):
         return -2.5 * (x - x.roll(1, 1)).cos().sum(1)
 
@@ -163,10 +167,10 @@ def rotor_ring_6d():
 
 
 @target
-def torsions_3d():
+def torsions_3d(device="cpu"):
     """Three conformers, in degrees, one of them across every seam."""
-    centres = tensor([[180, 180, -180], [60, -60, 170], [-70, 65, 50]])
-    sharpness, weights = tensor([[30.0], [8.0], [100.0]]), tensor([0.5, 0.45, 0.05])
+    centres = tensor([[180, 180, -180], [60, -60, 170], [-70, 65, 50]], device)
+    sharpness, weights = tensor([[30], [8], [100]], device), tensor([0.5, 0.45, 0.05], device)
     peaks = weights.log() - 3 * (360 * torch.special.i0(sharpness[:, 0])).log()
 
     def energy(x):
@@ -176,21 +180,22 @@ def torsions_3d():
 
 
 @target
-def eight_schools_10d():
+def eight_schools_10d(device="cpu"):
     """Rubin's (1981) data, in the centred form, which is a funnel."""
-    effects, errors = tensor([28, 8, -3, 7, -1, 1, 18, 12]), tensor([15, 10, 16, 11, 9, 11, 10, 18])
+    data = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
+    (effects, errors), five = tensor(data, device), tensor(5, device)
 
     def normal(x, scale):
         return (0.5 * (x / scale) ** 2 + scale.log() + LOG_TAU / 2).sum(1)
 
     def energy(x):
         mean, spread, schools = x[:, :1], x[:, 1:2], x[:, 2:]
-        prior = normal(mean, tensor(5)) + normal(spread, tensor(5)) - math.log(2)
+        prior = normal(mean, five) + normal(spread, five) - math.log(2)
         return prior + normal(schools - mean, spread) + normal(schools - effects, errors)
 
     def marginal(spread):
-        covariance = np.diag(errors.numpy() ** 2 + spread**2) + 25
-        return stats.multivariate_normal.pdf(effects, cov=covariance) * stats.halfnorm.pdf(
+        covariance = np.diag(data[1] ** 2 + spread**2) + 25
+        return stats.multivariate_normal.pdf(data[0], cov=covariance) * stats.halfnorm.pdf(
             spread, 0, 5
         )
 
@@ -199,14 +204,15 @@ def eight_schools_10d():
 
 
 @target
-def pooled_regression_7d():
+def pooled_regression_7d(device="cpu"):
     """Six nearly collinear slopes, and the noise, under a posterior with a wide prior."""
     random = np.random.default_rng(0)
     design = tensor(random.normal(size=(40, 1)) + 0.2 * random.normal(size=(40, 6)))
     data = design @ tensor(random.normal(size=6)) + tensor(random.normal(size=40))
+    columns, values = design.T.to(device), data.to(device)
 
     def log_likelihood(x):
-        misfit, variance = (x[:, 1:] @ design.T - data).square().sum(1), x[:, 0]
+        misfit, variance = (x[:, 1:] @ columns - values).square().sum(1), x[:, 0]
         return -misfit / (2 * variance) - 20 * (math.tau * variance).log()
 
     def marginal(variance):
@@ -225,7 +231,7 @@ def pooled_regression_7d():
 
 
 @target
-def random_walk_32d():
+def random_walk_32d(device="cpu"):
     """Laplace steps."""
 
     def energy(x):
@@ -235,7 +241,7 @@ def random_walk_32d():
 
 
 @target
-def kink_chain_12d():
+def kink_chain_12d(device="cpu"):
     def site(u):
         return 2 * (u**2 - 1) ** 2 + 0.05 * u
 
@@ -250,16 +256,18 @@ def kink_chain_12d():
 
 
 @target
-def student_modes_4d():
+def student_modes_4d(device="cpu"):
+    levels = tensor([0, math.log(256 / 4)], device)
+
     def energy(x):
         squares = torch.stack([(x - 6).square().sum(1), (4 * (x + 6)).square().sum(1)], 1)
-        return -(tensor([0, math.log(256 / 4)]) - 4 * (squares / 4).log1p()).logsumexp(1)
+        return -(levels - 4 * (squares / 4).log1p()).logsumexp(1)
 
     return jf.Potential(energy, 4), math.log(1.25 * (4 * math.pi) ** 2 / 6)
 
 
 @target
-def bananas_20d():
+def bananas_20d(device="cpu"):
     def energy(x):
         u, v = x[:, 1::2], x[:, ::2]
         return (u**2 / 8 + 2 * (v - 0.4 * u**2) ** 2).sum(1)
@@ -271,25 +279,25 @@ def bananas_20d():
 
 
 @target
-def remote_speck_3d():
+def remote_speck_3d(device="cpu"):
     return mixture([[1, 0, -1], [-60, 85, 40]], [np.eye(3), 0.4 * np.eye(3)], [0.9, 0.1])
 
 
 @target
-def narrow_among_wide_5d():
+def narrow_among_wide_5d(device="cpu"):
     means = 4 * np.random.default_rng(3).normal(size=(4, 5))
     return mixture(means, [width * np.eye(5) for width in (1, 1.3, 0.8, 0.2)], [0.3, 0.3, 0.2, 0.2])
 
 
 @target
-def small_satellite_8d():
+def small_satellite_8d(device="cpu"):
     roots = [rotation(8, seed).numpy() * np.geomspace(0.4, 1.2, 8) for seed in (5, 6)]
     means = [[0.5] * 8, [6, -5, 0, 4, -3, 1, -6, 2]]
     return mixture(means, [roots[0], 0.7 * roots[1]], [0.95, 0.05])
 
 
 @target
-def spike_in_a_prior_4d():
+def spike_in_a_prior_4d(device="cpu"):
     """A likelihood with a broad peak and a far narrower one, under a uniform prior."""
     means, widths = [[-3, 2, 0, -1], [5, -6, 4, 6]], (1.0, 0.15)
     peaks, _ = mixture(means, [width * np.eye(4) for width in widths], [0.6, 0.4])
@@ -298,12 +306,13 @@ def spike_in_a_prior_4d():
 
 
 @target
-def pit_beside_a_valley_2d():
+def pit_beside_a_valley_2d(device="cpu"):
     """A curved valley, and a narrow well far up its side that holds a third of the mass."""
+    centre = tensor([7, -9], device)
 
     def energy(x):
         valley = x[:, 0] ** 2 / 8 + 2 * (x[:, 1] - 0.5 * x[:, 0] ** 2) ** 2 + LOG_TAU
-        pit = 200 * (x - tensor([7, -9])).square().sum(1) + math.log(math.tau / 400)
+        pit = 200 * (x - centre).square().sum(1) + math.log(math.tau / 400)
         return -torch.logaddexp(-valley, math.log(0.5) - pit)
 
     return jf.Potential(energy, 2), math.log(1.5)

@@ -53,14 +53,14 @@ def no_compiler(recorded):
 
 
 def miscompiled(recorded):
-    return lambda *inputs: [x + 1 for x in recorded.module(*inputs)]
+    return lambda *inputs: [x + 1 for x in recorded.play(*inputs)]
 
 
 @pytest.mark.parametrize(
     ("compiler", "way"),
     [
-        (lambda recorded: recorded.module, "compiled"),
-        (lambda recorded: replays.rewritten(recorded.module), "compiled"),
+        (lambda recorded: recorded.play, "compiled"),
+        (replays.rewritten, "compiled"),
         (no_compiler, "eagerly, since running it compiled failed (FileNotFoundError)"),
         (miscompiled, "eagerly, since running it compiled gave other numbers"),
     ],
@@ -93,7 +93,7 @@ def test_an_energy_that_reads_a_counter_or_a_value_is_not_compiled(make, reason)
 
 @pytest.mark.parametrize(("steps", "way"), [(10, "eagerly"), (1000, "eagerly"), (1e9, "compiled")])
 def test_the_defaults_compile_only_a_run_that_repays_it(steps, way, monkeypatch):
-    monkeypatch.setattr(repeated, "compiled", lambda recorded: recorded.module)
+    monkeypatch.setattr(repeated, "compiled", lambda recorded: recorded.play)
     step, x = repeated.Repeated("doubling", lambda x: 2 * x, run := Run(None), steps), torch.ones(3)
     for _ in range(5):
         x = step(x)

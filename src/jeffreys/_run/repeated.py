@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from functools import partial
 from itertools import islice
 from typing import Any, Generic, NamedTuple, TypeVar, cast
@@ -10,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_map_only, tree_unflatten
 
-from .memory import keep_freed_memory
+from .memory import keep_freed_memory, memory_limit
 from .replays import CudaGraph, Program, compiled
 from .run import Run
 from .tape import Tape
@@ -39,6 +40,10 @@ COMPILING, COMPILING_EACH = 10.0, 0.04  # seconds in all, and more for each oper
 TIME_TO_COMPILE = 16  # times the first, which must be left of `max_time`: it cannot be cut short
 # The first is measured by benchmarks/loops.py. The second is a card's launch time and bandwidth.
 ON_A_CPU, ON_A_GPU = Economy(256, 4e-6, 4.5e-11), Economy(24, 2e-6, 2e-12)
+# Calls with one shape, which cost what a recording does; graphs that a run keeps; memory for each.
+RECURRING, KEPT, MEMORY_SHARE = 12, 8, 1 / 128
+
+_in_a_step = ContextVar("whether a repeated step is running", default=False)
 
 
 class Repeated(Generic[Result]):
@@ -74,7 +79,11 @@ class Repeated(Generic[Result]):
             self._stay_eager("several processes share the call")
 
     def __call__(self, *arguments: Any) -> Result:
-        return self._next(*arguments)
+        token = _in_a_step.set(True)
+        try:
+            return self._next(*arguments)
+        finally:
+            _in_a_step.reset(token)
 
     def _stay_eager(self, reason: str = "") -> None:
         self._next = self._step
@@ -125,17 +134,18 @@ class Repeated(Generic[Result]):
             return
         if fuses:
             yield f"{COMPILED}, {GRAPH}", lambda: CudaGraph(compiled(tape), tape)
-        yield GRAPH, lambda: CudaGraph(tape.module, tape)
+        yield GRAPH, lambda: CudaGraph(tape.play, tape)
 
     def _replay(self, tape: Tape, form: Any, program: Program) -> Callable[..., Result]:
-        before, after, constants = tape.before, tape.after, tape.constants
+        """It does not hold `self`, or the collector might free its graph during a capture."""
+        step, before, after, constants = self._step, tape.before, tape.after, tape.constants
         leaves, layout = tree_flatten(tape.result)
         leaves = [Tensor if isinstance(x, Tensor) else x for x in leaves]
 
         def replay(*arguments: Any) -> Result:
             given, structure = tree_flatten(arguments)
             if (structure, _shapes(given)) != form:
-                return self._step(*arguments)
+                return step(*arguments)
             given = [x.contiguous() for x in given if isinstance(x, Tensor)]
             drawn = [x for call in before if (x := call()) is not None]
             outputs = iter(program(*given, *drawn, *constants))
@@ -145,6 +155,32 @@ class Repeated(Generic[Result]):
             return cast(Result, result)
 
         return replay
+
+
+class _Recurring(Repeated[Result]):
+    """One of which nobody knows how often it will come."""
+
+    _calls = 0
+
+    def _warm_up(self, *arguments: Any) -> Result:
+        self._calls += 1
+        return (self._step if self._calls < RECURRING else super()._warm_up)(*arguments)
+
+    def _candidates(self, tape: Tape) -> Iterator[tuple[str, Callable[[], Program]]]:
+        if tape.written <= MEMORY_SHARE * memory_limit(self._device):  # else launches cost little
+            yield from super()._candidates(tape)
+
+
+def recurring(energy: Callable[[Tensor], Result], points: Tensor, run: Run) -> Result:
+    """`energy(points)`, which a GPU replays once any loops have asked for this shape often."""
+    if run.replays is None or _in_a_step.get():
+        return energy(points)
+    key = energy, points.shape, points.dtype, run.archive.is_recording
+    step = run.replays.pop(key, None) or _Recurring("the energy", energy, run, ON_A_GPU.fewest)
+    if len(run.replays) == KEPT:
+        del run.replays[next(iter(run.replays))]
+    run.replays[key] = step
+    return cast(Result, step(points.detach()))
 
 
 def ways_of(run: Run) -> tuple[str, ...]:

@@ -4,7 +4,6 @@ For the compiler, some operations are rewritten in forms that it can vectorise a
 eagerly, each of those would take more launches than the operation that it stands for.
 """
 
-import copy
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -27,12 +26,12 @@ FEW_PLACES = 3  # that are scattered to
 
 def compiled(tape: Tape) -> Program:
     """Its operations fused into a few kernels. Constants are inputs, so later rounds reuse them."""
-    key = tape.module.code, signature(tape.inputs), torch.get_num_threads()
+    key = tape.code, signature(tape.inputs), torch.get_num_threads()
     if key not in _compiled:
         with warnings.catch_warnings(action="ignore"):
             from torch import _inductor  # here, since it takes seconds to import
 
-            program: Any = _inductor.compile(rewritten(tape.module), [*tape.inputs], OPTIONS)
+            program: Any = _inductor.compile(rewritten(tape), [*tape.inputs], OPTIONS)
         if len(_compiled) >= KEPT:
             del _compiled[next(iter(_compiled))]
         _compiled[key] = program
@@ -88,10 +87,14 @@ def _no_waits() -> Iterator[None]:
             torch.cuda.set_sync_debug_mode(before)
 
 
-def rewritten(module: fx.GraphModule) -> fx.GraphModule:
-    graph = copy.deepcopy(module.graph)
-    for node in graph.nodes:
-        node.target = _FORMS.get(node.target, node.target)
+def rewritten(tape: Tape) -> fx.GraphModule:
+    tracer = fx.proxy.GraphAppendingTracer(graph := fx.Graph())
+
+    def call(op: Any, args: list[Any], kwargs: dict[str, Any]) -> fx.Proxy:
+        return tracer.create_proxy("call_function", _FORMS.get(op, op), tuple(args), kwargs)
+
+    inputs = [tracer.create_proxy("placeholder", f"x{k}", (), {}) for k in range(len(tape.inputs))]
+    graph.output([x.node for x in tape.play(*inputs, call=call)])
     return fx.GraphModule(torch.nn.Module(), graph)
 
 

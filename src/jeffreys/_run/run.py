@@ -69,6 +69,7 @@ class Run:
         self.processes = ONE_PROCESS
         self.status = ""
         self.ways: dict[str, dict[str, None]] = {}  # in which each inner loop has run, in order
+        self.replays: dict[Any, Any] | None = None  # of energies, while a GPU's call lasts
         self._given_seed = seed if seed is None else whole_number("seed", seed, low=0)
         self.state = FitState(
             {}, secrets.randbits(63) if seed is None else cast(int, self._given_seed)
@@ -112,6 +113,7 @@ class Run:
                     state = self.state = state.resumed_from(file, self.device, supplied)
                     self._file = file
                 state.seed, state.limits = self.processes.lead(lambda: (state.seed, state.limits))
+                self.replays = {} if self.is_wide else None
                 yield
         except KeyboardInterrupt as interrupt:
             if resumable and file is None and state.entries and self.processes is ONE_PROCESS:
@@ -120,7 +122,7 @@ class Run:
             raise
         finally:
             self.processes, self._file, self._known_by = ONE_PROCESS, None, {}
-            self.state = FitState({}, state.seed)
+            self.state, self.replays = FitState({}, state.seed), None
 
     def random(self, purpose: str) -> Random:
         return Random(self.state.seed, self._scope + purpose, self.device)

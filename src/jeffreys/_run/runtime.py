@@ -28,7 +28,9 @@ def plain_autograd() -> Iterator[None]:
 
     Code that needs gradients asks for them.
     """
-    with torch.inference_mode(False), torch.no_grad(), cpu_by_default():
+    # A GPU's backward pass would go to a thread of its own, which takes longer than a small one.
+    threads = torch.autograd.set_multithreading_enabled
+    with torch.inference_mode(False), torch.no_grad(), cpu_by_default(), threads(False):
         yield
 
 

@@ -4,19 +4,19 @@ A replay runs no Python. So our own side effects are marked, and are done around
 whose course could depend on anything else is found unfit.
 """
 
-import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial, wraps
-from typing import Any, ParamSpec, Self, TypeVar
+from itertools import count
+from typing import Any, NamedTuple, ParamSpec, Self, TypeVar
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_map_only
 from torch.utils.weak import WeakTensorKeyDictionary
 
 Arguments = ParamSpec("Arguments")
@@ -77,12 +77,28 @@ class Watch(TorchDispatchMode):
             yield self
 
 
+class Value(int):
+    """The number of one of a tape's tensors."""
+
+    def __repr__(self) -> str:
+        return f"x{int(self)}"
+
+
+class Operation(NamedTuple):
+    """One of torch's, with a `Value` in the place of each tensor."""
+
+    op: Any
+    args: Any
+    kwargs: dict[str, Any]
+    made: Any
+
+
 class Tape(Watch):
     """Runs `step(*arguments)` as usual, and writes down what it does.
 
     Attributes:
         result: what the step returned.
-        module: maps `inputs` to `outputs`, which are lists of tensors.
+        code: the operations as text, which is the same if they are.
         given, drawn, constants: the inputs. They are the arguments' tensors, those that the calls
             in `before` gave, and all others that the step read.
         returned, noted: the outputs. They are the result's tensors, and those for `after`.
@@ -99,8 +115,10 @@ class Tape(Watch):
         self.constants: list[Tensor] = []
         self.noted: list[Tensor] = []
         self.unfit, self.operations, self.written, self.coarsest = "", 0, 0, 0.0
-        self._device, self._graph, self._paused = device, fx.Graph(), False
-        self._nodes: Any = WeakTensorKeyDictionary()  # weak, so that memory is freed as usual
+        self._device, self._paused, self._numbers = device, False, map(Value, count())
+        self._operations: list[Operation] = []
+        self._values: Any = WeakTensorKeyDictionary()  # weak, so that memory is freed as usual
+        self._starts: dict[int, Value] = {}  # of the inputs, which an operation may give back
         self._versions: list[tuple[Tensor, int]] = []
 
         # Each gets an alias of its own, since one tensor may be passed twice.
@@ -123,13 +141,31 @@ class Tape(Watch):
     def outputs(self) -> list[Tensor]:
         return [*self.returned, *self.noted]
 
+    def play(
+        self, *inputs: Any, call: Callable[..., Any] = lambda op, a, k: op(*a, **k)
+    ) -> list[Any]:
+        """The `outputs` that go with other `inputs`. `call` runs each operation."""
+        starts, ends = self._ends
+        values = dict(zip(starts, inputs, strict=True))
+        last_use = {x: k for k, each in enumerate(self._operations) for x in _among(each, Value)}
+        spent = sorted((x for x in last_use if x not in ends), key=lambda x: -last_use[x])
+        for number, (op, *given, made) in enumerate(self._operations):
+            result = call(op, *_mapped(given, Value, values.__getitem__))
+            if isinstance(made, Value):
+                values[made] = result
+            else:
+                values.update((x, result[k]) for k, x in enumerate(made) if x is not None)
+            while spent and last_use[spent[-1]] == number:
+                del values[spent.pop()]
+        return [values[x] for x in ends]
+
     def repeats(self, other: "Tape") -> bool:
         """Whether the same operations ran on the same constants, with the same side effects."""
 
         def course(tape: Tape) -> tuple[object, ...]:
             calls = [*tape.before, *(call for call, _ in tape.after)]
             effects = [(call.func, call.args, call.keywords) for call in calls]
-            return tape.module.code, signature(tape.inputs), effects
+            return tape.code, signature(tape.inputs), effects
 
         return course(self) == course(other) and all(
             a.is_set_to(b) or a.equal(b)
@@ -138,7 +174,7 @@ class Tape(Watch):
 
     def take(self, tensor: Tensor) -> Tensor:
         """Make it an input."""
-        self._nodes[tensor] = self._graph.placeholder(f"x{len(self._versions)}")
+        self._starts[id(tensor)] = self._named(tensor)
         self._versions.append((tensor, _version(tensor)))
         return tensor
 
@@ -170,14 +206,8 @@ class Tape(Watch):
         return result
 
     def _write(self, op: Any, args: Any, kwargs: Any, result: Any, made: list[Tensor]) -> None:
-        args, kwargs = tree_map_only(Tensor, self._node, (args, kwargs))
-        node = self._graph.call_function(op, args, kwargs)
-        if isinstance(result, Tensor):
-            self._nodes[result] = node
-        else:
-            for index, part in enumerate(result):
-                if part is not None:
-                    self._nodes[part] = self._graph.call_function(operator.getitem, (node, index))
+        args, kwargs = _mapped((args, kwargs), Tensor, self._value)
+        self._operations.append(Operation(op, args, kwargs, _mapped(result, Tensor, self._named)))
         if not op.is_view:
             self.operations += 1
             self.written += sum(x.nbytes for x in made)
@@ -187,29 +217,30 @@ class Tape(Watch):
     def _copy_literal(self, tensor: Tensor) -> None:
         """The step may write to it, so each replay needs a fresh one."""
         if tensor.device == self._device:
-            first = self._node(tensor.clone())
-            self._nodes[tensor] = self._graph.call_function(torch.ops.aten.clone.default, (first,))
+            self._write(torch.ops.aten.clone.default, (tensor.clone(),), {}, tensor, [])
 
-    def _node(self, tensor: Tensor) -> Any:
-        if tensor not in self._nodes:
-            # A CUDA graph cannot copy from the host, so that is done once.
-            self.constants.append(self.take(tensor.detach().to(self._device)))
-            if tensor.device != self._device:
-                return self._nodes[self.constants[-1]]
-            self._nodes[tensor] = self._nodes[self.constants[-1]]
+    def _named(self, tensor: Tensor) -> Value:
+        value = self._values[tensor] = next(self._numbers)
+        return value
+
+    def _value(self, tensor: Tensor) -> Any:
+        if (known := self._values.get(tensor)) is not None:
+            return known
+        # A CUDA graph cannot copy from the host, so that is done once.
+        self.constants.append(self.take(tensor.detach().to(self._device)))
+        if tensor.device == self._device:
+            self._values[tensor] = self._values[self.constants[-1]]
             self._versions.append((tensor, _version(tensor)))
-        return self._nodes[tensor]
+        return self._values[self.constants[-1]]
 
     def _finish(self) -> None:
         if any(_version(tensor) != version for tensor, version in self._versions):
             self.refuse(WRITES)
         if self.unfit:
             return
-        self._graph.output([self._node(x) for x in self.outputs])
-        for tensor in reversed(self.inputs):
-            if (first := next(iter(self._graph.nodes))) is not self._nodes[tensor]:
-                first.prepend(self._nodes[tensor])
-        self.module = fx.GraphModule(torch.nn.Module(), self._graph)
+        ends = [self._value(x) for x in self.outputs]
+        self._ends = [self._starts[id(x)] for x in self.inputs], ends
+        self.code = repr((self._ends, self._operations))
 
 
 class _Exports(TorchFunctionMode):
@@ -248,7 +279,24 @@ def _version(tensor: Tensor) -> int:
 
 
 def tensors_in(tree: Any) -> list[Tensor]:
-    return [leaf for leaf in tree_leaves(tree) if isinstance(leaf, Tensor)]
+    return _among(tree, Tensor)
+
+
+def _among(tree: Any, kind: type) -> list[Any]:
+    found: list[Any] = []
+    _mapped(tree, kind, found.append)
+    return found
+
+
+def _mapped(tree: Any, kind: type, change: Callable[[Any], Any]) -> Any:
+    """With lists for tuples. Torch's pytrees would take most of the time of a recording."""
+    if isinstance(tree, kind):
+        return change(tree)
+    if isinstance(tree, list | tuple):
+        return [_mapped(x, kind, change) for x in tree]
+    if isinstance(tree, dict):
+        return {key: _mapped(x, kind, change) for key, x in tree.items()}
+    return tree
 
 
 def signature(leaves: Sequence[Any]) -> tuple[Any, ...]:

@@ -16,7 +16,7 @@ from .._run.runtime import as_index
 from .._storage.codec import record
 from ..moves._mala import MALA
 from ..moves._move import DENSE_DIM_LIMIT, Move, Tuning
-from ..moves._tuned import TunedMove, warm_up
+from ..moves._tuned import TunedMove, replayed, warm_up
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, chain_by_chain
 from ..spaces._box import MAX_EXPONENT
@@ -149,9 +149,12 @@ def _descend(
     lowest, idle, settled = state.target_energy[:, 0], torch.zeros_like(starts[:, 0]), []
     order = [1] + [0] * (SHARED_EVERY - 1)
     is_wide, done = path.target.evaluator.run.is_wide, torch.zeros_like(idle, dtype=torch.bool)
+    steps = [replayed(walking.move, density, random, windows * WINDOW) for _ in tunings if is_wide]
+    if steps and dim <= DENSE_DIM_LIMIT:  # the shape that it will have later
+        tunings[1] = Tuning(gentle, scale[0].diag_embed())
     for number in range(windows):
         moves = [TunedMove(walking.move, tuning) for tuning in tunings]
-        visited = list(islice(warm_up(moves, state, density, random, order), WINDOW))
+        visited = list(islice(warm_up(moves, state, density, random, order, steps), WINDOW))
         tick(WINDOW)
         state, window = visited[-1], chain_by_chain(visited)
         before, scale = tunings[0].factor, _local_scale(window, moves[0].tuning)

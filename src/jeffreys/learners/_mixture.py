@@ -13,7 +13,7 @@ from ..diagnostics._score import NOTABLE_MISS
 from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, log_mean_exp, truncated
 from ..losses._terms import tamed
-from ..models._mixture import Mixture, elliptical_step, em_step, rolled
+from ..models._mixture import Mixture, at_once, elliptical_step, em_step, rolled
 from ..models._model import MAX_SCORED, Sample, widening
 from ..potentials._energy import TargetEnergy
 from ._rounds import Progress, Round, Stopping, learn
@@ -180,14 +180,14 @@ def _split(mixture: Mixture, pool: _Pool, most: int) -> Mixture:
     count = min(math.ceil(SPLIT_SHARE * len(parts)), most - len(parts))
     worst = (masses @ errors.square()).topk(count).indices
     means, roots, shares = mixture.means.clone(), mixture.roots, mixture.log_shares.clone()
-    steps = []
-    for index, offsets in zip(
-        worst.tolist(), mixture.components(worst).offsets(points), strict=True
+    spreads, few = [], at_once(points)
+    for rows, offsets in zip(
+        worst.split(few), mixture.components(worst).offsets(points), strict=True
     ):
-        standard = torch.linalg.solve_triangular(roots[index], offsets, upper=False)
-        spread = (masses[index] * errors.clamp(min=0) * standard @ standard.T).nan_to_num(0, 0, 0)
-        steps.append(0.7 * roots[index] @ torch.linalg.eigh(spread).eigenvectors[:, -1])
-    shift = torch.stack(steps)
+        standard = torch.linalg.solve_triangular(roots[rows], offsets, upper=False)
+        spreads.append(masses[rows, None] * errors.clamp(min=0) * standard @ standard.mT)
+    ways = torch.linalg.eigh(torch.cat(spreads).nan_to_num(0, 0, 0)).eigenvectors[..., -1:]
+    shift = 0.7 * (roots[worst] @ ways)[..., 0]
     shares[worst] -= math.log(2)
     others = rolled(means[worst], -shift, mixture.periodic)
     means[worst] = rolled(means[worst], shift, mixture.periodic)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
-from .._run.runtime import as_index, chunk_size
+from .._run.runtime import as_index, chunk_size, joined
 from .._storage.codec import record
 from ..ensemble._weights import log_mean_exp, running_total, systematic_indices
 from ..spaces._space import LOG_SQRT_TAU, wrap
@@ -21,6 +21,7 @@ UNIFORM_WIDTH = math.sqrt(math.tau)  # of the normal that `rolled` spreads evenl
 LIGHTEST = 30.0  # in kT below the heaviest component, so that none is lost for good
 THICKER = 1.5  # times the spread of an elliptical component's log-distances, when it is widened
 TRIMMED = 100  # one point in so many, at each end of each coordinate
+CACHED, FILLING = 2**16, 2**24  # numbers
 POWERS = (0.7, 0.5, 0.3, 0.1)  # of the weights, tried in turn where few points carry them
 
 
@@ -129,27 +130,29 @@ class Mixture(Model):
         return Sample(points, self.value(points))
 
     def offsets(self, points: Tensor) -> Iterator[Tensor]:
-        """Of `(n, dim)` points from each component's mean in turn, as `(dim, n)`.
+        """Of `(n, dim)` points from the means of a few components in turn, as `(few, dim, n)`.
 
-        Sums over so short an axis are several times as quick if it comes first.
+        Sums over the short axis of coordinates are several times as quick if it is not the last.
         """
         columns = points.T.contiguous()
-        for mean in self.means:
-            offsets = columns - mean[:, None]
+        for means in self.means.split(at_once(points)):
+            offsets = columns - means[..., None]
             yield offsets if self.circles is None else unrolled(offsets, self.circles[:, None])
 
-    def whitened(self, points: Tensor) -> Iterator[Tensor]:
-        return map(torch.matmul, self._whitening, self.offsets(points))
+    def squares(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Whitened squared distances from each mean, and the log-Jacobians of unrolling."""
+        squares, slopes = [], []
+        whitenings = self._whitening.split(at_once(points))
+        for offsets, whitening in zip(self.offsets(points), whitenings, strict=True):
+            squares.append((whitening @ offsets).square().sum(1))
+            if self.circles is not None:
+                slopes.append(self.circles.double() @ offsets.square() / (2 * UNIFORM_WIDTH**2))
+        return joined(squares), joined(slopes) if slopes else points.new_zeros(())
 
     def log_parts(self, points: Tensor, tails: bool = True) -> Tensor:
         """Each component's share of the density at `(n, dim)` points, as `(components, n)`."""
-        dim, degrees, radii, slopes = points.shape[1], TAIL_DEGREES, [], []
-        for offsets, whitening in zip(self.offsets(points), self._whitening, strict=True):
-            radii.append((whitening @ offsets).square().sum(0))
-            if self.circles is not None:
-                slopes.append(self.circles.double() @ offsets.square() / (2 * UNIFORM_WIDTH**2))
-        squares, levels = torch.stack(radii), self._levels[:, None]
-        levels = levels + torch.stack(slopes) if slopes else levels
+        dim, degrees, (squares, slopes) = points.shape[1], TAIL_DEGREES, self.squares(points)
+        levels = self._levels[:, None] + slopes
         normal = math.log1p(-TAIL_SHARE) - dim * LOG_SQRT_TAU - squares / 2
         if self._elliptical:
             rows, laws = list(normal), self.all_radii()
@@ -181,9 +184,18 @@ class Mixture(Model):
             own = (squares / noise.square().sum(1)).sqrt().where(which == k, own)
         noise = noise * stretch.where(random.uniform(n) < TAIL_SHARE, own)[:, None]
         offsets = torch.zeros_like(noise)
-        for index, root in enumerate(self.roots):
-            offsets = (noise @ root.T).where((which == index)[:, None], offsets)
+        if len(self) > noise.shape[1]:  # whichever loop is the shorter
+            for columns, numbers in zip(self.roots.unbind(2), noise.unbind(1), strict=True):
+                offsets = offsets.addcmul(columns[which], numbers[:, None])
+        else:
+            for index, root in enumerate(self.roots):
+                offsets = (noise @ root.T).where((which == index)[:, None], offsets)
         return rolled(self.means[which], offsets, self.periodic)
+
+
+def at_once(points: Tensor) -> int:
+    """The components whose offsets from these points fit in a CPU's cache, or fill a GPU."""
+    return max(1, (CACHED if points.is_cpu else FILLING) // max(1, points.numel()))
 
 
 def centred(points: Tensor, periodic: Tensor) -> tuple[Tensor, Tensor]:
@@ -227,32 +239,36 @@ def em_step(
     if log_visits is not None:
         poor = weights.square().sum(1) * needed > 0.5
         for power in POWERS:
-            few = weights.square().sum(1) * needed > 0.5
-            if few.is_cpu and not few.any():
+            thin = weights.square().sum(1) * needed > 0.5
+            if thin.is_cpu and not thin.any():
                 break
-            weights = _normalised(shares + power * log_weights).where(few[:, None], weights)
+            weights = _normalised(shares + power * log_weights).where(thin[:, None], weights)
         own = _normalised(parts - log_visits)
         close = ~poor & ((weights - own).square().sum(1) < weights.square().sum(1))
         corrected = weights - own * close[:, None]
         masses -= (log_mean_exp(parts - log_visits) - mixture.log_shares).where(close, 0)
 
-    shifts, covariances = [], []
-    for k, offsets in enumerate(mixture.offsets(points)):
-        shifts.append(shift := offsets @ corrected[k])
-        before = mixture.roots[k] @ mixture.roots[k].T
+    shifts, seen, few = [], [], at_once(points)
+    groups = mixture.offsets(points), weights.split(few), corrected.split(few)
+    for offsets, plain, own in zip(*groups, strict=True):
+        weighted = own[:, None] * offsets
+        shifts.append(shift := weighted.sum(2, keepdim=True))
         if estimator:
-            covariances.append(estimator(offsets.T - shift, weights[k]))
-            continue
-        seen = (corrected[k] * offsets) @ offsets.T + close[k] * before
-        trust = 1 / (1 + needed * weights[k].square().sum())
-        covariances.append(before.lerp(seen - shift.outer(shift), trust))
-    roots, failed = torch.linalg.cholesky_ex(torch.stack(covariances))
+            seen.append(torch.stack(list(map(estimator, (offsets - shift).mT, plain))))
+        else:
+            seen.append(weighted @ offsets.mT - shift * shift.mT)
+    covariances, before = joined(seen), mixture.roots @ mixture.roots.mT
+    if not estimator:
+        trust = 1 / (1 + needed * weights.square().sum(1)[:, None, None])
+        covariances = before.lerp(covariances + close[:, None, None] * before, trust)
+    roots, failed = torch.linalg.cholesky_ex(covariances)
     sound = (failed == 0) & masses.isfinite() & roots.isfinite().flatten(1).all(1)
     sound &= ~mixture.all_radii().any(1)  # `elliptical_step` fits those
     masses = masses.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+    shift = joined(shifts)[..., 0].where(sound[:, None], 0)
     return mixture.changed(
         log_shares=masses.clamp(min=masses.max() - LIGHTEST),
-        means=rolled(mixture.means, torch.stack(shifts).where(sound[:, None], 0), mixture.periodic),
+        means=rolled(mixture.means, shift, mixture.periodic),
         roots=roots.where(sound[:, None, None], mixture.roots),
     )
 
@@ -262,7 +278,7 @@ def elliptical_step(mixture: Mixture, points: Tensor, log_weights: Tensor) -> Mi
     if mixture.circles is not None or points.shape[1] == 1:  # on a line, a shell is two normals
         return mixture
     weights = _normalised(mixture.log_parts(points, tails=False).log_softmax(0) + log_weights)
-    squares = torch.stack([x.square().sum(0) for x in mixture.whitened(points)])
+    squares = mixture.squares(points)[0]
     wanted = is_unlike_a_normal(squares, weights, points.shape[1]) | mixture.all_radii().any(1)
     means, roots, radii = (x.clone() for x in (mixture.means, mixture.roots, mixture.all_radii()))
     for k in wanted.nonzero()[:, 0].tolist():

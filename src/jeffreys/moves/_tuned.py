@@ -1,7 +1,7 @@
 """A move together with its tuning, as tempering and the stages carry it."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle, islice
 from typing import Any, Self
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from .._run.random import Random
+from .._run.repeated import Repeated
 from .._storage.codec import Supplied, is_record, record
 from ..potentials._energy import TargetEnergy
-from ..potentials._path import State
+from ..potentials._path import State, Tempered
 from ._hmc import HMC
 from ._mala import MALA
 from ._move import Density, Info, Move, Tuning
@@ -20,6 +21,8 @@ from ._random_walk import RandomWalk
 
 ADAPTATION_RATE = 1.5  # in log step for each unit of excess acceptance; above 3 it would swing
 ADAPTATION_BLOCK = 8  # steps after which the rate has halved, so that the step settles
+
+Step = Callable[[State, Tuning], tuple[State, Info]]
 
 
 @record("tuned move")
@@ -71,17 +74,28 @@ def warm_up(
     density: Density,
     random: Random,
     order: Sequence[int] = (),
+    steps: Sequence[Step] = (),
 ) -> Iterator[State]:
     """Move the chains for as long as the caller goes on, and adapt the steps in `moves`.
 
-    The tuned moves take turns, by default in the order of the list.
+    The tuned moves take turns, by default in the order of the list. `steps` may stand for them.
     """
     counts = [0] * len(moves)
     for turn in cycle(order or range(len(moves))):
-        state, info = moves[turn](state, density, random)
-        moves[turn] = moves[turn].adapted(info, counts[turn])
+        move = moves[turn]
+        state, info = steps[turn](state, move.tuning) if steps else move(state, density, random)
+        moves[turn] = move.adapted(info, counts[turn])
         counts[turn] += 1
         yield state
+
+
+def replayed(move: Move, density: Tempered, random: Random, count: int) -> Step:
+    """For about so many steps of chains and a tuning that keep their shapes."""
+
+    def step(state: State, tuning: Tuning) -> tuple[State, Info]:
+        return move.step(state, density, tuning, random)
+
+    return Repeated("walkers", step, density.path.target.evaluator.run, count)
 
 
 def choose_move(given: Move | None, target: TargetEnergy) -> Move:

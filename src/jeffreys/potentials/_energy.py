@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._run.printing import listed
 from .._run.random import Random
+from .._run.repeated import recurring
 from .._run.run import Run
 from .._run.runtime import chunk_size, joined
 from ..models._model import Model
@@ -85,11 +86,7 @@ class TargetEnergy:
         return self.evaluator.returned(self.user_points(points))
 
     def value(self, points: Tensor) -> Tensor:
-        chunks = self._chunks(points)
-        with torch.no_grad():
-            return joined([self._walled(x, self._value_at(x)) for x in chunks]).view(
-                points.shape[:-1]
-            )
+        return recurring(self._values, points, self.evaluator.run)
 
     def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """A gradient that is missing or not finite is given as 0.
@@ -98,6 +95,14 @@ class TargetEnergy:
         """
         if not self.differentiable:
             return self.value(points), torch.zeros_like(points)
+        return recurring(self._values_and_gradients, points, self.evaluator.run)
+
+    @torch.no_grad()
+    def _values(self, points: Tensor) -> Tensor:
+        values = [self._walled(x, self._value_at(x)) for x in self._chunks(points)]
+        return joined(values).view(points.shape[:-1])
+
+    def _values_and_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         chunks = self._chunks(points)
         values, gradients = map(joined, zip(*map(self._value_and_gradient, chunks), strict=True))
         return values.view(points.shape[:-1]), gradients.view(points.shape)

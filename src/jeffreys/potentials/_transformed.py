@@ -45,14 +45,12 @@ class Transformed(TargetEnergy, ABC):
         """Its energies are not the user's own."""
         return self.user_points(points), torch.full_like(points[..., 0], torch.nan)
 
-    def value(self, points: Tensor) -> Tensor:
+    def _values(self, points: Tensor) -> Tensor:
         with torch.no_grad():
             outer, more = self.outer(points.reshape(-1, points.shape[-1]))
         return (self.power * self.target.value(outer) + more).view(points.shape[:-1])
 
-    def value_and_gradient(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        if not self.differentiable:
-            return self.value(points), torch.zeros_like(points)
+    def _values_and_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             inputs = points.detach().reshape(-1, points.shape[-1]).requires_grad_()
             outer, more = self.outer(inputs)
