@@ -18,15 +18,17 @@ REACH, STEP, BINS = 6.0, 0.25, 48  # of a marginal's table, in standard deviatio
 LEVEL = 1e-100  # a rate that stands for 0, and can be divided by
 
 
-def conditional_normal(links: Tensor) -> tuple[Tensor, Tensor]:
+def conditional_normal(links: Tensor, signs: Tensor | None) -> tuple[Tensor, Tensor]:
     """The mean and the log-precision, from five linear functions of the parents on axis 1.
 
     The precision is a sum, as of a prior and a likelihood. The second pulls the mean by its share.
-    That is exact for a normal group effect, whether it was written centred or not.
+    That is exact for a normal group effect, whether it was written centred or not. Where the sign
+    is -1 the variance is a sum, as for a mean whose group effects have been integrated out.
     """
     first, second, log_pull, mean, pull = links.unbind(1)
-    log_precision = first.logaddexp(second)
-    share = (second - log_precision + log_pull).clamp(max=MOST_LOG_PRECISION).exp()
+    total = first.logaddexp(second)
+    share = (second - total + log_pull).clamp(max=MOST_LOG_PRECISION).exp()
+    log_precision = total if signs is None else signs * total
     return mean + share * pull, log_precision.clamp(-MOST_LOG_PRECISION, MOST_LOG_PRECISION)
 
 
@@ -44,10 +46,11 @@ class Layer(NamedTuple):
     mean_parents: Tensor  # (m, k)
     slopes: Tensor  # (m, 3, j)
     weights: Tensor  # (m, 2, k)
+    signs: Tensor | None = None  # (m, 1)
 
     def given(self, table: Tensor) -> tuple[Tensor, Tensor]:
         links = self.slopes @ table[self.scale_parents], self.weights @ table[self.mean_parents]
-        return conditional_normal(torch.cat(links, 1))
+        return conditional_normal(torch.cat(links, 1), self.signs)
 
 
 @record("whitening")
@@ -174,7 +177,7 @@ class SparseMap:
 
 
 def _moved(part: Any, device: torch.device) -> Any:
-    if isinstance(part, Tensor):
-        return part.to(device)
+    if part is None or isinstance(part, Tensor):
+        return part if part is None else part.to(device)
     parts = [_moved(each, device) for each in part]
     return parts if isinstance(part, list) else type(part)(*parts)

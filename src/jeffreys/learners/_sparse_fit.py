@@ -5,6 +5,8 @@ is normal, a regression on it has no noise, and the points need not be in equili
 """
 
 import math
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import torch
@@ -14,7 +16,7 @@ from ..flows._sparse import Hierarchy, Layer, Part, SparseMap, conditional_norma
 from ..models._composed import Bijection
 from ..potentials._energy import TargetEnergy
 from ..potentials._transformed import Reparametrised
-from ._least_squares import least_squares, robust_loss
+from ._least_squares import SETTLED, least_squares, robust_loss
 from ._marginals import fit_marginals
 from ._structure import Family, dependence, next_family
 from ._whitening import HELD_OUT, RELATED, fit_whitening
@@ -147,30 +149,55 @@ def _fit_layer(family: Family, sample: Scored, usual: int) -> Layer:
         return [torch.cat([first, second, -second / 2 * (half == 0)], 1), 2 * weights.flip(1)]
 
     # The prior's precision is the one that varies if an effect is centred, and else the other.
-    trials = [least_squares(_two_normals, near, halves(x), near_data, ONE_STEPS) for x in (1, -1)]
-    best = least_squares(_two_normals, near, _better(*trials), near_data, TWO_STEPS)
+    # A variance that is a sum levels off in a neck, where a sum of precisions would collapse.
+    plus = torch.ones_like(data[0][:, :1])
+    sums = torch.cat([apart - slopes - half, -apart - slopes - half, 0 * slopes], 1)
+    trials = (halves(1), plus), (halves(-1), plus), ([sums, weights], -plus)
+    best = reduce(_better, (_fitted(*x, near, near_data, ONE_STEPS) for x in trials))
+    best = _fitted(*best[:2], near, near_data, TWO_STEPS)
     if usual < len(sample.points):
-        best = least_squares(_two_normals, designs, best[0], data, NECK_STEPS, NECK_SETTLED)
-        loss = least_squares(_two_normals, designs, halves(0), data, 0)[1]
+        best = _fitted(*best[:2], designs, data, NECK_STEPS, NECK_SETTLED)
+        loss = _fitted(halves(0), plus, designs, data, 0).loss
     # Akaike's penalty, for the numbers of each. Chance slopes would extrapolate wildly.
     slopes_count, weights_count = (x.sum((1, 2)) * 2 * RELATED / data[0].shape[1] for x in used)
     loss, better = (
         loss * (1 + slopes_count + weights_count),
-        best[1] * (1 + 3 * slopes_count + 2 * weights_count),
+        best.loss * (1 + 3 * slopes_count + 2 * weights_count),
     )
     x, g = (each - each.mean(1, keepdim=True) for each in data)
     width = (x.norm(dim=1) / g.norm(dim=1)).sqrt()[:, None]
     gains = loss.minimum(better) < robust_loss(g * width - x / width)
-    layer = Layer(*family, *_better((halves(0), loss), (best[0], better)))
-    return Layer(*(each[gains] for each in layer))
+    best = _better(_Fit(halves(0), plus, loss), best._replace(loss=better))
+    return Layer(*(each[gains] for each in (*family, *best.coefficients, best.signs)))
 
 
-def _better(
-    first: tuple[list[Tensor], Tensor], second: tuple[list[Tensor], Tensor]
-) -> list[Tensor]:
-    """For each coordinate, the coefficients with the lower loss."""
-    lower = (second[1] < first[1])[:, None, None]
-    return [y.where(lower, x) for x, y in zip(first[0], second[0], strict=True)]
+class _Fit(NamedTuple):
+    coefficients: list[Tensor]
+    signs: Tensor
+    loss: Tensor
+
+
+def _fitted(
+    starts: list[Tensor],
+    signs: Tensor,
+    designs: Sequence[Tensor],
+    data: Sequence[Tensor],
+    steps: int,
+    least_gain: float = SETTLED,
+) -> _Fit:
+    found, loss = least_squares(_two_normals, designs, starts, [signs, *data], steps, least_gain)
+    return _Fit(found, signs, loss)
+
+
+def _better(first: _Fit, second: _Fit) -> _Fit:
+    """For each coordinate, the one with the lower loss."""
+    lower = second.loss < first.loss
+    pairs = zip(first.coefficients, second.coefficients, strict=True)
+    return _Fit(
+        [y.where(lower[:, None, None], x) for x, y in pairs],
+        second.signs.where(lower[:, None], first.signs),
+        second.loss.where(lower, first.loss),
+    )
 
 
 def _errors(mean: Tensor, log_precision: Tensor, values: Tensor, gradients: Tensor) -> Tensor:
@@ -183,5 +210,5 @@ def _one_normal(links: Tensor, *data: Tensor) -> Tensor:
     return _errors(links[:, 1], links[:, 0], *data)
 
 
-def _two_normals(links: Tensor, *data: Tensor) -> Tensor:
-    return _errors(*conditional_normal(links), *data)
+def _two_normals(links: Tensor, signs: Tensor, *data: Tensor) -> Tensor:
+    return _errors(*conditional_normal(links, signs), *data)
