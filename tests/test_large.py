@@ -112,7 +112,7 @@ def test_group_effects_are_learnt_exactly_however_they_are_written(centred):
     target = make_path(groups(20, centred)[0], jf.Gaussian(0, 1)).target
     sample = Scored.at(0.5 * rng().normal(1024, 21), target)
     with torch.no_grad():
-        hierarchy = fit_sparse_map(target, sample, sample.rows(slice(0))).parts[-1]
+        hierarchy = fit_sparse_map(target, sample, None, rng()).parts[-1]
     inputs = rng(2).normal(200, 21)
     inputs[:, 0] *= 3
     inner = Scored.at(hierarchy.forward(inputs)[0], target).behind(hierarchy)

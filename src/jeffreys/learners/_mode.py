@@ -12,7 +12,7 @@ from .._plan import MODES
 from .._run.printing import Tick
 from .._run.random import Random
 from .._storage.codec import record
-from ..flows._sparse import Hierarchy, SparseMap, Whitening
+from ..flows._sparse import SparseMap, Whitening
 from ..models._composed import Pushed, carried
 from ..models._model import Model, Normal, Sample
 from ..moves._hmc import HMC
@@ -22,8 +22,7 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path, State, Tempered, chain_by_chain
 from ..potentials._transformed import Reparametrised
 from ._rounds import Progress, Round, Stopping, learn
-from ._sparse_fit import Scored, fit_sparse_map
-from ._structure import HUB
+from ._sparse_fit import Scored, fit_sparse_map, hubs_of
 
 CHAINS, MOVES = 64, 16  # so many chains hide the overhead of a call; the least moves of a round
 POINTS_PER_DIM = 2  # in a round. The regression for a dense normal needs more than one
@@ -31,12 +30,12 @@ TUNING_MOVES, FEW_LEAPFROGS = 6, 3  # settle the step behind a new map, before i
 QUARTER_TURN = 0.75 * math.pi  # of a unit normal, for steps that are jittered to 2/3 on average
 FIRST_LEAPFROGS, MOST_LEAPFROGS = 6, 96  # the limit grows from one to the other
 ROUNDS = 12  # bounds the time spent on a mode whose chains never mix
-REMOTE, REMOTE_EVERY = 5.0, 4  # the farthest input of a point in a neck; references for each
 MEMORY = 0.5  # a correlation between the halves of a round, below which its chains have mixed
 DRIFT = 4.5  # standard errors, between those halves, that the largest of many seldom reaches
 STUCK = 0.25  # of the usual number of accepted moves, which chance all but never gives
 FAILED = 8.0  # times the usual spread of energies or of log-weights; for those, at least this
 EXACT, GAINING = 0.05, 0.75  # a cost that will do; of the last one, if a refit was worth it
+UNSEEN = 2 * EXACT  # for necks: they hardly show in the cost, and may hold a percent of the mass
 
 
 @record("mode")
@@ -45,7 +44,8 @@ class Mode(NamedTuple):
 
     Attributes:
         references: `(chains, moves, ...)`, in the target's own coordinates.
-        cost: the variance of their log-weights, as draws of the map.
+        cost: the variance of their log-weights, as draws of the map, and its `doubt`.
+        doubt: of a map with necks in which it was not fitted.
     """
 
     map: SparseMap
@@ -53,6 +53,7 @@ class Mode(NamedTuple):
     references: Sample
     cost: float = math.inf
     mixed: bool = False
+    doubt: float = 0.0
 
     @property
     def source(self) -> Model:
@@ -126,7 +127,7 @@ def learn_mode(
     def judged(mode: Mode, before: Mode, memory: _Memory) -> Round:
         """The new chains judge both maps, since they may have gone where the old ones never did."""
         rival = before._replace(references=mode.references, mixed=mode.mixed)
-        rival = rival._replace(cost=_variance(rival.log_weights))
+        rival = rival._replace(cost=_variance(rival.log_weights) + rival.doubt)
         cost = min(mode.cost, rival.cost)
         tick(1, f"variance of log-weights {cost:.2g}")
         is_stuck = cost > GAINING * before.cost and not mode.mixed
@@ -143,8 +144,10 @@ def learn_mode(
 
 
 def _refitted(target: TargetEnergy, mode: Mode, random: Random) -> Mode:
-    points = mode.references.points.flatten(0, 1), _in_the_necks(mode, random)
-    new = mode._replace(map=fit_sparse_map(target, *(Scored.at(x, target) for x in points)))
+    sample = Scored.at(mode.references.points.flatten(0, 1), target)
+    map = fit_sparse_map(target, sample, mode.map if mode.mixed else None, random)
+    has_necks, had_necks = (len(hubs_of(x.parts[-1])) > 0 for x in (map, mode.map))
+    new = mode._replace(map=map, doubt=UNSEEN * (has_necks and not (had_necks and mode.mixed)))
     # A neck can spoil a refit. Chains would not mix behind that, and so discredit a sound map.
     return new if not mode.mixed or _holds_up(_variance(new.log_weights), mode.cost) else mode
 
@@ -166,27 +169,6 @@ def _holds_up(cost: float, before: float) -> bool:
     return cost < before / GAINING**2 + EXACT
 
 
-def _in_the_necks(mode: Mode, random: Random) -> Tensor:
-    """References, each with one coordinate that scales many others moved far into a tail.
-
-    Chains seldom go there, and a map that only extrapolates would soon lose its way. The first
-    rows are both tails of the greatest of those.
-    """
-    points, outer = mode.references.points.flatten(0, 1), mode.map.parts[-1]
-    if not (mode.mixed and isinstance(outer, Hierarchy)):
-        return points[:0]
-    parents = torch.cat([x.scale_parents.flatten() for x in outer.layers])
-    children, hubs = parents.bincount()[:-1].sort(descending=True, stable=True)
-    hubs = hubs[children >= HUB]
-    if not len(hubs):
-        return points[:0]
-    inputs = mode.map.inverse(points[::REMOTE_EVERY])[0]
-    turns = torch.arange(len(inputs), device=inputs.device)[:, None]
-    depths = REMOTE * (1 + random.uniform(len(inputs), 1)) / 2 * (2 * (turns % 2) - 1)
-    chosen = hubs[turns // 2 % len(hubs)]
-    return mode.map.forward(inputs.scatter(1, chosen, depths))[0]
-
-
 def _moves(dim: int) -> int:
     return max(MOVES, 2 * math.ceil(POINTS_PER_DIM * dim / CHAINS / 2))
 
@@ -205,7 +187,8 @@ def _after_chains(
         )
     seen = seen.map(lambda x: x[0].unflatten(0, (CHAINS, -1)))
     references = carried(mode.map.forward, Sample(seen.points, seen.target_energy))
-    return Mode(mode.map, moves[0], references, _variance(-seen.gap), _have_mixed(seen, mode.map))
+    cost, mixed = _variance(-seen.gap) + mode.doubt, _have_mixed(seen, mode.map)
+    return Mode(mode.map, moves[0], references, cost, mixed, mode.doubt)
 
 
 def _variance(log_weights: Tensor) -> float:

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._run.random import Random
 from ..flows._sparse import Hierarchy, Layer, Part, SparseMap, conditional_normal, with_ones
 from ..models._composed import Bijection
 from ..potentials._energy import TargetEnergy
 from ..potentials._transformed import Reparametrised
 from ._least_squares import SETTLED, least_squares, robust_loss
 from ._marginals import fit_marginals
-from ._structure import Family, dependence, next_family
+from ._structure import HUB, Family, dependence, next_family
 from ._whitening import HELD_OUT, RELATED, fit_whitening
 
 MOST_LAYERS = 12  # each takes half of a path, so these reach its ends
@@ -31,6 +32,8 @@ ONE_STEPS, TWO_STEPS = 5, 16  # of the regression with one normal, and with the 
 # The steps once necks have joined, and the gain at which they stop. A mean that is off by a
 # thousandth spoils a neck from that depth on, so these go further than the bulk would need.
 NECK_STEPS, NECK_SETTLED = 32, 0.002
+REMOTE, REMOTE_EVERY = 5.0, 4  # the farthest input of a point in a neck; references for each
+TAIL_FITS, TAIL_COST = 2, 0.1  # fits of a scale's tails; the divergence that they may add
 WORTH_THE_LAYERS = 0.8  # of the divergence that the low-rank normal leaves without them
 
 
@@ -67,11 +70,15 @@ class Scored(NamedTuple):
         return float(squares.sqrt().mean().square().nan_to_num(math.inf, math.inf))
 
 
-def fit_sparse_map(target: TargetEnergy, sample: Scored, remote: Scored) -> SparseMap:
+def fit_sparse_map(
+    target: TargetEnergy, sample: Scored, guide: SparseMap | None, random: Random
+) -> SparseMap:
     """With layers only if they help. The last rows judge that, so give each chain's in a row.
 
-    Only the layers learn from the `remote` points, which are no draws of the target.
+    A `guide`, behind which these chains have mixed, leads to points in the necks.
     """
+    points = sample.points[::REMOTE_EVERY]
+    remote = _in_the_necks(target, guide, points, random) if guide else sample.rows(slice(0))
     hierarchy, inner = _fit_hierarchy(target, sample, remote)
     trials: list[tuple[Scored, list[Hierarchy]]] = [(sample, [])]
     trials += [(inner, [hierarchy])] * bool(hierarchy.layers)
@@ -83,10 +90,47 @@ def fit_sparse_map(target: TargetEnergy, sample: Scored, remote: Scored) -> Spar
         parts: list[Part] = [whitening, *outer]
         fits.append((divergence / WORTH_THE_LAYERS ** len(outer), white, parts))
     _, white, parts = min(fits, key=lambda fit: fit[0])
-    marginals = fit_marginals(*white)
-    return SparseMap(
-        [marginals, *parts] if len(marginals.rows) else parts, sample.points[-1].clone()
-    )
+
+    def with_marginals(scored: Scored) -> SparseMap:
+        marginals = fit_marginals(*scored)
+        own = [marginals, *parts] if len(marginals.rows) else parts
+        return SparseMap(own, sample.points[-1].clone())
+
+    # A scale's own tail is followed outward: each fit of it leads farther than the last.
+    found, hubs = with_marginals(white), hubs_of(parts[-1])
+    most = TAIL_COST + sample.behind(found).divergence
+    for _ in range(TAIL_FITS * bool(len(remote.points) and len(hubs))):
+        remote = _in_the_necks(target, found, points[::2], random)
+        both = Scored(*map(Tensor.clone, white))
+        for ours, theirs in zip(both, remote.behind(SparseMap(parts, found.refuge)), strict=True):
+            ours[: len(theirs), hubs] = theirs[:, hubs]
+        if not sample.behind(new := with_marginals(both)).divergence < most:
+            break
+        found = new
+    return found
+
+
+def hubs_of(outer: Part) -> Tensor:
+    """The coordinates that each scale many others, the greatest first."""
+    if not isinstance(outer, Hierarchy):
+        return outer[0][:0].long()
+    parents = torch.cat([x.scale_parents.flatten() for x in outer.layers])
+    children, hubs = parents.bincount()[:-1].sort(descending=True, stable=True)
+    return hubs[children >= HUB]
+
+
+def _in_the_necks(target: TargetEnergy, map: SparseMap, points: Tensor, random: Random) -> Scored:
+    """The points, each with a hub moved far into a tail. The first are both tails of the greatest.
+
+    Chains seldom go there, and a map that only extrapolates would soon lose its way.
+    """
+    if not len(hubs := hubs_of(map.parts[-1])):
+        return Scored(points[:0], points[:0])
+    inputs = map.inverse(points)[0]
+    turns = torch.arange(len(inputs), device=inputs.device)[:, None]
+    depths = REMOTE * (1 + random.uniform(len(inputs), 1)) / 2 * (2 * (turns % 2) - 1)
+    chosen = hubs[turns // 2 % len(hubs)]
+    return Scored.at(map.forward(inputs.scatter(1, chosen, depths))[0], target)
 
 
 def _fit_hierarchy(
