@@ -196,6 +196,12 @@ class Budget:
         seconds = min(share * self.seconds, self.seconds_left() / 2)
         return seconds / self.pace.batch if self.pace.batch else math.inf
 
+    def at(self, calls: int) -> "Budget":
+        """The same, counted in points that each take so many calls."""
+        cap, planned, pace = self.cap / calls, self.planned / calls, self.pace
+        pace = pace._replace(point=calls * pace.point)
+        return replace(self, cap=cap, planned=planned, each=calls * self.each, pace=pace)
+
     def with_time_for(self, share: float) -> "Budget":
         """The same, but with this share of its time left however late it is."""
         lacking = 0 if self.seconds == math.inf else max(0, -self.seconds_left(1 - share))

@@ -12,6 +12,7 @@ from .._plan import LARGE, Plan
 from .._run.printing import no_tick
 from .._run.random import Random
 from ..explore._basins import Basins
+from ..explore._bfgs import slope_calls
 from ..explore._given import adopt, checked_rows, cover_of
 from ..explore._references import ReferenceSet
 from ..explore._screening import spread_out
@@ -27,11 +28,14 @@ from ..learners._task import Candidate
 from ..learners._usual import given, mixture_in_place_of_a_map
 from ..models._model import MAX_SCORED, Model, Normal, Sample
 from ..potentials._energy import TargetEnergy, first_probes
+from ..potentials._transformed import Differenced
 from ._draft import Drafts, of_walkers
 from ._large import LearntModes, as_references, learnt
 from ._problem import Problem
 
 FAIR_MIXTURE = 0.5  # a CESS above which the search has explained the target's shape
+FAIR_MAP = 1.0  # the variance of log-weights at which they are worth a third of their number
+HIERARCHY_ROUNDS = 4  # that a cap must afford: its map is exact after two or three
 MOST_WALKERS = 128  # that challenge each mode of a large target
 
 
@@ -159,9 +163,14 @@ class Exploration:
         def work() -> LearntModes | None:
             if not (walkers := run.once("walkers", find_walkers, random)):
                 return None
-            modes = ModeSearch(target, run, random).modes(walkers)
+            smooth, whole = _with_gradient(target, walkers.scales.median(0).values), run.budget
+            run.budget = whole.at(slope_calls(target))
+            modes = ModeSearch(smooth, run, random).modes(walkers)
+            run.budget = whole
             if not modes or (plan.could_temper(target.space.dim) and not modes.have_mixed):
                 return None
+            if not target.differentiable and max(x.mode.cost for x in modes.heavy) > FAIR_MAP:
+                return None  # annealing would have to mend it, and that needs a gradient
             return learnt(modes, target, random)
 
         return run.once("modes", work, random)
@@ -169,21 +178,24 @@ class Exploration:
     def _most_basins(self) -> int:
         """That are worth searching for, if the modes are learnt one at a time, and else 0.
 
-        That suits a large target with a gradient, and a hierarchy of any size. Screening would lead
-        walkers deep into a hierarchy's neck, so there the first pass is the only one.
+        That suits a large target with a gradient, and any hierarchy. Screening would lead walkers
+        deep into a hierarchy's neck, so there the first pass is the only one.
         """
         target, space, base = self.target, self.target.space, self.base
-        is_smooth = target.differentiable and not space.has_angles
-        is_smooth &= not (space.steps and self.plan.could_temper(space.dim))
+        is_smooth = not space.has_angles
+        if space.steps:
+            is_smooth &= target.differentiable and not self.plan.could_temper(space.dim)
         is_ours = self.problem.has_mixture and not (self.earlier and self.earlier.is_external)
-        is_free = self.plan.may_learn_modes(ROUNDS * round_calls(space.dim, FIRST_LEAPFROGS))
+        each = round_calls(space.dim, FIRST_LEAPFROGS) * slope_calls(target)
+        is_free = self.plan.may_learn_modes(HIERARCHY_ROUNDS * each)
         if not (is_smooth and is_ours and is_free and space.dim > HUB):
             return 0
         probe = first_probes(space, base, target.device)[0]
         units = base.scale if base else torch.ones_like(probe)
-        if is_hierarchical(target, probe, units):
+        if is_hierarchical(_with_gradient(target, units), probe, units):
             return 1
-        return MOST_MODES + 1 if space.dim > LARGE else 0
+        is_large = target.differentiable and space.dim > LARGE
+        return MOST_MODES + 1 if is_large and self.plan.may_learn_modes(ROUNDS * each) else 0
 
     def _of_modes(self, modes: LearntModes, basins: Basins | None) -> Explored:
         references = as_references(modes, self.target, self.base, basins, self.random)
@@ -192,6 +204,10 @@ class Exploration:
             learners=[lambda task: modes.lesson or task.lesson, mixture_in_place_of_a_map],
         )
         return Explored(problem, references, None, basins)
+
+
+def _with_gradient(target: TargetEnergy, widths: Tensor) -> TargetEnergy:
+    return target if target.differentiable else Differenced(target, widths)
 
 
 def _few_walkers(basins: Basins, random: Random) -> Walkers | None:

@@ -21,6 +21,7 @@ from ..learners._task import Candidate, Chains, Lesson
 from ..models._composed import Defence, DefensiveMixture, carried
 from ..models._model import Model, Normal, Sample
 from ..moves._hmc import HMC
+from ..moves._random_walk import RandomWalk
 from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
@@ -65,12 +66,13 @@ def learnt(modes: Modes, target: TargetEnergy, random: Random) -> LearntModes:
     error = (log_z.softmax(0) * errors).norm().nan_to_num(math.inf, math.inf)
     seen = Sample(chains.points.flatten(0, 1), chains.energies.flatten())
     check_symmetries(target, seen.points)
-    move = HMC(FEW_LEAPFROGS)
+    move = HMC(FEW_LEAPFROGS) if target.differentiable else RandomWalk()
     density = Path(Normal.over(seen.points, target.space.periodic), target).rungs(1)
     with target.forgiving():
         state = move.init(chains.points[None, :, -1], density)
         first = TunedMove.fitted(move, state, density, random)
         tuned = first.warmed_up(state, density, random, TUNING_MOVES)[0]
+    lesson = _lesson(modes, seen, log_z)
     return LearntModes(
         chains,
         tuned,
@@ -79,7 +81,7 @@ def learnt(modes: Modes, target: TargetEnergy, random: Random) -> LearntModes:
         modes.have_mixed,
         modes.complete,
         energy_warnings(target, *seen),
-        _lesson(modes, seen, log_z),
+        lesson if target.differentiable else lesson._replace(chains=None),
     )
 
 

@@ -1,5 +1,6 @@
 """The learner of flows: trained directly, by way of the base, or left as the identity."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -119,7 +120,10 @@ class SplineFlow:
 
         with task.run.bar(title, "steps", min(plan.training.max_steps, USUAL_STEPS)) as tick:
             name = f"flow from {task.start} to {task.end}"
-            trained = train(name, problem, plan, task.random, tick, warm_start, calls, show)
+            rival = (
+                task.best.cost if task.best and task.best.score.two_way_cess > FAIR else math.inf
+            )
+            trained = train(name, problem, plan, task.random, tick, warm_start, calls, show, rival)
         if plan.training.flow:
             problem.check_invertible(trained.flow)
         return trained, None if task.start else trained

@@ -17,7 +17,7 @@ SCALE_PARENTS, MEAN_PARENTS = 4, 8  # at most; the time of a fit grows with thei
 LEAST_SCALING, LEAST_SHIFT = 0.005, 0.01  # in log-precision and in widths; each costs 5e-5 nats
 NORMAL = 0.01  # a skew below this is rounding
 COUPLED = 1e-3  # summed squares of partial correlations, above which a layer is refused
-UNCOUPLED, HUB = 1e-12, 8  # the same, for rounding; children, from which a scale makes a funnel
+UNCOUPLED, HUB = 1e-8, 8  # the same, for rounding; children, from which a scale makes a funnel
 LEAST_SHARE, FEW = 0.25, 8  # that a layer takes of those that are left, until only a few are
 LEAST_GAIN = 0.02  # nats, for which a layer is worth its time
 

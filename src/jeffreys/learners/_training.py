@@ -64,11 +64,15 @@ def train(
     warm_start: Transport | None = None,
     calls: float = math.inf,
     show: Callable[[Candidate], None] = lambda _: None,
+    rival: float = math.inf,
 ) -> Candidate:
-    """The best flow on held-out data, out of all that the rounds produce within these calls."""
+    """The best flow on held-out data, out of all that the rounds produce within these calls.
+
+    `rival` is the cost of a fair model that is at hand already.
+    """
     if plan.training.max_steps == 0:
         return identity(problem)
-    trainer = _Trainer(problem, plan, random, tick, warm_start, calls)
+    trainer = _Trainer(problem, plan, random, tick, warm_start, calls, rival)
     # Resampling and moves follow a later stage, so there a CESS need only be enough within noise.
     goal = plan.goal if problem.from_base else -math.log(max(plan.passable, 1e-9))
     rule = Stopping(TRAINING, math.inf, goal, patience=2, fair=-math.log(FAIR))
@@ -85,6 +89,7 @@ class _Trainer:
     tick: Tick
     warm_start: Transport | None
     calls: float
+    rival: float
 
     def __post_init__(self) -> None:
         self.options, walk = self.plan.training, self.problem.walk
@@ -150,7 +155,10 @@ class _Trainer:
             slight = 2 * (1 - options.enough_cess)
             is_flat = done >= LONG and min(memory.gain, 1 - cess) < slight
             is_slow = done >= LONG or (done > 2 * FIRST_ROUND and memory.gain < best.score.cost)
-            if is_flat or best.score.gap > HOPELESS_GAP or (cess < HOPELESS_CESS and is_slow):
+            is_hopeless = best.score.gap > HOPELESS_GAP or (cess < HOPELESS_CESS and is_slow)
+            # At best, it would take over LONG steps to catch up.
+            is_behind = done > 2 * FIRST_ROUND and best.cost * done > LONG * self.rival
+            if is_flat or is_hopeless or is_behind:
                 return 0
             lacking = (1 - cess) / max(1 - options.enough_cess, LEAST_GAIN)
             wanted = round(done * min(max(1.5 * (lacking - 1), 0.5), 1.5))

@@ -1,4 +1,4 @@
-"""A target that is made from another: in new coordinates, or under a tilt."""
+"""A target that is made from another: in new coordinates, under a tilt, or with a gradient."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -6,6 +6,7 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._run.random import Random
 from .._run.run import Run
@@ -15,6 +16,9 @@ from ..models._model import Sample
 from ..spaces._space import Space
 from ._energy import TargetEnergy
 from ._faults import ANCHORS
+
+# Of a width: the step of a finite difference. And of a coordinate's size, so that it is not lost.
+NUDGE, LEAST_NUDGE = 1e-6, 1e-9
 
 
 class Transformed(TargetEnergy, ABC):
@@ -35,6 +39,7 @@ class Transformed(TargetEnergy, ABC):
     def within(self, run: Run, random: Random | None = None) -> Self:
         other = copy.copy(self)
         Transformed.__init__(other, self.target.within(run, random), self.space)
+        other.differentiable = self.differentiable
         return other
 
     def user_points(self, points: Tensor) -> Tensor:
@@ -80,3 +85,21 @@ class Reparametrised(Transformed):
     def outer(self, points: Tensor) -> Sample:
         outer, log_det = in_chunks(self.coordinates.forward, points)
         return Sample(outer, -log_det)
+
+
+class Differenced(Transformed):
+    """A smooth black box with a gradient by forward differences, at dim + 1 calls a point."""
+
+    def __init__(self, target: TargetEnergy, widths: Tensor) -> None:
+        super().__init__(target, target.space)
+        self.differentiable, self._widths = True, widths
+
+    def outer(self, points: Tensor) -> Sample:
+        return Sample(points, torch.zeros_like(points[:, 0]))
+
+    def _values_and_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        steps = points + (NUDGE * self._widths).maximum(LEAST_NUDGE * points.abs()) - points
+        around = points[..., None, :] + pad(steps.diag_embed(), (0, 0, 1, 0))
+        energies = self.target.value(around)
+        slopes = (energies[..., 1:] - energies[..., :1]) / steps
+        return energies[..., 0], slopes.nan_to_num(0, 0, 0)
