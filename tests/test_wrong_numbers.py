@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_agrees, bowl, rng, with_slow
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jeffreys as jf
+from jeffreys.learners._defend import Defended
+from jeffreys.learners._normals import fit_normals
 from jeffreys.models._mixture import Mixture
 
 QUIET = {"seed": 0, "progress": False}
@@ -162,3 +164,64 @@ def test_a_failed_save_names_the_users_file(one_stage, tmp_path, monkeypatch):
     monkeypatch.setattr(os, "replace", refuse)
     with pytest.raises(PermissionError, match=r"mine\.safetensors'$"):
         one_stage.save(tmp_path / "mine.safetensors")
+
+
+def test_a_smooth_indicator_of_a_mode_that_few_draws_lack_has_a_true_error():
+    modes = jf.targets.GaussianMixture([[0], [12]], np.ones((2, 1, 1)), [0.97, 0.03])
+    generator = jf.fit(modes, **QUIET)
+    found = [generator.sample(50, seed=k).expectation(modes.modes) for k in range(20)]
+    assert min(float(x.value[1]) for x in found) < 1e-6
+    assert all(abs(x.value[1] - 0.03) < 4 * x.error[1] for x in found)
+
+
+def test_a_fit_goes_on_when_its_last_check_meets_a_spike(monkeypatch):
+    spike = jf.targets.GaussianMixture([[0, 0], [1, 1]], np.multiply.outer([1, 4e-4], np.eye(2)))
+    monkeypatch.setattr("jeffreys.core._exploration.fit_normals", slab_only_at_first(spike))
+    monkeypatch.setattr("jeffreys.learners._distil._defended", lambda *_: Defended(None))
+    generator = jf.fit(spike, **QUIET)
+    assert not generator.report.warnings
+    assert_agrees(generator.sample(20_000, seed=0).log_z, 0, 0.005)
+
+
+def slab_only_at_first(spike):
+    def fitted(target, basins, seen, plan, *more):
+        fit = fit_normals(target, basins, seen, plan, *more)
+        if plan.thorough:
+            return fit
+        slab = Mixture(*(x.double() for x in (torch.zeros(1), spike.means[:1], torch.eye(2)[None])))
+        return fit._replace(mixture=slab)
+
+    return fitted
+
+
+def mixed_model(groups, in_numpy):
+    """Centred effects about an unknown mean, whose scale may be 0. Log Z is by quadrature."""
+    errors = np.linspace(0.4, 1.4, groups)
+    seen = np.random.default_rng(groups).normal(size=groups) * np.hypot(0.5, errors)
+    data, noise = torch.tensor(seen), torch.tensor(errors)
+
+    def energy(x):
+        scale, mean, effects = x[:, :1], x[:, 1:2], x[:, 2:]
+        each = bowl((effects - mean) / scale) + bowl((effects - data) / noise)
+        return each + groups * scale[:, 0].log() + bowl(scale) + bowl(mean)
+
+    def mass(scale):
+        covariance = np.diag(errors**2 + scale**2) + 1
+        return stats.multivariate_normal.pdf(seen, cov=covariance) * stats.norm.pdf(scale)
+
+    log_z = math.log(integrate.quad(mass, 0, 8, epsabs=0)[0]) + np.log(errors).sum()
+    domain = {"dim": groups + 2, "bounds": {0: (0, None)}}
+    potential = jf.Potential(energy, **domain)
+    if in_numpy:
+        potential = jf.Potential.from_numpy(
+            lambda x: energy(torch.tensor(x)).numpy(), vectorized=True, **domain
+        )
+    return potential, log_z + (groups + 1) * math.log(math.tau)
+
+
+@pytest.mark.parametrize("in_numpy", [False, True])
+def test_a_mixed_model_keeps_its_neck_with_or_without_a_gradient(in_numpy):
+    potential, log_z = mixed_model(14, in_numpy)
+    generator = jf.fit(potential, **QUIET)
+    assert generator.report.stages[0].flow == "sparse"
+    assert_agrees(generator.sample(200_000, seed=0).log_z, log_z, 0.001)

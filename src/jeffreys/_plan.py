@@ -47,9 +47,6 @@ POINTS_PER_DIM = 24  # of such a batch for the paper's loss, whose gradient is n
 LEAST_TRAINING = 0.06  # of a cap; less is spent on scoring the flow
 LOOK_SHARE, MOST_LOOKS = 0.3, 2**16  # of the calls so far, for draws that may meet a spike
 SPARE_SHARE = 0.65  # of what a cap has left. The rest weighs what they find, and checks the result
-# Of those, for a mixture's own draws. They meet a spike only in a few dimensions, where the
-# walkers have seen to the remote modes.
-LEAST_OWN, SPIKY = 1 / 4, 7
 # Of a CESS, and of what it lacks: about the noise of its estimate, which a few weights decide.
 NOISE, NOISE_SHARE = 0.03, 0.6
 
@@ -112,6 +109,12 @@ class Plan:
         return not self.budget.capped
 
     @property
+    def may_go_on(self) -> bool:
+        """Whether a fit that fails its checks is followed by a thorough one."""
+        is_free = self.any_model and not self.flows_only and self.tempering == TemperingOptions()
+        return is_free and self.may_try_again and not self.thorough
+
+    @property
     def goal(self) -> float:
         """The cost, or -log CESS, at which a model is good enough."""
         return -math.log(max(self.training.enough_cess, 1e-9))
@@ -157,7 +160,7 @@ class Plan:
     def search_effort(self, after_a_fit: bool) -> float:
         return THOROUGH if self.thorough else AFTER_A_FIT if after_a_fit else 1
 
-    def looks(self, dim: int, needs_no_flow: bool) -> tuple[int, int]:
+    def looks(self, needs_no_flow: bool) -> tuple[int, int]:
         """Draws of a mixture that look for a spike on a slab, and trial points around it.
 
         If nothing later needs them, the calls that a cap has left make up for a short search.
@@ -167,9 +170,8 @@ class Plan:
             return self.count(usual, MIXTURE, 1 / 2), 0
         if not (needs_no_flow and self.any_model and self.tempering == TemperingOptions()):
             return 0, 0
-        spare = int(min(MOST_LOOKS, SPARE_SHARE * max(0, self.budget.left())))
-        own = round(spare * max(LEAST_OWN, 1 - (dim / SPIKY) ** 2))
-        return own, spare - own
+        spare = int(min(MOST_LOOKS, SPARE_SHARE * max(0, self.budget.left()))) // 3
+        return spare, 2 * spare
 
     def tempering_effort(self, doubt: float, is_last: bool) -> Effort:
         """A full run, or a rough one whose work is to find what the search missed.

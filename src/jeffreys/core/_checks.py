@@ -18,6 +18,7 @@ from ..diagnostics._weights import (
     Outliers,
     disagreements,
     find_outliers,
+    neglected_rows,
     weight_warnings,
 )
 from ..ensemble._ensemble import as_ensemble
@@ -136,6 +137,9 @@ def validate(rules: StageRules, fitted: Sequence[Fitted]) -> Validation:
     # A cap may leave batches so small that they are uneven by chance.
     judged = are_resampled(stages, False) and n >= FEWEST_BATCHES * LEAST_SIZE
     warnings = warnings or list(weight_warnings(full, draws, False, judged))
+    if rules.plan.may_go_on and len(heavy := neglected_rows(draws)):  # for the next attempt
+        points = path.target.space.inverse(draws.points[heavy].flatten(1).double())[0]
+        run.archive.add(points, path.target.value(points))
     outliers = _outliers(path, stages, fitted[-1].candidate) if rules.plan.exact else None
     found = rows, full.log_z, flow_only.ess, full.pareto_k
     said = tuple(dict.fromkeys([*warnings, *audit_warnings]))

@@ -1,7 +1,8 @@
-"""A fit from end to end, and again from its own result whenever its limits have been raised."""
+"""A fit from end to end, and again from its own result after a failed check or a raised limit."""
 
 import math
 import time
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -39,6 +40,7 @@ class Result(NamedTuple):
         base: `None` for the user's own.
         typical: some references, which show where the mass lies.
         was_hurried: whether more calls or time could have improved it.
+        may_be_mended: whether it failed a check with a fair model, and no limit was to blame.
     """
 
     base: Model | None
@@ -48,6 +50,7 @@ class Result(NamedTuple):
     typical: Sample
     basins: Basins | None
     was_hurried: bool
+    may_be_mended: bool = False
 
 
 def fit(
@@ -62,7 +65,7 @@ def fit(
     """Within the state's first limits, and then within each later one that leaves room for more."""
     run, dim, done = plan.run, target.space.dim, None
 
-    def attempt(earlier: Earlier | None, basins: Basins | None) -> Result:
+    def attempt(plan: Plan, earlier: Earlier | None, basins: Basins | None) -> Result:
         _check_time(plan.budget, dim)
         exploration = Exploration(problem, plan, target, base, random, earlier)
         found = exploration.given(samples) if samples else exploration.searched(basins)
@@ -74,7 +77,13 @@ def fit(
         was_hurried = plan.budget.capped and (
             plan.budget.is_late(IDLE) or report.calls > IDLE * plan.budget.planned
         )
-        return Result(own, stages, report, outliers, typical, found.basins, was_hurried)
+        is_fair = not (stages[-1].annealing or (earlier and earlier.is_external))
+        mendable = bool(report.log_z.bound) and is_fair and plan.may_go_on
+        return Result(own, stages, report, outliers, typical, found.basins, was_hurried, mendable)
+
+    def after(name: str, plan: Plan, done: Result | None) -> Result:
+        start = Earlier.own(cast(Model, done.base or base), done.stages) if done else earlier
+        return run.once(name, partial(attempt, plan, start, done and done.basins), random)
 
     for number, given in enumerate(run.state.limits):
         if done and not done.was_hurried:
@@ -89,9 +98,8 @@ def fit(
         run.budget = Budget.within(run.meter, limits, dim, target.evaluator.slow, start, pace)
         if done and run.budget.planned < least_calls(dim):
             continue
-        if done:
-            earlier = Earlier.own(cast(Model, done.base or base), done.stages)
-        done = run.once(f"fit {number}", partial(attempt, earlier, done and done.basins), random)
+        if (done := after(f"fit {number}", plan, done)).may_be_mended:
+            done = after(f"thorough fit {number}", replace(plan, thorough=True), done)
     assert done
     target.has_mass_at(*done.typical)
     for stage in done.stages:

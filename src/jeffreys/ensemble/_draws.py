@@ -55,6 +55,7 @@ class Draws:
         energies, space: the user's own at each point, and where they lie, for reweighting.
         converged: if not, log Z is a lower bound and every error is infinite.
         resolution: a share of the mass that may be unseen, if that is more than the ESS suggests.
+        witnesses: some references, if the draws are so few that they may lack a whole mode.
         source: names the noise of these batches, which estimates from them share.
     """
 
@@ -69,6 +70,7 @@ class Draws:
     origin: Origin | None = None
     converged: bool = True
     resolution: float = 0.0
+    witnesses: Tensor | None = None
     source: str = field(default_factory=new_source)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -122,6 +124,13 @@ class Draws:
         if not (self.unreached and len(self.unreached.points)):  # f need not take an empty batch
             return 0.0
         return _weighted_values(f, *self.unreached).sum(0)
+
+    def farthest(self, f: Callable[[Tensor], Any], mean: Tensor) -> Tensor:
+        """How far from its mean f is seen to be at the witnesses."""
+        if self.witnesses is None:
+            return torch.zeros_like(mean.abs())
+        ones = self.weights.new_ones(len(self.witnesses))
+        return (_weighted_values(f, self.witnesses, ones) - mean).abs().amax(0)
 
     def tail_shape(self, f: Callable[[Tensor], Any], column: int) -> float:
         """Pareto's k of one column of f: the lesser of its own, and that of its weighted terms."""

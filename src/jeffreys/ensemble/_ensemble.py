@@ -146,6 +146,7 @@ class Ensemble:
         unanimous = ((sums.movedim(0, -1) - shares).abs() <= ROUNDING * shares).all(-1)
         unseen = max(1 / (self.ess * len(self)), self._draws.resolution)
         error = torch.where(seen & ~unanimous, error, unseen)
+        error = error.maximum(unseen * self._draws.farthest(f, mean))  # nor is a smooth one
         return self._draws.estimate(mean, error.hypot(left_out.abs()), excess, seen), heavy
 
     def _faint_events(self, f: Callable[[Tensor], Any], sums: Tensor) -> Tensor:
@@ -267,7 +268,10 @@ def _by_column(draws: Draws, layout: Layout) -> Draws:
     unreached = draws.unreached and draws.unreached._replace(
         points=layout.flat(draws.unreached.points)
     )
-    return replace(draws, points=layout.flat(draws.points), unreached=unreached)
+    witnesses = None if draws.witnesses is None else layout.flat(draws.witnesses)
+    return replace(
+        draws, points=layout.flat(draws.points), unreached=unreached, witnesses=witnesses
+    )
 
 
 def draws_of(ensemble: Ensemble) -> Draws:
@@ -281,7 +285,9 @@ def as_ensemble(draws: Draws, names: Sequence[str] | Layout) -> Ensemble:
 def over_values(ensemble: Ensemble, values: Tensor, layout: Layout | None = None) -> Ensemble:
     """Other values, `(n,)` or `(n, k)`, in place of the points, with their weights and batches."""
     points = values.reshape(len(values), -1)
-    draws = replace(draws_of(ensemble), points=points, unreached=None, energies=None)
+    draws = replace(
+        draws_of(ensemble), points=points, unreached=None, witnesses=None, energies=None
+    )
     return as_ensemble(draws, layout or ["value"])
 
 

@@ -9,7 +9,7 @@ from .._run.arguments import check_memory, positive_number, real_number, whole_n
 from .._run.run import Run
 from ..diagnostics._report import Report
 from ..diagnostics._weights import Outliers, weight_warnings
-from ..ensemble._draws import Draws, lengthened
+from ..ensemble._draws import FEW_DRAWS, Draws, lengthened
 from ..ensemble._ensemble import as_ensemble
 from ..potentials._path import Path
 from ..smc._replay import BATCHES, MAX_BATCH_SIZE, are_resampled, replay, replay_calls
@@ -75,6 +75,8 @@ class Sampling:
                 return replay(path, stages, n, *parts, batches=self._batches)[0]
 
             draws = draw(n) if self.ess is None else self._enough(draw, n, fitted)
+        if outliers and len(draws.points) < FEW_DRAWS and len(stages) == len(fitted):
+            draws = replace(draws, witnesses=outliers.points)
         unmoved = self.flow_only or not any(
             each.moves or each.resample_below or each.annealing for each in stages
         )

@@ -177,7 +177,7 @@ def _looks(
     target: TargetEnergy, fit: MixtureFit, basins: Basins, plan: Plan, random: Random
 ) -> Sample:
     """Draws that may meet a spike on a slab, and any trial points that a cap has calls left for."""
-    own, around = plan.looks(target.space.dim, fit.needs_no_flow)
+    own, around = plan.looks(fit.needs_no_flow)
     clouds = [Cloud(Normal.like(fit.mixture), LATER_REACH)]
     clouds += [Cloud(each, NEAR_REACH) for each in basins.nearby]
     found = fit.references.rows(slice(0))

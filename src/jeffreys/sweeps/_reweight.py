@@ -126,6 +126,7 @@ def with_energies(draws: Draws, log_reach: Tensor, energies: Tensor, space: Spac
         energies=energies,
         space=space,
         unreached=None,
+        witnesses=None,
         usual_variance=None,
         resolution=float(log_weights.softmax(0).max()),  # an unseen draw may weigh as much
     )
