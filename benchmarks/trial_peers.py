@@ -56,7 +56,7 @@ class Boxed:
         return errors
 
 
-def nautilus(problem, seed):
+def nautilus(problem, seed, calls=math.inf):
     from nautilus import Sampler
 
     sampler = Sampler(
@@ -67,7 +67,7 @@ def nautilus(problem, seed):
         vectorized=True,
         seed=seed,
     )
-    sampler.run()
+    sampler.run(n_like_max=calls)
     points, log_weights, _ = sampler.posterior()
     return problem.answers(sampler.log_z, sampler.n_eff**-0.5, points, np.exp(log_weights))
 
@@ -86,7 +86,7 @@ def pocomc(problem, seed):
     return problem.answers(*sampler.evidence(), *sampler.posterior()[:2])
 
 
-def dynesty(problem, seed):
+def dynesty(problem, seed, calls=None):
     from dynesty import NestedSampler
 
     sampler = NestedSampler(
@@ -96,7 +96,7 @@ def dynesty(problem, seed):
         periodic=None if len(problem.periodic) == problem.dim else problem.circles,  # or it fails
         rstate=np.random.default_rng(seed),
     )
-    sampler.run_nested(print_progress=False)
+    sampler.run_nested(maxcall=calls, print_progress=False)
     found = sampler.results
     return problem.answers(
         found.logz[-1], found.logzerr[-1], found.samples, found.importance_weights()

@@ -6,6 +6,8 @@ from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
+from nflows.transforms import InverseNotAvailable
+
 from .._plan import CHECKS, SECOND_OPINION, Plan
 from .._run.budget import Budget
 from .._run.random import Random
@@ -138,8 +140,9 @@ def validate(rules: StageRules, fitted: Sequence[Fitted]) -> Validation:
     judged = are_resampled(stages, False) and n >= FEWEST_BATCHES * LEAST_SIZE
     warnings = warnings or list(weight_warnings(full, draws, False, judged))
     if rules.plan.may_go_on and len(heavy := neglected_rows(draws)):  # for the next attempt
-        points = path.target.space.inverse(draws.points[heavy].flatten(1).double())[0]
-        run.archive.add(points, path.target.value(points))
+        with suppress(InverseNotAvailable):  # a prior transform has no inverse
+            points = path.target.space.inverse(draws.points[heavy].flatten(1).double())[0]
+            run.archive.add(points, path.target.value(points))
     outliers = _outliers(path, stages, fitted[-1].candidate) if rules.plan.exact else None
     found = rows, full.log_z, flow_only.ess, full.pareto_k
     said = tuple(dict.fromkeys([*warnings, *audit_warnings]))
