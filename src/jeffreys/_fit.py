@@ -90,7 +90,7 @@ def fit(
         setting,
         seed,
         progress,
-        limits=Limits.checked(max_calls, max_time, evaluator.space.dim),
+        limits=Limits.checked(max_calls, max_time, evaluator.least_calls),
         references=references,
         earlier=earlier,
         thorough=thorough,

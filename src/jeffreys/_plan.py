@@ -27,6 +27,7 @@ TABLE = Part(0.4)
 HINTS = Part(0.01)
 MIXTURE = Part(0.03, 0.75)
 MODES = Part(0.08, 0.7)
+EMULATION = Part(0.1, 0.87)
 SECOND_OPINION = Part(0.04, 0.6)
 CHAINS = Part(0.05, 0.8)
 TRAINING = Part(0.4, 0.87)  # the share holds where there is no cap

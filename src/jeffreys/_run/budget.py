@@ -14,7 +14,6 @@ from .arguments import positive_number, whole_number
 from .tape import afterwards, beforehand
 
 LEAST_CALLS, LEAST_CALLS_PER_DIM = 2000, 250  # fewer cannot settle even four walkers twice
-SLOW_CALLS_PER_DIM = 60_000  # planned for a function of one point, if there is no cap
 POOL = 64  # workers, which a budget's batches should keep busy
 KEPT_BACK = 64  # calls, for a checkpoint to recognise the potential by
 PLENTY = 2e6  # calls. Time for as many is no reason to be frugal with them
@@ -26,6 +25,7 @@ class Cost(NamedTuple):
     terms: int = 0  # 0, unless the energy is a sum of terms
     seconds: float = 0.0
     nan_energies: int = 0
+    walls: int = 0  # points at which a black box raised one of its `walls`
 
 
 @record("limits")
@@ -36,11 +36,9 @@ class Limits(NamedTuple):
     seconds: float = math.inf
 
     @classmethod
-    def checked(cls, max_calls: int | None, max_time: float | None, dim: int) -> "Limits":
+    def checked(cls, max_calls: int | None, max_time: float | None, least: int) -> "Limits":
         return cls(
-            math.inf
-            if max_calls is None
-            else whole_number("max_calls", max_calls, least_calls(dim)),
+            math.inf if max_calls is None else whole_number("max_calls", max_calls, least),
             math.inf if max_time is None else positive_number("max_time", max_time),
         )
 
@@ -81,11 +79,11 @@ class Meter:
         return time.perf_counter() - self._started
 
     def read(self) -> Cost:
-        return Cost(self.calls, self.terms, self.seconds, int(self._nans))
+        return Cost(self.calls, self.terms, self.seconds, int(self._nans), self.walls)
 
     def set(self, spent: Cost) -> None:
         """Go on counting from here."""
-        self.calls, self.terms = spent.calls, spent.terms
+        self.calls, self.terms, self.walls = spent.calls, spent.terms, spent.walls
         self._nans: Tensor | int = spent.nan_energies
         self._started = time.perf_counter() - spent.seconds
 
@@ -136,14 +134,13 @@ class Budget:
         cls,
         meter: Meter,
         limits: Limits,
-        dim: int,
-        slow: bool,
+        usual: float,
         start: Cost = NOTHING,
         pace: Pace = UNTIMED,
     ) -> Self:
-        """What the limits leave after `start`."""
+        """What the limits leave after `start`. With no cap, the `usual` calls are planned."""
         cap, seconds = limits.calls - start.calls - KEPT_BACK, limits.seconds - start.seconds
-        usual = SLOW_CALLS_PER_DIM * max(2, dim) if slow and cap == math.inf else cap
+        usual = usual if cap == math.inf else cap
         planned = min(usual, seconds / pace.point) if pace.point else usual
         return cls(meter, cap, planned, start, 1, seconds, pace)
 

@@ -199,11 +199,17 @@ class _Team(Processes):
             error = raised
         self.spreads, meter.limit = True, limit
         spent = meter.calls - before.calls, meter.terms - before.terms
-        own = results, spent, error and f"{type(error).__name__}: {error}"
+        own = (
+            results,
+            spent,
+            meter.walls - before.walls,
+            error and f"{type(error).__name__}: {error}",
+        )
         parts = self.exchange("gather", own)
         for part in parts:
             if part is not own:
                 meter.charge(*part[1])
+                meter.walls += part[2]
         if error:
             raise error
         for rank, (*_, failure) in enumerate(parts):

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 import numpy as np
@@ -14,13 +14,14 @@ from .._run.arguments import as_float64, whole_number
 from .._run.random import Random
 from .._run.runtime import cpu_by_default
 from ..potentials._bases import Uniform
-from ..potentials._black_box import BlackBox, NumpyFunction
+from ..potentials._black_box import BlackBox, NumpyFunction, Walls
 from ..potentials._energy import TargetEnergy, pull_back
 from ..potentials._evaluator import Evaluator
 from ..potentials._potential import Potential
 from ..potentials._priors.base import PriorBase
 from ..potentials._priors.prior import Prior
 from ..potentials._symmetries import Symmetries, declare_symmetries
+from ..simulators._simulator import PREDICTION, Predictions, Simulator
 from ..spaces._box import Box
 from ..spaces._declaration import declare_box
 from ..spaces._images import UnitCube
@@ -87,6 +88,7 @@ class Posterior(Potential):
         pool: Any = None,
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
+        walls: Walls = (),
         **options: Any,
     ) -> Self:
         """A posterior from a NumPy log-likelihood. The keywords are as in `Potential.from_numpy`.
@@ -94,9 +96,53 @@ class Posterior(Potential):
         `gradient` is that of the log-likelihood. With `named=True` both get a dict of arrays by
         the prior's names, each in its own shape, and the gradient returns such a dict.
         """
-        box = BlackBox(log_likelihood, vectorized, gradient, pool, args, kwargs, wall=-math.inf)
+        box = BlackBox(
+            log_likelihood, vectorized, gradient, pool, args, kwargs, wall=-math.inf, walls=walls
+        )
         posterior = cls(box, prior, **options)
         posterior._black_box = box
+        return posterior
+
+    @classmethod
+    @cpu_by_default()
+    def from_simulator(
+        cls,
+        simulate: NumpyFunction,
+        data: Any,
+        noise: Any,
+        prior: Any,
+        *,
+        vectorized: bool = False,
+        pool: Any = None,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+        walls: Walls = (),
+        **options: Any,
+    ) -> Self:
+        """The posterior of data = simulate(parameters) + normal noise.
+
+        A fit learns far more from a prediction than from a likelihood, and so takes far fewer
+        calls. The likelihood is normalised. `ensemble["prediction"]` has each draw's prediction.
+
+        Args:
+            simulate: maps a NumPy point `(dim,)` to an array in the data's shape.
+            noise: a standard deviation, one for each datum, or the covariance of the flat data.
+            vectorized, pool, args, kwargs, walls: as in `Potential.from_numpy`.
+            options: `named`, `names`, `nan_is_wall` and `symmetries`, as in `Posterior`.
+
+        Examples:
+            >>> line = Posterior.from_simulator(lambda x: x * [0, 1, 2], [0, 2, 4], 1, [(0, 5)])
+            >>> line([[2]]) < line([[3]])
+            tensor([True])
+        """
+        calling = {"pool": pool, "args": args, "kwargs": kwargs, "walls": walls}
+        box = Simulator(simulate, data, noise, vectorized, **calling)
+        posterior = cls(box, prior, **options)
+        posterior._black_box, space = box, posterior._space
+        if PREDICTION in space.layout:
+            raise ValueError(f"{PREDICTION!r} names the simulator's output; rename that parameter")
+        extras = Predictions(box, posterior)
+        space.layout = replace(space.layout, extras=extras, derived=(PREDICTION,))
         return posterior
 
     @classmethod
@@ -111,6 +157,7 @@ class Posterior(Potential):
         pool: Any = None,
         args: Sequence[Any] = (),
         kwargs: Mapping[str, Any] | None = None,
+        walls: Walls = (),
         periodic: Sequence[int] = (),
         names: Sequence[str] | None = None,
         nan_is_wall: bool = False,
@@ -123,7 +170,7 @@ class Posterior(Potential):
             prior_transform: maps a point of the unit cube, `(dim,)`, to the parameters. It may
                 add derived ones, or write them into its argument and return nothing.
             vectorized: whether both functions take `(n, dim)`.
-            pool, args, kwargs: for the likelihood, as in `Potential.from_numpy`.
+            pool, args, kwargs, walls: for the likelihood, as in `Potential.from_numpy`.
             periodic: the indices of the cube's coordinates that wrap round.
 
         Examples:
@@ -139,7 +186,7 @@ class Posterior(Potential):
         cube = declare_box(dim, sides, turns, [f"cube[{index}]" for index in range(dim)])
         options = {"vectorized": vectorized, "pool": pool, "args": args, "kwargs": kwargs}
         posterior = cls.from_numpy(
-            log_likelihood, Uniform([0] * dim, 1), nan_is_wall=nan_is_wall, **options
+            log_likelihood, Uniform([0] * dim, 1), nan_is_wall=nan_is_wall, walls=walls, **options
         )
         return posterior._on_cube(UnitCube(cube, names, transform), cube)  # noqa: SLF001
 

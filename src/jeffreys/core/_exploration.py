@@ -67,8 +67,10 @@ class Exploration:
         """`known` is what the same fit found within smaller limits."""
         plan, run, random, problem = self.plan, self.plan.run, self.random, self.problem
         if problem.own_model and plan.may_learn_modes(0):
-            work = partial(problem.own_model, self.target, plan)
-            if model := run.once("own model", work, random):
+            work = partial(problem.own_model, self.target, plan, random)
+            if isinstance(model := run.once("own model", work, random), LearntModes):
+                return self._of_modes(model, model.basins)._replace(basins=None)
+            if model:
                 return self._of_model(model)
         tempering = problem.tempering(self.target, plan.tempering, run, random)
         hints, effort = self._hints(), plan.search_effort(bool(self.earlier and not known))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._plan import Plan
-from .._run.budget import KEPT_BACK, NOTHING, UNTIMED, Budget, Cost, Limits, Pace, least_calls
+from .._run.budget import KEPT_BACK, NOTHING, UNTIMED, Budget, Cost, Limits, Pace
 from .._run.random import Random
 from .._storage.codec import is_record, record
 from ..diagnostics._report import Report
@@ -66,7 +66,7 @@ def fit(
     run, dim, done = plan.run, target.space.dim, None
 
     def attempt(plan: Plan, earlier: Earlier | None, basins: Basins | None) -> Result:
-        _check_time(plan.budget, dim)
+        _check_time(plan.budget, dim, target.evaluator.least_calls)
         exploration = Exploration(problem, plan, target, base, random, earlier)
         found = exploration.given(samples) if samples else exploration.searched(basins)
         path, stages, report, outliers = Distillation(plan, found, random, earlier).distilled()
@@ -95,8 +95,8 @@ def fit(
         run.meter.limit = limits.calls
         if limits.seconds < math.inf:
             pace = run.once(f"pace {number}", partial(_pace, target, base, limits, random), random)
-        run.budget = Budget.within(run.meter, limits, dim, target.evaluator.slow, start, pace)
-        if done and run.budget.planned < least_calls(dim):
+        run.budget = target.evaluator.budget(limits, start, pace)
+        if done and run.budget.planned < target.evaluator.least_calls:
             continue
         if (done := after(f"fit {number}", plan, done)).may_be_mended:
             done = after(f"thorough fit {number}", replace(plan, thorough=True), done)
@@ -127,10 +127,10 @@ def _pace(target: TargetEnergy, base: Model | None, limits: Limits, random: Rand
     return Pace(seconds[-1] / size + OWN_POINT + OWN_NUMBER * space.dim, min(seconds) + OWN_BATCH)
 
 
-def _check_time(budget: Budget, dim: int) -> None:
-    needed = least_calls(dim) * (budget.pace.point - OWN_POINT - OWN_NUMBER * dim)
+def _check_time(budget: Budget, dim: int, least: int) -> None:
+    needed = least * (budget.pace.point - OWN_POINT - OWN_NUMBER * dim)
     if budget.pace.point and needed > budget.seconds:
         raise ValueError(
-            f"max_time is too short for this energy: the least fit takes {least_calls(dim):,} "
+            f"max_time is too short for this energy: the least fit takes {least:,} "
             f"calls, or about {needed:.2g} s"
         )

@@ -77,7 +77,9 @@ def frozen(task: Task, path: Path, rules: StageRules, near: TunedMove, log_z: fl
             stage, is_poor = replace(stage, restart=candidate.model(task.before)), True
         stage = replace(stage, defence=None)
     held_out, missed = task.held_out(candidate), 0.0
-    if is_poor and not plan.plain:
+    if lesson.emulation:
+        stage = replace(stage, annealing=lesson.emulation.rungs, stand_in=lesson.emulation.stand_in)
+    elif is_poor and not plan.plain:
         with plan.budget.until(ANNEALING.ends_at):
             stage = _annealed(stage, task)
             missed = _missed_by_annealing(stage, task, held_out) if stage.annealing else 0.0

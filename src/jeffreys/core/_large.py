@@ -44,6 +44,7 @@ class LearntModes(NamedTuple):
         chains: `(chains, moves, ...)`, of each mode by its weight.
         log_z: by bridge sampling.
         complete: unless a walker was left that may lead to another mode.
+        basins: of the search, if they had one of their own.
     """
 
     chains: Sample
@@ -54,6 +55,7 @@ class LearntModes(NamedTuple):
     complete: bool = True
     warnings: tuple[str, ...] = ()
     lesson: Lesson | None = None
+    basins: Basins | None = None
 
 
 def learnt(modes: Modes, target: TargetEnergy, random: Random) -> LearntModes:

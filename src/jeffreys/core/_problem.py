@@ -20,6 +20,7 @@ from ..potentials._evaluator import Evaluator
 from ..potentials._path import Path, State, Tempered
 from ..smc._options import StageOptions
 from ..smc._stage import Stage, WeightRule
+from ._large import LearntModes
 
 ENSEMBLE = 2**15  # particles: enough that the next stage's flow cannot learn them by heart
 TUNING_STEPS = 48  # enough to mend a first step that is far off
@@ -86,7 +87,7 @@ class Problem:
         exact: whether a point's energy is known well enough for it to challenge a model.
         has_mixture: whether a normal for each basin is worth fitting.
         refined: gives another problem, if the basins show a structure that was not declared.
-        own_model: gives a model that has all the mass, if there is one. Nothing is then searched.
+        own_model: may give a model that has all the mass, or the modes, in place of the search.
     """
 
     tempering: Callable[..., Tempering] = Tempering
@@ -96,4 +97,4 @@ class Problem:
     exact: bool = True
     has_mixture: bool = True
     refined: Callable[[TargetEnergy, Basins, Random], "Problem | None"] = lambda *_: None
-    own_model: Callable[[TargetEnergy, Plan], Model | None] | None = None
+    own_model: Callable[[TargetEnergy, Plan, Random], Model | LearntModes | None] | None = None

@@ -10,7 +10,9 @@ from .._storage.codec import record
 from ..ensemble._estimate import Estimate
 
 LISTED_COORDINATES = 6
+EMULATED = "emulated"
 NAN_WALLS = "The energy was NaN at {:,} points, which counted as walls."
+RAISED_WALLS = "The function raised one of its walls at {:,} points."
 
 
 class _Printable:
@@ -56,6 +58,7 @@ class TemperingReport(_Printable):
         searched: for each coordinate, the range in which the search for basins started.
         terms: of a `FiniteSum` that were evaluated; else 0.
         nan_energies: the points at which the energy was NaN, and which counted as walls.
+        walls: the points at which the function raised one of its `walls`.
         screened: the trial points of the search for basins, or its walkers if it screened none.
         modes: of a large target, which were learnt one at a time in place of tempering; else 0.
             `log_z` is then from bridge sampling.
@@ -79,6 +82,7 @@ class TemperingReport(_Printable):
     terms: int = 0
     jump_rate: float | None = None
     nan_energies: int = 0
+    walls: int = 0
     screened: int = 0
     modes: int = 0
     own_model: bool = False
@@ -105,7 +109,7 @@ class TemperingReport(_Printable):
         ]
 
     def _summary(self) -> list[str]:
-        return [*_tempering_lines(self), *_nan_lines(self.nan_energies), *self.notes]
+        return [*_tempering_lines(self), *_wall_lines(self.nan_energies, self.walls), *self.notes]
 
 
 @record("stage report")
@@ -169,6 +173,7 @@ class Report(_Printable):
             inner loop was run.
         finished: `False` for the best generator so far of a checkpoint, whose log Z is a bound.
         nan_energies: the points of the whole fit at which the energy was NaN.
+        walls: those at which the function raised one of its `walls`.
     """
 
     stages: tuple[StageReport, ...]
@@ -185,6 +190,7 @@ class Report(_Printable):
     notes: tuple[str, ...] = field(default=(), compare=False)
     finished: bool = True
     nan_energies: int = 0
+    walls: int = 0
 
     def _table(self) -> list[Sequence[str]]:
         header = "stage,t,flow,theta,steps,CESS,reference CESS,ESS,resampled,moves,acceptance"
@@ -207,6 +213,10 @@ class Report(_Printable):
             f"No flow fitted well, so each draw is annealed to the target in {steps} steps. "
             f"A draw costs {self.calls_per_draw} energy calls."
         )
+        if any(stage.flow == EMULATED for stage in self.stages):
+            annealed = (
+                f"Each draw is annealed to an emulator in {steps} steps, and then costs one call."
+            )
         tail = "" if math.isnan(self.pareto_k) else f"Pareto k {self.pareto_k:.2f}, "
         opinion = self.second_opinion
         verdict = "That is lower, as it is if that route misses a narrow mode." * bool(
@@ -223,7 +233,7 @@ class Report(_Printable):
             *[annealed] * bool(steps),
             *[second.strip()] * bool(opinion),
             *_tempering_lines(self.tempering),
-            *_nan_lines(max(self.nan_energies, self.tempering.nan_energies)),
+            *_wall_lines(max(self.nan_energies, self.tempering.nan_energies), self.walls),
             *self.notes,
         ]
 
@@ -274,5 +284,6 @@ def recounted(warnings: Sequence[str], nan_energies: int) -> list[str]:
     return [NAN_WALLS.format(nan_energies) if x.startswith(start) else x for x in warnings]
 
 
-def _nan_lines(count: int) -> list[str]:
-    return [NAN_WALLS.format(count)] if count else []
+def _wall_lines(nans: int, raised: int) -> list[str]:
+    lines = (NAN_WALLS, nans), (RAISED_WALLS, raised)
+    return [text.format(count) for text, count in lines if count]

@@ -195,6 +195,18 @@ def lengthened(parts: Sequence[Draws]) -> Draws:
     return replace(parts[0], **own, energies=energies, source=new_source())
 
 
+def part_of(draws: Draws, inside: Tensor) -> Draws:
+    """Some rows, whose mean weight is their part of Z.
+
+    The new batches do not end where the old ones did, so they are made longer.
+    """
+    log_weights = draws.log_weights[inside] + inside.double().mean().log()
+    batches = min(len(log_weights), max(2, draws.batches // 2))
+    energies = None if draws.energies is None else draws.energies[inside]
+    own = Draws(draws.points[inside], log_weights, batches, draws.caveat, energies=energies)
+    return replace(own, space=draws.space, converged=draws.converged)
+
+
 def _weighted_values(f: Callable[[Tensor], Any], points: Tensor, weights: Tensor) -> Tensor:
     try:
         with torch.no_grad():

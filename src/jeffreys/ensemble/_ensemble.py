@@ -1,9 +1,10 @@
 """Weighted points, and estimates from them with standard errors."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -13,9 +14,10 @@ from .._run.arguments import check_memory, whole_number
 from .._run.printing import announce
 from .._run.random import Random
 from ..spaces._variables import Layout, Variable
-from ._draws import HEAVY_OBSERVABLE, Draws, Unreached, heavy_columns
+from ._draws import HEAVY_OBSERVABLE, Draws, Unreached, heavy_columns, part_of
 from ._estimate import Estimate, as_evidence
 from ._free_energy import Coordinate, Profile, Region, difference, profile
+from ._modes import mode_labels
 from ._summary import LEGEND, LEVELS, Row, Summary, data_frame, repetition_warnings, to_arviz
 from ._weights import (
     barely_seen,
@@ -158,6 +160,38 @@ class Ensemble:
         counted = self._draws.batch_sums(lambda x: torch.as_tensor(f(x)) != 0)[0]
         return faint & (counted == sums).all(0)
 
+    def modes(self) -> list["Mode"]:
+        """The modes that the draws show, the heaviest first. It calls no energy.
+
+        Two are told apart if the density between them falls to about a third, and if each holds
+        ten or more effective draws. A lesser one is counted with a neighbour.
+
+        Examples:
+            >>> import jeffreys as jf
+            >>> wells = jf.fit(lambda x: 8 * (x[:, 0] ** 2 - 1) ** 2, 1, seed=0, progress=False)
+            >>> [round(mode.weight.value, 1) for mode in wells.sample(9000, seed=0).modes()]
+            [0.5, 0.5]
+        """
+        labels = self._mode_labels
+        found = [self._mode(labels == k) for k in labels[self.weights > 0].unique()]
+        return sorted(found, key=lambda mode: -mode.weight.value)
+
+    @cached_property
+    def _mode_labels(self) -> Tensor:
+        return mode_labels(self._draws)
+
+    def _mode(self, inside: Tensor) -> "Mode":
+        if inside.all():
+            return Mode(Estimate(1.0, math.inf if self.log_z.bound else 0.0), self.log_z, self)
+        weight = over_values(self, inside)._mean(lambda x: x[:, 0])[0]  # noqa: SLF001
+        own = part_of(self._draws, inside)
+        log_z = self.log_z + weight.log()
+        if self.log_z.bound:  # its share is unknown, but the mass that its draws show is there
+            weights = self.log_weights.where(inside, -torch.inf)
+            log_z = replace(self._draws, log_weights=weights).log_z()
+        ensemble = Ensemble(own.points, own.log_weights, self._layout, log_z=log_z, _draws=own)
+        return Mode(weight, ensemble.log_z, ensemble)
+
     def free_energy_difference(self, start: Region, end: Region) -> Estimate:
         """F(end) - F(start) = log P(start) - log P(end), in units of kT.
 
@@ -260,8 +294,30 @@ class Ensemble:
         return to_arviz(self._layout.flat(draws), self._layout, shaped, self.log_z, log_likelihood)
 
 
+class Mode(NamedTuple):
+    """One mode of an ensemble.
+
+    Attributes:
+        weight: its share of the mass.
+        log_z: the log of its own mass, or its evidence.
+        ensemble: its draws.
+    """
+
+    weight: Estimate
+    log_z: Estimate
+    ensemble: Ensemble
+
+
 def layout_of(ensemble: Ensemble) -> Layout:
     return ensemble._layout  # noqa: SLF001
+
+
+def mode_masks(ensemble: Ensemble, most: int) -> list[Tensor]:
+    """Of each mode's draws, the heaviest first. None if there is one, or more than `most`."""
+    labels, weights = ensemble._mode_labels, ensemble.weights  # noqa: SLF001
+    numbers = labels[weights > 0].unique()
+    masks = [labels == k for k in numbers] if 1 < len(numbers) <= most else []
+    return sorted(masks, key=lambda x: -float(weights[x].sum()))
 
 
 def _by_column(draws: Draws, layout: Layout) -> Draws:

@@ -5,13 +5,14 @@ import math
 import torch
 
 from .._plan import TABLE, Plan
+from .._run.random import Random
 from ..models._table import Table, cell_centres
 from ..potentials._energy import TargetEnergy
 
 MOST_STATES = 2**18  # about the calls of any other fit
 
 
-def summed(target: TargetEnergy, plan: Plan) -> Table | None:
+def summed(target: TargetEnergy, plan: Plan, random: Random) -> Table | None:
     """`None` if there are too many, or if some coordinate is continuous."""
     if (edges := target.space.cells()) is None:
         return None

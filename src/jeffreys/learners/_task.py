@@ -22,7 +22,7 @@ from ..moves._tuned import TunedMove
 from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..potentials._transformed import Reparametrised
-from ..smc._stage import Coordinates
+from ..smc._stage import Coordinates, Emulation
 from ._mixture import MixtureFit
 
 MISS_COST = 0.1  # so that a model which misses references is never good enough
@@ -86,6 +86,7 @@ class Lesson(NamedTuple):
         from_base: a flow to the same target, which the next stage of a ladder may undo.
         of_modes: whether the candidate is made of modes that walkers have challenged already.
         most_seen: archived points that can challenge it, if its density is dear.
+        emulation: carries the candidate's draws nearer to the target, at no call.
     """
 
     references: Sample
@@ -98,6 +99,7 @@ class Lesson(NamedTuple):
     from_base: Candidate | None = None
     of_modes: bool = False
     most_seen: int = sys.maxsize
+    emulation: Emulation | None = None
 
     def with_references(self, more: Sample) -> "Lesson":
         return self._replace(references=self.references.merged(more))

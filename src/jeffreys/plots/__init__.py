@@ -4,6 +4,7 @@ Each function takes optional axes, returns the axes that it drew on, and never c
 """
 
 from ._distributions import corner, marginals, samples
+from ._predictions import predictions
 from ._rare import free_energy, profile, ramachandran, tail
 from ._runs import stages, sweep, tempering
 
@@ -11,6 +12,7 @@ __all__ = [
     "corner",
     "free_energy",
     "marginals",
+    "predictions",
     "profile",
     "ramachandran",
     "samples",

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from .._run.arguments import Points, as_points, whole_number
 from .._run.runtime import cpu_by_default
-from ..ensemble._ensemble import Ensemble, layout_of, with_derived
+from ..ensemble._ensemble import Ensemble, layout_of, mode_masks, with_derived
 from ..ensemble._weights import bulk_range
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential
@@ -23,6 +25,7 @@ from ._axes import as_numpy, grid, label, single
 Coordinate = int | str
 Limits = tuple[float, float]
 TRUTH: dict[str, Any] = {"color": "C1", "linewidth": 1.0}
+HUES = "Blues", "Greens", "Purples", "Reds", "Greys"  # orange is for true values
 MARGIN = 0.04  # of a panel's range
 COLUMNS, MAX_CORNER = 4, 8
 CONTOUR_CELLS, CONTOUR_HEIGHTS = 200, (1, 2.5, 5, 10, 20)
@@ -67,6 +70,7 @@ def corner(
     axes: Any = None,
     truths: Any = None,
     labels: Sequence[str] | None = None,
+    modes: bool = True,
 ) -> np.ndarray:
     """Weighted densities of each coordinate and each pair; by default, of the first eight.
 
@@ -76,7 +80,9 @@ def corner(
         truths: values to mark with lines: one or `None` for each coordinate that is shown, or a
             dict by the names of coordinates or of variables.
         labels: one for each coordinate that is shown, in place of its name.
+        modes: whether each of two to five modes gets its own colour, and a legend its weight.
     """
+    parts = mode_masks(ensemble, len(HUES)) if modes else []
     ensemble = with_derived(ensemble, coordinates)
     indices = chosen_indices(ensemble, coordinates)[: MAX_CORNER if coordinates is None else None]
     labels = [ensemble.names[index] for index in indices] if labels is None else labels
@@ -86,25 +92,31 @@ def corner(
     values = [_column(ensemble, index) for index in indices]
     marks = _truths(truths, layout_of(ensemble), indices)
     limits = [_widened(_limits(x, weights), mark) for x, mark in zip(values, marks, strict=True)]
+    masses = [weights * as_numpy(x) for x in parts] or [weights]
     for (row, column), ax in np.ndenumerate(panels):
         if column > row:
             ax.set_axis_off()
             continue
         if column == row:
-            _density(ax, values[row], weights, bins, {})
+            _density(ax, values[row], weights, bins, {"color": "0.3"} if parts else {})
+            edges = np.linspace(*_limits(values[row], weights), bins + 1)
+            for own, hue in zip(masses, HUES, strict=False) if parts else ():
+                heights = np.histogram(values[row], edges, weights=own)[0] / np.diff(edges)
+                ax.stairs(heights, edges, fill=True, color=colormaps[hue](0.7), alpha=0.6)
             ax.set_yticks([])
         else:
             box = [limits[column], limits[row]]
-            shading = {"cmap": "Blues", "norm": PowerNorm(0.5), "rasterized": True}
-            ax.hist2d(
-                values[column],
-                values[row],
-                bins=bins,
-                range=box,
-                weights=weights,
-                cmin=1e-300,
-                **shading,
-            )
+            for own, hue in zip(masses, HUES, strict=False):
+                shading = {"cmap": hue, "norm": PowerNorm(0.5), "rasterized": True}
+                ax.hist2d(
+                    values[column],
+                    values[row],
+                    bins,
+                    range=box,
+                    weights=own,
+                    cmin=1e-300,
+                    **shading,
+                )
         if not math.isnan(marks[column]):
             ax.axvline(marks[column], **TRUTH)
         if row > column and not math.isnan(marks[row]):
@@ -119,6 +131,12 @@ def corner(
             ax.set_xlabel(label(labels[column]))
         if column == 0 < row:
             ax.set_ylabel(label(labels[row]))
+    if parts:
+        keys = [
+            Patch(color=colormaps[hue](0.7), label=f"{x.sum():.1%}")
+            for x, hue in zip(masses, HUES, strict=False)
+        ]
+        panels[0, -1].legend(handles=keys, title="modes", frameon=False, loc="upper right")
     panels[0, 0].figure.align_labels(list(panels.flat))
     return panels
 

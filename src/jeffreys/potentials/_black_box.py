@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._run.budget import least_calls
 from .._run.runtime import with_gradient
 from ..spaces._variables import Layout
 from ._blame import Failure, is_breakdown, may_break_down
@@ -20,14 +21,31 @@ from ._returns import Reader
 
 NumpyFunction = Callable[..., Any]
 TASK_SECONDS = 0.25  # long beside the cost of sending a task to a worker
+SLOW_CALLS_PER_DIM = 60_000  # planned for a function of one point, if there is no cap
+
+Walls = type[Exception] | tuple[type[Exception], ...]
+
+
+class Failures(NamedTuple):
+    """Points that raised one of the `walls`, and those that were tried again to find them."""
+
+    walls: int = 0
+    repeats: int = 0
 
 
 class BlackBox:
-    """`args` and `kwargs` follow the point, to both functions. A masked value becomes `wall`.
+    """`args` and `kwargs` follow the point, to both functions.
+
+    A masked value becomes `wall`, and so does that of a point which raises one of the `walls`.
 
     Attributes:
+        shape: of one point's value.
+        failures: so far.
         resolution: the relative rounding error of the coarsest type that the function has returned.
     """
+
+    name = "the function"
+    shape: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -39,13 +57,14 @@ class BlackBox:
         kwargs: Mapping[str, Any] | None = None,
         *,
         wall: float = math.inf,
+        walls: Walls = (),
     ) -> None:
         if not callable(function) or not (gradient is None or callable(gradient)):
-            raise TypeError("from_numpy takes a function, and a function or None as its gradient")
+            raise TypeError(f"{self.name} must be callable, and so must any gradient")
         self.function, self.vectorized, self.gradient = function, vectorized, gradient
         self.args, self.kwargs, self.wall = _positional(args), _keywords(kwargs), wall
         self.pool, self._workers = pool, None if pool is None else Workers(pool)
-        self.resolution = 0.0
+        self.walls, self.failures, self.resolution = _exceptions(walls), Failures(), 0.0
         self._seconds_each = TASK_SECONDS
 
     def pass_by_name(self, layout: Layout) -> None:
@@ -60,11 +79,22 @@ class BlackBox:
         if self.gradient:
             self.gradient = partial(_gradient_in_shape, self.gradient, layout)
 
+    def least_calls(self, dim: int) -> int:
+        return least_calls(dim)
+
+    def usual_calls(self, dim: int) -> float:
+        return math.inf if self.vectorized else SLOW_CALLS_PER_DIM * max(2, dim)
+
     def __call__(self, points: Tensor) -> Tensor:
-        points = points.flatten(1)
-        gradient = self.gradient if points.requires_grad else None
+        table = self.table(points := points.flatten(1))
+        return (
+            with_gradient(table[:, 0], points, table[:, 1:]) if table.shape[1] > 1 else table[:, 0]
+        )
+
+    def table(self, points: Tensor) -> Tensor:
+        """A row for each point, with its value and then any gradient that it asks for."""
         rows = points.detach().double().cpu().numpy()
-        task = _Task(self.function, gradient, self.vectorized, self.args, self.kwargs, self.wall)
+        task = _Task(self, self.gradient if points.requires_grad else None)
         outcomes = self._workers.map(task, self._parts(rows)) if self._workers else [task.on(rows)]
         results = []
         for outcome in outcomes:
@@ -74,7 +104,9 @@ class BlackBox:
         table = torch.from_numpy(np.concatenate([each.table for each in results])).to(points.device)
         self._seconds_each = sum(each.seconds for each in results) / len(rows)
         self.resolution = max(self.resolution, *(each.resolution for each in results))
-        return with_gradient(table[:, 0], points, table[:, 1:]) if gradient else table[:, 0]
+        counts = zip(self.failures, *(each.failures for each in results), strict=True)
+        self.failures = Failures(*map(sum, counts))
+        return table
 
     def _parts(self, rows: np.ndarray) -> list["_Part"]:
         """As many tasks for each core, since one left over would keep all the others waiting."""
@@ -91,25 +123,19 @@ class _Part:
 
 
 class _Result(NamedTuple):
-    table: np.ndarray  # a row for each point, with its value and then any gradient
+    table: np.ndarray
     resolution: float
     seconds: float
+    failures: Failures
 
 
 class _Task:
     """All that a worker needs. It leaves the pool behind, since that cannot be pickled."""
 
-    def __init__(
-        self,
-        function: NumpyFunction,
-        gradient: NumpyFunction | None,
-        vectorized: bool,
-        args: tuple[Any, ...],
-        kwargs: dict[str, Any],
-        wall: float,
-    ) -> None:
-        self._function, self._gradient, self._vectorized = function, gradient, vectorized
-        self._args, self._kwargs, self._wall = args, kwargs, wall
+    def __init__(self, box: BlackBox, gradient: NumpyFunction | None) -> None:
+        self._function, self._gradient, self._vectorized = box.function, gradient, box.vectorized
+        self._args, self._kwargs, self._walls = box.args, box.kwargs, box.walls
+        self._name, self._shape, self._wall = box.name, box.shape, box.wall
         self._tolerant = may_break_down()
 
     def __call__(self, part: _Part) -> _Result | Failure:
@@ -123,13 +149,14 @@ class _Task:
 
     def _evaluated(self, rows: np.ndarray) -> _Result | Failure:
         """A point's gradient follows its value at once, for code that remembers its last point."""
-        started, reader = time.perf_counter(), Reader("the function", (), self._wall)
+        started, reader = time.perf_counter(), Reader(self._name, self._shape, self._wall)
         tables = []
         for part in rows[:, None] if self._gradient and not self._vectorized else [rows]:
             if isinstance(table := self._with_slopes(reader, part), Failure):
                 return table
             tables.append(table)
-        return _Result(np.concatenate(tables), reader.resolution, time.perf_counter() - started)
+        seconds, failures = time.perf_counter() - started, Failures(reader.walled, reader.repeated)
+        return _Result(np.concatenate(tables), reader.resolution, seconds, failures)
 
     def _with_slopes(self, reader: Reader, rows: np.ndarray) -> np.ndarray | Failure:
         table = self._table(self._function, reader, rows)
@@ -153,6 +180,13 @@ class _Task:
         if self._vectorized:
             try:
                 result = function(given, *args, **kwargs)
+            except self._walls:
+                if len(rows) == 1:
+                    return reader.wall().reshape(1, -1)
+                reader.repeated += len(rows)
+                alone = [self._table(function, reader, row) for row in rows[:, None]]
+                failed = [x for x in alone if isinstance(x, Failure)]
+                return failed[0] if failed else np.concatenate(cast(Any, alone))
             except Exception as error:
                 return Failure(error, rows)
             try:
@@ -160,14 +194,18 @@ class _Task:
             except Exception as error:
                 return Failure(error, None)
         values: list[Any] = []
-        read = partial(reader.point, given=rows.shape[1:])
         for row in given:
             try:
-                values.append(read(function(row, *args, **kwargs)))
+                try:
+                    result = function(row, *args, **kwargs)
+                except self._walls:  # which must not hide a result of the wrong shape
+                    values.append(reader.wall())
+                else:
+                    values.append(reader.point(result, rows.shape[1:]))
             except Exception as error:
                 if not (self._tolerant and is_breakdown(error)):
                     return Failure(error, rows[len(values)][None])
-                values.append(row * math.nan if function is self._gradient else math.nan)
+                values.append(np.full(reader.each, math.nan))
         return np.array(values, dtype=np.float64).reshape(len(rows), -1)
 
 
@@ -211,6 +249,13 @@ def _gradient_by_name(
             )
         wanted[name][...] = each
     return slopes
+
+
+def _exceptions(walls: Any) -> tuple[type[Exception], ...]:
+    kinds = tuple(walls) if isinstance(walls, tuple | list) else () if walls is None else (walls,)
+    if not all(isinstance(x, type) and issubclass(x, Exception) for x in kinds):
+        raise TypeError(f"walls must be an exception class or a tuple of them, got {walls!r}")
+    return kinds
 
 
 def _positional(args: Any) -> tuple[Any, ...]:

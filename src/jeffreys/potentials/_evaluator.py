@@ -9,12 +9,13 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
+from .._run.budget import NOTHING, UNTIMED, Budget, Cost, Limits, Pace, least_calls
 from .._run.printing import listed
 from .._run.run import Run
 from ..models._model import Model
 from ..spaces._space import Space
 from ._batches import Batches
-from ._black_box import BlackBox
+from ._black_box import BlackBox, Failures
 from ._blame import (
     in_parts,
     is_breakdown,
@@ -127,6 +128,18 @@ class Evaluator:
         """A function of one point is taken to be."""
         return self.black_box is not None and not self.black_box.vectorized
 
+    @property
+    def least_calls(self) -> int:
+        """Of a fit."""
+        return (self.black_box.least_calls if self.black_box else least_calls)(self.space.dim)
+
+    def budget(self, limits: Limits, start: Cost = NOTHING, pace: Pace = UNTIMED) -> Budget:
+        """Of its run. A batch that meets a wall is tried again, and so takes twice the calls."""
+        box = self.black_box
+        usual = box.usual_calls(self.space.dim) if box else torch.inf
+        budget = Budget.within(self.run.meter, limits, usual, start, pace)
+        return budget.at(2) if box and box.vectorized and box.walls else budget
+
     def check_supports(self, feature: str) -> None:
         if feature in self.unsupported:
             raise ValueError(self.unsupported[feature])
@@ -160,9 +173,11 @@ class Evaluator:
         return energies(points) if unbatched else self._batches(energies, points)
 
     def _counted(self, points: Tensor) -> Tensor:
-        self.run.meter.charge(len(points))
+        box, meter = self.black_box, self.run.meter
+        meter.charge(len(points))
+        before = box.failures if box else Failures()
         try:
-            with pointwise_breakdowns(self.tolerant) if self.black_box else nullcontext():
+            with pointwise_breakdowns(self.tolerant) if box else nullcontext():
                 energies = self.energies(points.clone())  # the function may write to its argument
         except Exception as error:
             if is_outside_support(error):
@@ -174,8 +189,11 @@ class Evaluator:
             columns = self.space.names if self.black_box else None
             note_the_point(error, points, self.space.names, columns, self._raised_at)
             raise
-        if self.black_box and self.black_box.resolution > torch.finfo(self.result_dtype).eps:
-            single = self.black_box.resolution <= torch.finfo(torch.float32).eps
+        if box and box.failures != before:
+            meter.walls += box.failures.walls - before.walls
+            meter.charge(box.failures.repeats - before.repeats)
+        if box and box.resolution > torch.finfo(self.result_dtype).eps:
+            single = box.resolution <= torch.finfo(torch.float32).eps
             self.result_dtype = torch.float32 if single else torch.float16
         return energies
 

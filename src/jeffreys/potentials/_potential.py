@@ -11,7 +11,7 @@ from .._run.runtime import cpu_by_default
 from ..spaces._array import SpaceDescription, space_of
 from ..spaces._declaration import Names, Ranges, declare_box
 from ..spaces._space import Space
-from ._black_box import BlackBox, NumpyFunction
+from ._black_box import BlackBox, NumpyFunction, Walls
 from ._evaluator import EnergyFunction, Evaluator
 from ._symmetries import Symmetries, declare_symmetries
 
@@ -87,6 +87,7 @@ class Potential:
         pool: Any = None,
         args: Any = (),
         kwargs: Mapping[str, Any] | None = None,
+        walls: Walls = (),
         **domain: Any,
     ) -> Self:
         """A potential from any function of float64 NumPy arrays. It needs no gradient.
@@ -99,6 +100,8 @@ class Potential:
             gradient: of the energy; it takes and returns arrays of the same shape.
             pool: anything with `map`, such as a process pool. It does not change the result.
             args, kwargs: passed on after the point, to the energy and to its gradient.
+            walls: an exception class, or a tuple of them, that means a density of 0, as when a
+                solver gives up. The report counts those points.
             domain: `bounds`, `periodic`, `names`, `nan_is_wall`, `space` and `symmetries`, as in
                 `Potential`.
 
@@ -106,7 +109,7 @@ class Potential:
             >>> Potential.from_numpy(lambda x: x @ x, 2)([[3, 4]])
             tensor([25.], dtype=torch.float64)
         """
-        box = BlackBox(energy, vectorized, gradient, pool, args, kwargs)
+        box = BlackBox(energy, vectorized, gradient, pool, args, kwargs, walls=walls)
         potential = cls(box, dim, **domain)
         potential._black_box = box
         return potential

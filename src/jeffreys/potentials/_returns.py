@@ -18,35 +18,42 @@ class Reader:
 
     Attributes:
         resolution: the relative rounding error of the coarsest type that held a finite number.
+        walled: the results that were walls.
+        repeated: the points that were tried again, one at a time, to find those.
     """
 
     def __init__(self, name: str, each: tuple[int, ...], masked: float) -> None:
-        self._name, self._each, self._masked = name, each, masked
-        self.resolution = 0.0
+        self._name, self.each, self._masked = name, each, masked
+        self.resolution, self.walled, self.repeated = 0.0, 0, 0
+
+    def wall(self) -> np.ndarray:
+        """In place of one point's result."""
+        self.walled += 1
+        return np.full(self.each, self._masked)
 
     def point(self, result: Any, given: tuple[int, ...]) -> float | np.ndarray:
-        if isinstance(result, float) and not self._each:
+        if isinstance(result, float) and not self.each:
             return result  # the usual case, and the function may be quick
-        values = self._shaped(self._without_extras(result), self._each, given)
-        return values if self._each else float(values)
+        values = self._shaped(self._without_extras(result), self.each, given)
+        return values if self.each else float(values)
 
     def batch(self, result: Any, given: tuple[int, ...]) -> np.ndarray:
         """A row for each point."""
         n = given[0]
-        if isinstance(result, tuple) and self._each:  # of rows or of columns: n may equal dim
-            raise TypeError(f"{self._problem((n, *self._each), given)} tuple. Stack its parts.")
+        if isinstance(result, tuple) and self.each:  # of rows or of columns: n may equal dim
+            raise TypeError(f"{self._problem((n, *self.each), given)} tuple. Stack its parts.")
         if not _one_for_each(result, n):
             result = self._without_extras(result)
-        if not self._each and isinstance(result, list | tuple | Iterator):
+        if not self.each and isinstance(result, list | tuple | Iterator):
             result = [self._without_extras(each) for each in result]
-        return self._shaped(result, (n, *self._each), given).reshape(n, -1)
+        return self._shaped(result, (n, *self.each), given).reshape(n, -1)
 
     def _without_extras(self, result: Any) -> Any:
         """`(value, extras, ...)` is emcee's convention. A gradient's tuple is its entries."""
-        return result[0] if isinstance(result, tuple) and result and not self._each else result
+        return result[0] if isinstance(result, tuple) and result and not self.each else result
 
     def _shaped(self, result: Any, shape: tuple[int, ...], given: tuple[int, ...]) -> np.ndarray:
-        extras = "" if self._each else " Extras may follow in a tuple: (value, extras)."
+        extras = "" if self.each else " Extras may follow in a tuple: (value, extras)."
         try:
             values = self._numbers(result)
         except (TypeError, ValueError) as error:

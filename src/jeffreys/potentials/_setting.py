@@ -8,7 +8,7 @@ import torch
 from torch.distributions import Distribution
 
 from .._run.arguments import Device, as_device, check_memory
-from .._run.budget import NO_LIMITS, Budget, Limits
+from .._run.budget import NO_LIMITS, Limits
 from .._run.random import Random
 from .._run.run import Run
 from ..models._model import Model
@@ -76,7 +76,7 @@ def start_run(
 ) -> Run:
     if limits.calls < math.inf:
         evaluator.check_supports("max_calls")
-    run, dim = Run(evaluator.potential, device, seed, progress), evaluator.space.dim
-    run.budget = Budget.within(run.meter, limits, dim, evaluator.slow)
+    run = Run(evaluator.potential, device, seed, progress)
+    run.budget = evaluator.within(run).budget(limits)
     run.meter.limit = limits.calls
     return run

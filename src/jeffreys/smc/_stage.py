@@ -13,6 +13,7 @@ from .._run.random import Random
 from .._run.repeated import Repeated
 from .._run.runtime import in_chunks
 from .._storage.codec import record
+from ..diagnostics._report import EMULATED
 from ..flows._sparse import SparseMap
 from ..flows._transport import Transport
 from ..flows._triangular import TriangularMap
@@ -81,6 +82,22 @@ def through(
         yield particles
 
 
+class StandIn(Protocol):
+    """Gives an energy that is near a target's, at no call."""
+
+    def energy(self, target: TargetEnergy) -> TargetEnergy: ...
+
+    def to(self, device: torch.device) -> Self: ...
+
+
+@record("emulation")
+class Emulation(NamedTuple):
+    """Rungs that lead to a stand-in for the target."""
+
+    stand_in: StandIn
+    rungs: tuple[Rung, ...]
+
+
 @record("stage")
 @dataclass(frozen=True)
 class Stage:
@@ -96,6 +113,7 @@ class Stage:
         coordinates: if there is such a map, all of the above happens on its input side.
         chain_length: the draws that each particle gives, with the `moves` between them. They keep
             its weight and share the cost of its annealing: waste-free SMC (Dau and Chopin, 2022).
+        stand_in: the annealing ends at this, and the target then weighs each draw once.
     """
 
     t: float
@@ -112,6 +130,7 @@ class Stage:
     quasi_random: bool = False
     coordinates: Coordinates | None = None
     chain_length: int = 1
+    stand_in: StandIn | None = None
 
     def arrival(self, before: Model) -> Model:
         """What the flow and the defence make of the density before the stage."""
@@ -119,6 +138,8 @@ class Stage:
 
     def kind(self, before: Model) -> str:
         """What a report calls its model."""
+        if self.stand_in:
+            return EMULATED
         return getattr(self.coordinates, "kind", None) or self.arrival(before).kind
 
     def destination(self, path: Path) -> TargetEnergy:
@@ -146,6 +167,7 @@ def calls_per_draw(stages: Sequence[Stage]) -> int:
     for index, stage in enumerate(stages):
         annealing = sum(x.moves * x.move.move.calls for x in stage.annealing)
         annealing += 2 * bool(stage.annealing)  # to weigh at the first rung, and to start its move
+        annealing *= not stage.stand_in
         # Past the first stage, both ends of the annealing call the energy.
         each = (1 + annealing) * (2 if index and annealing and not stage.restart else 1)
         total += math.ceil(each / stage.chain_length)
@@ -171,8 +193,11 @@ def advance(
         energies, increments = stage.weight_rule.weigh(sources, points, log_det, path, stage.t)
         particles = particles._replace(energies=energies + increments + stage.log_z)
     else:
-        energies = target.value(particles.points)
-    if stage.annealing:
+        if stage.stand_in:
+            onward = Path(arrival, stage.stand_in.energy(target))
+            (particles,) = deque(through(stage.annealing, particles, onward, random), maxlen=1)
+        particles, energies = particles._replace(state=None), target.value(particles.points)
+    if is_annealed := stage.annealing and not stage.stand_in:
         own = smc_step(particles, energies, 0, None, random)[1]
         if stage.restart:
             particles = Particles.of(stage.restart.sample(random, *energies.shape))
@@ -188,7 +213,7 @@ def advance(
     if stage.coordinates:
         outer = carried(stage.coordinates.forward, Sample(*particles[:2]))
         particles = Particles(*outer, particles.log_weights)
-    return particles, info._replace(cess=own.cess) if stage.annealing else info
+    return particles, info._replace(cess=own.cess) if is_annealed else info
 
 
 def _chains(particles: Particles, kernel: Kernel, size: int) -> Particles:

@@ -1,0 +1,1 @@
+"""Inverse problems: data that a slow simulator predicts, up to normal noise."""
