@@ -19,7 +19,7 @@ from jeffreys.flows._sparse import BINS, Hierarchy, Layer, Marginals, SparseMap,
 from jeffreys.learners._marginals import fit_marginals
 from jeffreys.learners._mode import _without_stragglers
 from jeffreys.learners._sparse_fit import Scored, fit_sparse_map
-from jeffreys.learners._structure import is_hierarchical
+from jeffreys.learners._structure import most_children
 from jeffreys.learners._whitening import fit_whitening
 from jeffreys.models._model import Sample
 
@@ -132,13 +132,13 @@ def test_a_hierarchy_is_told_from_a_regression():
     def regression(x):
         return bowl(x[:, 1:] @ design - 1) * (-2 * x[:, 0]).exp() + 40 * x[:, 0]
 
-    def seems_so(potential):
+    def children(potential):
         target, probe = make_path(potential, jf.Gaussian(0, 1)).target, rng().normal(13)
-        return is_hierarchical(target, probe, torch.ones_like(probe))
+        return most_children(target, probe, torch.ones_like(probe))
 
-    assert seems_so(groups(12)[0])
-    assert not seems_so(jf.Potential(regression, 13))
-    assert not seems_so(jf.Potential(bowl, 13))
+    assert children(groups(12)[0]) == 12
+    assert children(jf.Potential(regression, 13)) <= 1
+    assert children(jf.Potential(bowl, 13)) == 0
 
 
 def test_only_a_chain_that_is_both_stuck_and_remote_is_replaced():

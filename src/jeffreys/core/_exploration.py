@@ -23,7 +23,7 @@ from ..learners._mixture import MixtureFit
 from ..learners._mode import FIRST_LEAPFROGS, ROUNDS, round_calls
 from ..learners._modes import MOST_MODES, ModeSearch
 from ..learners._normals import fit_normals
-from ..learners._structure import HUB, is_hierarchical
+from ..learners._structure import GREAT_HUB, HUB, most_children
 from ..learners._task import Candidate
 from ..learners._usual import given, mixture_in_place_of_a_map
 from ..models._model import MAX_SCORED, Model, Normal, Sample
@@ -180,8 +180,8 @@ class Exploration:
     def _most_basins(self) -> int:
         """That are worth searching for, if the modes are learnt one at a time, and else 0.
 
-        That suits a large target with a gradient, and any hierarchy. Screening would lead walkers
-        deep into a hierarchy's neck, so there the first pass is the only one.
+        That suits a large target with a gradient, and a hierarchy. Screening would lead walkers
+        deep into the neck of a great one, so there the first pass is the only one.
         """
         target, space, base = self.target, self.target.space, self.base
         is_smooth = not space.has_angles
@@ -194,8 +194,10 @@ class Exploration:
             return 0
         probe = first_probes(space, base, target.device)[0]
         units = base.scale if base else torch.ones_like(probe)
-        if is_hierarchical(_with_gradient(target, units), probe, units):
+        if (children := most_children(_with_gradient(target, units), probe, units)) >= GREAT_HUB:
             return 1
+        if children >= max(HUB, space.dim - 2):  # a mean and a scale, and nothing else
+            return MOST_MODES + 1
         is_large = target.differentiable and space.dim > LARGE
         return MOST_MODES + 1 if is_large and self.plan.may_learn_modes(ROUNDS * each) else 0
 

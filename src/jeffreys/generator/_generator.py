@@ -35,8 +35,8 @@ from ..potentials._potential import Potential, evaluator_of
 from ..potentials._setting import Setting
 from ..rare_events._calls import Calling, free_energy_profile, tail_probability
 from ..rare_events._result import TailProbability
-from ..rare_events._start import known_basins, start_from
-from ..smc._stage import Stage, flow_model
+from ..rare_events._start import start_from
+from ..smc._stage import Stage, basin_centres, flow_model
 from ..spaces._space import Space
 from ._fitting import run_fit
 from ._sampling import Sampling, first_stages
@@ -294,11 +294,11 @@ def _log_reach(potential: Potential, space: Space, log_weights: Tensor, points: 
     return energies.nan_to_num(torch.inf, torch.inf, torch.inf) + log_mean_exp(log_weights)
 
 
-def basin_centres(generator: BoltzmannGenerator) -> Tensor | None:
+def known_centres(generator: BoltzmannGenerator) -> Tensor | None:
     """The user's points, one for each basin that its fit knows, however faint."""
     stages, target = generator._stages, generator._path.target  # noqa: SLF001
-    basins = None if stages[0].coordinates else known_basins(stages)
-    return target.user_points(basins.means) if basins and len(basins) > 1 else None
+    centres = basin_centres(stages)
+    return target.user_points(centres) if centres is not None and len(centres) > 1 else None
 
 
 def sampling_calls(generator: BoltzmannGenerator, n: int, batches: int | None = None) -> int:

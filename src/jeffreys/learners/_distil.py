@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..diagnostics._score import score_weights
+from ..diagnostics._weights import falls_short
 from ..ensemble._weights import effective_fraction, truncated, weightless_if_lost
 from ..models._composed import DefensiveMixture
 from ..models._mixture import Mixture
@@ -28,11 +29,22 @@ def distil(task: Task, learners: Sequence[Learner]) -> Lesson:
         task = task.knowing(task.run.once(f"learner {number}", work, task.random))
         if (candidate := task.lesson.candidate) is None:
             continue
-        if not task.best or candidate.score.cost < task.best.score.cost:
+        # A model that lacks a mode may fit the rest the better for it, so mass counts first.
+        if task.best and _has_less_mass(candidate, task.best):
+            continue
+        if (
+            not task.best
+            or _has_less_mass(task.best, candidate)
+            or candidate.score.cost < task.best.score.cost
+        ):
             best, task = task.lesson, replace(task, best=candidate)
         if task.plan.is_enough(candidate.score):
             break
     return best
+
+
+def _has_less_mass(candidate: Candidate, other: Candidate) -> bool:
+    return bool(candidate.log_z and falls_short(candidate.log_z, other.log_z))
 
 
 def _weighed_offer(task: Task, learner: Learner) -> Lesson:

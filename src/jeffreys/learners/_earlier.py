@@ -14,7 +14,7 @@ from ..flows._triangular import TriangularMap
 from ..models._external import External
 from ..models._model import Model
 from ..potentials._energy import TargetEnergy
-from ..smc._stage import Stage, flow_model
+from ..smc._stage import Stage, basin_centres, flow_model
 from ._task import Candidate
 
 DRAWS = 1024  # to choose walkers from
@@ -80,8 +80,9 @@ class Earlier(NamedTuple):
         count = plan.count(DRAWS, HINTS)
         drawn = self.model.sample(random, DRAWS).rows(random.permutation(count))
         points = drawn.points.nan_to_num(0, 0, 0)
-        if self.neglected is not None:
-            points = torch.cat([self.neglected.to(points), points])
+        # A basin that was too faint to be drawn from may now hold the mass.
+        for more in (basin_centres(self.stages) if self.stages else None, self.neglected):
+            points = points if more is None else torch.cat([more[:count].to(points), points])
         with target.forgiving():
             energies = target.value(points)
         log_weights = truncated(weightless_if_lost(drawn.energies - energies[-count:]))

@@ -17,7 +17,8 @@ SCALE_PARENTS, MEAN_PARENTS = 4, 8  # at most; the time of a fit grows with thei
 LEAST_SCALING, LEAST_SHIFT = 0.005, 0.01  # in log-precision and in widths; each costs 5e-5 nats
 NORMAL = 0.01  # a skew below this is rounding
 COUPLED = 1e-3  # summed squares of partial correlations, above which a layer is refused
-UNCOUPLED, HUB = 1e-8, 8  # the same, for rounding; children, from which a scale makes a funnel
+UNCOUPLED = 1e-8  # the same, for rounding
+HUB, GREAT_HUB = 3, 8  # children of a scale: that make a funnel; that make it hard in any company
 LEAST_SHARE, FEW = 0.25, 8  # that a layer takes of those that are left, until only a few are
 LEAST_GAIN = 0.02  # nats, for which a layer is worth its time
 
@@ -65,14 +66,14 @@ def dependence(
     return Dependence(*(x.nan_to_num(0, 0) for x in found))
 
 
-def is_hierarchical(target: TargetEnergy, probe: Tensor, units: Tensor) -> bool:
-    """Whether one coordinate scales several others that are normal and independent given it."""
+def most_children(target: TargetEnergy, probe: Tensor, units: Tensor) -> int:
+    """That one coordinate scales, and that are normal and independent given it."""
     rows = torch.arange(len(units), device=units.device)
     found = dependence(target, probe[None], rows, units, units)
     children = (found.scalings > LEAST_SCALING) & (found.skews < NORMAL)[:, None]
     own = rows[children[:, children.sum(0).argmax()]]
     order = own[(found.couplings[own] > 0).sum(1).argsort(stable=True)]
-    return int(_apart(found.couplings, order, UNCOUPLED).sum()) >= HUB
+    return int(_apart(found.couplings, order, UNCOUPLED).sum())
 
 
 def next_family(found: Dependence, rows: Tensor, dim: int) -> Family | None:

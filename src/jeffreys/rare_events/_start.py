@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 from torch import Tensor
 
@@ -17,7 +16,7 @@ from ..potentials._energy import TargetEnergy
 from ..potentials._path import Path
 from ..potentials._setting import start_run
 from ..smc._replay import draw_batches
-from ..smc._stage import Coordinates, Stage, calls_per_draw
+from ..smc._stage import Coordinates, Stage, calls_per_draw, known_basins
 from ..smc._step import Particles
 
 FIRST_CALLS = 2e6  # of the energy, for the first draws: 2,000 even if each is annealed
@@ -84,10 +83,3 @@ def start_from(
     calls = calls_per_draw(stages)
     known = first.coordinates, known_basins(stages), not report.log_z.bound
     return Start(path.target, random, draw, calls, flow, *known)
-
-
-def known_basins(stages: Sequence[Stage]) -> Mixture | None:
-    last = stages[-1]
-    models = last.source, last.defence and last.defence.model, last.restart
-    parts = [x.changed(log_shares=0 * x.log_shares) for x in models if isinstance(x, Mixture)]
-    return reduce(lambda a, b: a.joined(b, len(b) / (len(a) + len(b))), parts) if parts else None

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from typing import NamedTuple, Protocol, Self
 
 import torch
@@ -18,6 +19,7 @@ from ..flows._sparse import SparseMap
 from ..flows._transport import Transport
 from ..flows._triangular import TriangularMap
 from ..models._composed import Defence, DefensiveMixture, Empirical, Pushed, carried, defended
+from ..models._mixture import Mixture
 from ..models._model import Model, Sample
 from ..moves._move import Move, Tuning
 from ..moves._tuned import TunedMove
@@ -160,6 +162,22 @@ def flow_model(base: Model, stages: Sequence[Stage]) -> Model:
         base = stage.arrival(base)
         base = Pushed(base, stage.coordinates) if stage.coordinates else base
     return base
+
+
+def known_basins(stages: Sequence[Stage]) -> Mixture | None:
+    """The last stage's normals, the faint ones too, with equal shares and in its coordinates."""
+    last = stages[-1]
+    models = last.source, last.defence and last.defence.model, last.restart
+    parts = [x.changed(log_shares=0 * x.log_shares) for x in models if isinstance(x, Mixture)]
+    return reduce(lambda a, b: a.joined(b, len(b) / (len(a) + len(b))), parts) if parts else None
+
+
+def basin_centres(stages: Sequence[Stage]) -> Tensor | None:
+    """Their means, as free points."""
+    if not (basins := known_basins(stages)):
+        return None
+    coordinates = stages[-1].coordinates
+    return coordinates.forward(basins.means)[0] if coordinates else basins.means
 
 
 def calls_per_draw(stages: Sequence[Stage]) -> int:

@@ -17,7 +17,7 @@ from ..diagnostics._weights import DEGENERATE_ESS, exceeds, neglected_rows
 from ..ensemble._draws import HEAVY, Draws, Origin
 from ..ensemble._ensemble import Ensemble, as_ensemble, draws_of
 from ..ensemble._weights import weightless_if_lost
-from ..generator._generator import basin_centres, is_same_space, with_hints
+from ..generator._generator import is_same_space, known_centres, with_hints
 from ..potentials._evaluator import EnergyFunction
 from ..potentials._potential import Potential, as_potential, evaluator_of
 from ..potentials._setting import Setting
@@ -76,7 +76,7 @@ def _look_at(potential: Potential, draws: Draws, origin: Origin, seed: int) -> L
     run, names = setting.new_run(seed, False), potential.names
     with run.running({"look": seed}):
         target, base = setting.ends(run, random := run.random("look"))
-        if (hints := basin_centres(origin.generator)) is not None:
+        if (hints := known_centres(origin.generator)) is not None:
             hints = carried(hints, origin.space.names, target.space).flatten(1).double()
             hints = hints[target.space.contains(hints)]
             hints = target.space.inverse(hints)[0] if len(hints) else None
