@@ -48,6 +48,7 @@ nav:
   - Your problem:
       - An energy: energies.md
       - A posterior: posteriors.md
+      - A slow simulator: simulators.md
       - PyMC and NumPyro: bayesian-models.md
       - Large models: large-models.md
       - bilby: bilby.md

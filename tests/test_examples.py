@@ -37,6 +37,7 @@ HEADLINES = {
     "alanine_dipeptide": ("mirror images", 0, 0),
     "demo": WITHIN_ERRORS,
     "four_potentials": ("(ThreeWell|Himmelblau) .* bias", 0, 0.25),
+    "groundwater": ("in sd", 0, 4),
     "ising_sweep": WITHIN_ERRORS,
     "label_switching": WITHIN_ERRORS,
     "mixture_3d": WITHIN_ERRORS,
@@ -159,6 +160,14 @@ def test_the_page_on_posteriors_runs_and_is_right():
     ensemble = run_code_blocks("docs/posteriors.md")["ensemble"]
     assert ensemble.ess > 0.5
     assert (ensemble["means"].diff() > 0).all()
+
+
+@pytest.mark.slow
+def test_the_page_on_simulators_runs_and_is_right():
+    names = run_code_blocks("docs/simulators.md")
+    assert_agrees(
+        names["ensemble"].log_z, Grid(names["posterior"], [(1.8, 2.2), (0.8, 1.3)], 100).log_z, 0.02
+    )
 
 
 @pytest.mark.slow

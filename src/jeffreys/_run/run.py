@@ -69,7 +69,7 @@ class Run:
         self.processes = ONE_PROCESS
         self.status = ""
         self.ways: dict[str, dict[str, None]] = {}  # in which each inner loop has run, in order
-        self.replays: dict[Any, Any] | None = None  # of energies, while a GPU's call lasts
+        self.replays: dict[Any, Any] | None = None  # of energies, while a GPU's call may make any
         self._given_seed = seed if seed is None else whole_number("seed", seed, low=0)
         self.state = FitState(
             {}, secrets.randbits(63) if seed is None else cast(int, self._given_seed)

@@ -149,7 +149,8 @@ def _descend(
     lowest, idle, settled = state.target_energy[:, 0], torch.zeros_like(starts[:, 0]), []
     order = [1] + [0] * (SHARED_EVERY - 1)
     is_wide, done = path.target.evaluator.run.is_wide, torch.zeros_like(idle, dtype=torch.bool)
-    steps = [replayed(walking.move, density, random, windows * WINDOW) for _ in tunings if is_wide]
+    replays = path.target.evaluator.run.replays is not None
+    steps = [replayed(walking.move, density, random, windows * WINDOW) for _ in tunings if replays]
     if steps and dim <= DENSE_DIM_LIMIT:  # the shape that it will have later
         tunings[1] = Tuning(gentle, scale[0].diag_embed())
     for number in range(windows):

@@ -49,6 +49,8 @@ def run_fit(
     supplied: dict[str, Any] = {"flow": training.flow, "move": stages.move or tempering.move}
     supplied["space"] = space
     with run.running(call, checkpoint, supplied, resumable=True, limits=limits):
+        if tempering.compile is False:
+            run.replays = None
         random = run.random("fit")
         ends = (
             setting.ends(run, random) if samples else checked_ends(setting, tempering, run, random)
