@@ -44,7 +44,9 @@ def table(draws):
 
 def times(fixed, sampling, worth):
     """To reach each number of effective samples, at the measured rate."""
-    return {count: fixed + sampling * count / worth for count in (FIRST, WANTED)}
+    return {
+        count: fixed + sampling * count / worth if worth else math.inf for count in (FIRST, WANTED)
+    }
 
 
 def ours(folder, name, seed):

@@ -59,8 +59,8 @@ for ax, (title, (field, colours)) in zip(axes.flat, panels.items(), strict=False
     figure.colorbar(ax.imshow(field.T, origin="lower", extent=(0, 1, 0, 1), **colours), ax=ax)
     ax.plot(*np.meshgrid(centres[sensors], centres[sensors]), "k.", markersize=3)
     ax.set(title=title, xlabel="x", ylabel="y")
-jf.plots.predictions(ensemble, ax=axes[1, 1]).set(
-    title="Predictions and data", xlabel="sensor", ylabel="pressure"
+jf.plots.predictions(ensemble, residuals=True, ax=axes[1, 1]).set(
+    title="Predictions and data", xlabel="sensor", ylabel="pressure - median prediction"
 )
 off = abs(mean - true_field) / spread
 save(figure, arguments, "groundwater", {"farthest from the truth, in sd": off.max()})

@@ -12,7 +12,7 @@ from .._plan import CHECKS, SECOND_OPINION, Plan
 from .._run.budget import Budget
 from .._run.random import Random
 from .._storage.codec import record
-from ..diagnostics._report import EMULATED, StageReport
+from ..diagnostics._report import StageReport
 from ..diagnostics._score import Score
 from ..diagnostics._weights import (
     NOT_CONVERGED,
@@ -161,7 +161,7 @@ def concluded(
     doubts = tuple(disagreements(found.log_z, opinions))
     warnings, converged = (*found.warnings, *doubts), found.converged and not doubts
     last = found.rows[-1]
-    cess = last.cess if last.flow == EMULATED else min(last.cess, last.reference_cess)
+    cess = last.cess if last.reference_cess is None else min(last.cess, last.reference_cess)
     poor = cess < CONVERGED or found.log_z.error > UNKNOWN
     if budget.capped and (warnings or poor or references.cut_short):
         warnings, converged = (NOT_CONVERGED.format(limit=budget.name), *warnings), False
@@ -181,7 +181,7 @@ def _row(base: Model, fitted: Fitted, measured: list[float]) -> StageReport:
         steps=candidate.steps,
         skipped_steps=candidate.skipped_steps,
         cess=cess,
-        reference_cess=candidate.score.reference_cess,
+        reference_cess=None if stage.stand_in else candidate.score.reference_cess,
         ess=ess,
         resampled=resampled,
         moves=stage.moves,

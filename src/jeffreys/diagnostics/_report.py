@@ -125,6 +125,7 @@ class StageReport:
         skipped_steps: those of them that were skipped because the loss was not finite.
         cess: the conditional effective sample size: the ESS of this stage's own weights.
         reference_cess: the same, seen from held-out references. It falls when a mode is missed.
+            It is `None` for emulated draws.
         ess: the ESS of the running weights, before any resampling.
         resampled: the share of batches that were then resampled.
         moves: moves after it.
@@ -141,7 +142,7 @@ class StageReport:
     steps: int
     skipped_steps: int
     cess: float
-    reference_cess: float
+    reference_cess: float | None
     ess: float
     resampled: float
     moves: int

@@ -35,6 +35,7 @@ DRIFT = 4.5  # standard errors, between those halves, that the largest of many s
 STUCK = 0.25  # of the usual number of accepted moves, which chance all but never gives
 FAILED = 8.0  # times the usual spread of energies or of log-weights; for those, at least this
 EXACT, GAINING = 0.05, 0.75  # a cost that will do; of the last one, if a refit was worth it
+POOR = 4.0  # a cost above which one refit may fail by chance, and the next still gain much
 UNSEEN = 2 * EXACT  # for necks: they hardly show in the cost, and may hold a percent of the mass
 
 
@@ -139,7 +140,8 @@ def learn_mode(
         is_steady = before.mixed and _holds_up(cost, before.cost)
         return Round(mode, memory, rival, mode.mixed and (cost < EXACT or is_steady))
 
-    best: Mode = learn(name, start, improve, Stopping(MODES, ROUNDS - 1, EXACT), run, random).best
+    rule = Stopping(MODES, ROUNDS - 1, EXACT, patience=2, fair=POOR)
+    best: Mode = learn(name, start, improve, rule, run, random).best
     return None if is_known(best) else best
 
 

@@ -48,9 +48,11 @@ def predictions(
         ax.fill_between(
             x, bands[k], bands[-1 - k], color="C0", alpha=alpha, linewidth=0, label=share
         )
-    ax.plot(x, bands[2], color="C0", linewidth=1, label="median prediction")
+    ax.plot(x, bands[2], color="C0", linewidth=1, label="median")
     faint: dict[str, Any] = {"ecolor": "0.75", "zorder": 0.5} if len(x) > FEW else {}
     ax.errorbar(x, data, noise, fmt="k.", markersize=3, elinewidth=0.8, label="data", **faint)
-    ax.set_ylabel("data - median prediction" if residuals else "data")
-    ax.legend(frameon=False)
+    ax.set_ylabel("data - median" if residuals else "data")
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.25 * (high - low))  # room for the legend
+    ax.legend(frameon=False, ncols=2, loc="upper center")
     return ax

@@ -19,6 +19,7 @@ from .._run.random import Random
 from .._storage.codec import record
 from ..core._large import LearntModes
 from ..diagnostics._references import energy_warnings
+from ..ensemble._estimate import Estimate
 from ..ensemble._weights import effective_fraction, systematic_indices, tempered, truncated
 from ..explore._basins import Basins
 from ..learners._mixture import log_z_of
@@ -212,7 +213,7 @@ def _learnt(
     return LearntModes(
         Sample(*(x.unflatten(0, (CHAINS, -1)) for x in seen)),
         move,
-        log_z_of(best.log_weights),
+        Estimate(log_z_of(best.log_weights).value, math.inf),  # it is no independent opinion
         len(minima),
         mixed=best.is_steady,
         warnings=energy_warnings(target, *seen),
