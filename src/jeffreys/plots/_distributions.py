@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import LinearSegmentedColormap, PowerNorm, to_rgba
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -25,7 +24,7 @@ from ._axes import as_numpy, grid, label, single
 Coordinate = int | str
 Limits = tuple[float, float]
 TRUTH: dict[str, Any] = {"color": "C1", "linewidth": 1.0}
-HUES = "Blues", "Greens", "Purples", "Reds", "Greys"  # orange is for true values
+HUES = "C0", "C2", "C4", "C3", "C5"  # orange is for true values
 MARGIN = 0.04  # of a panel's range
 COLUMNS, MAX_CORNER = 4, 8
 CONTOUR_CELLS, CONTOUR_HEIGHTS = 200, (1, 2.5, 5, 10, 20)
@@ -102,12 +101,16 @@ def corner(
             edges = np.linspace(*_limits(values[row], weights), bins + 1)
             for own, hue in zip(masses, HUES, strict=False) if parts else ():
                 heights = np.histogram(values[row], edges, weights=own)[0] / np.diff(edges)
-                ax.stairs(heights, edges, fill=True, color=colormaps[hue](0.7), alpha=0.6)
+                ax.stairs(heights, edges, fill=True, color=hue, alpha=0.6)
             ax.set_yticks([])
         else:
             box = [limits[column], limits[row]]
             for own, hue in zip(masses, HUES, strict=False):
-                shading = {"cmap": hue, "norm": PowerNorm(0.5), "rasterized": True}
+                shading = {
+                    "cmap": _clear_to(hue) if parts else "Blues",
+                    "norm": PowerNorm(0.5),
+                    "rasterized": True,
+                }
                 ax.hist2d(
                     values[column],
                     values[row],
@@ -133,8 +136,7 @@ def corner(
             ax.set_ylabel(label(labels[row]))
     if parts:
         keys = [
-            Patch(color=colormaps[hue](0.7), label=f"{x.sum():.1%}")
-            for x, hue in zip(masses, HUES, strict=False)
+            Patch(color=hue, label=f"{x.sum():.1%}") for x, hue in zip(masses, HUES, strict=False)
         ]
         panels[0, -1].legend(handles=keys, title="modes", frameon=False, loc="upper right")
     panels[0, 0].figure.align_labels(list(panels.flat))
@@ -210,6 +212,11 @@ def _widened(limits: Limits, mark: float) -> Limits:
         if math.isnan(mark)
         else (min(limits[0], mark - margin), max(limits[1], mark + margin))
     )
+
+
+def _clear_to(colour: str) -> LinearSegmentedColormap:
+    """So that a mode shows through another."""
+    return LinearSegmentedColormap.from_list(colour, [to_rgba(colour, x) for x in (0, 0.95)])
 
 
 def _column(ensemble: Ensemble, index: int) -> np.ndarray:

@@ -17,8 +17,8 @@ from ..models._model import Model
 from ..potentials._energy import TargetEnergy
 from ._simulator import Simulator
 
-# Of the plan: when no more descents start; the same while none has yet fitted the data.
-SHARE, UNFITTED_SHARE, ENDS_AT = 0.2, 0.6, 0.7
+# Of the plan: when no more descents start; the same until two have fitted the data alike.
+SHARE, UNSURE_SHARE, ENDS_AT = 0.2, 0.6, 0.7
 UNSEEN = 0.08  # the chance of a new minimum at which the search ends, by Good and Turing
 BATCH, DAMPINGS, TRIED = 32, 4, 8  # points that fill a pool; of each step; draws for each start
 USUAL_STEPS, MOST_STEPS = 10, 60
@@ -201,7 +201,9 @@ class Descending:
         count, dim = self._width - len(old.steps), len(self.prior.mean)
         if old.minima or len(old.steps):
             unseen = (1 + sum(x.visits == 1 for x in old.minima)) / max(1, old.ended)
-            share = SHARE if any(x.fits_the_data for x in old.minima) else UNFITTED_SHARE
+            # A mode that was met only once may have a twin that has not been met.
+            is_sure = any(x.fits_the_data and x.visits > 1 for x in old.minima)
+            share = SHARE if is_sure else UNSURE_SHARE
             has_room = self._left(share) > count * USUAL_STEPS * (dim + DAMPINGS)
             is_due = count >= min(self._width, BATCH // TRIED)
             if unseen < UNSEEN / self.plan.search_effort(False) or not (has_room and is_due):
