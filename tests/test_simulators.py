@@ -139,3 +139,14 @@ def test_curved_modes_are_emulated_and_the_generator_can_be_saved(tmp_path):
     assert_agrees(heavier.weight, special.softmax(first)[x > 0].sum(), 0.03)
     for file in ("saved", "checkpoint"):
         assert_agrees(jf.load(tmp_path / file, posterior).sample(1024, seed=1).log_z, log_z, 0.1)
+
+
+@pytest.mark.slow
+def test_a_plateau_beyond_the_first_draws_is_not_walled_off():
+    prior = stats.norm(0, 2)
+    posterior = jf.Posterior.from_simulator(lambda x: np.tanh(3 * x), [0.97], 0.05, [prior])
+    ensemble = jf.fit(posterior, max_calls=10_000, **QUIET).sample(8000, seed=0)
+    x = prior.ppf((np.arange(10**5) + 0.5) / 10**5)
+    likelihood = stats.norm.pdf(0.97, np.tanh(3 * x), 0.05)
+    assert_agrees(ensemble.log_z, math.log(likelihood.mean()), 0.02)
+    assert_agrees(ensemble.expectation(lambda x: x[:, 0]), np.average(x, weights=likelihood), 0.03)

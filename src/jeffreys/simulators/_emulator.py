@@ -7,7 +7,6 @@ from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
 
 from .._run.printing import Tick
 from .._run.random import Random
@@ -30,6 +29,8 @@ POWER = 0.93  # of its likelihood, so that its errors leave no part of the true 
 @record("emulator")
 class Emulator(NamedTuple):
     """The residuals along their main `patterns`: a linear map, and a gated network for the rest.
+
+    The gates are bounded, so that it grows no faster than a line, and puts up no false wall.
 
     Attributes:
         units: of the network's inputs. A coordinate that the data hardly feel is made small.
@@ -69,7 +70,7 @@ class Emulator(NamedTuple):
         hidden = _affine((offsets / self.units).float(), first)
         for up, down in zip(middle[::2], middle[1::2], strict=True):
             gate, value = _affine(hidden, up).chunk(2, -1)
-            hidden = hidden + _affine(silu(gate) * value, down)
+            hidden = hidden + _affine(gate.tanh() * value, down)
         return self.level + offsets @ self.slopes + self.spread * _affine(hidden, last)
 
     def trained(self, seen: Evaluated, random: Random, tick: Tick) -> "Emulator":
@@ -88,23 +89,22 @@ class Emulator(NamedTuple):
         minimise(new.weights, gradient, steps, RATE, tick, batches=repeat((BATCH,)))
         return new._replace(weights=[x.detach() for x in new.weights])
 
-    def scattered(self, starts: Tensor, prior: Model, random: Random) -> Tensor:
+    def scattered(self, heats: Tensor, prior: Model, random: Random) -> Tensor:
         """Rough, independent draws: each best fits noisy data and a draw of the prior.
 
         That is randomised maximum likelihood. It spans a curved valley that no chain would cross.
+        The noise of each is so many times the true one.
         """
         precision = prior.draw(random, PRIOR_DRAWS).T.cov().view(len(self.centre), -1).inverse()
-        centres, noise = (
-            prior.draw(random, len(starts)),
-            random.normal(len(starts), len(self.level)),
-        )
+        centres = prior.draw(random, len(heats))
+        noise = heats[:, None] * random.normal(len(heats), len(self.level))
 
         def misfits(points: Tensor) -> Tensor:
             offsets = points - centres
             own = (self.residuals(points) - noise).square().sum(1)
             return own + (offsets @ precision * offsets).sum(1)
 
-        points, dampings = starts, torch.ones_like(starts[:, :1])
+        points, dampings = self.centre.expand_as(centres), torch.ones_like(heats[:, None])
         for _ in range(SCATTERING_STEPS):
             jacobians = torch.vmap(torch.func.jacrev(self.residuals))(points)
             slopes = ((self.residuals(points) - noise)[:, None] @ jacobians)[:, 0]

@@ -47,6 +47,8 @@ DRAWS, DRAWS_PER_DIM, FEWEST_DRAWS = 512, 16, 64  # in a round. Any count is a m
 PILOT, STEP_CESS, MOST_CALLS = 2048, 0.8, 120  # particles; of a rung; of the emulator on one
 RESAMPLE_BELOW, FINAL_MOVES = 0.7, 3
 SCATTERED, SETTLING = 192, 150  # rough draws of each mode; the calls of the chain that follows each
+HOTTEST, NEAR = 6.0, 4.0  # times the noise; kT above the usual energy, within which a point matters
+UNDERRATED, STRAYS = 1.5, 1  # kT by which an emulator is too high; such points that may pass
 EXACT = 0.95  # a CESS at which Laplace's approximation needs no emulator to vouch for it
 GROWTH = 0.15  # of log Z from one round to the next, which noise seldom gives
 
@@ -89,7 +91,7 @@ def inverted(target: TargetEnergy, plan: Plan, random: Random) -> LearntModes | 
     with run.bar("emulator", "steps") as tick:
         learning = _Learning(target, modes[:MOST_MODES], plan, random, tick)
         rule = Stopping(EMULATION, ROUNDS, -math.log(ENOUGH), patience=3, fair=math.log(2))
-        best = learn("emulation", learning.start, learning.improve, rule, run, random).best
+        best = learn("emulation", learning.start, learning.improve, rule, run, random).latest
     if best.cess < HOPELESS and plan.may_try_again:
         return None
     return _learnt(best, found, target, plan, random)
@@ -113,24 +115,30 @@ class _Learning:
 
     def improve(self, progress: Progress) -> Round | None:
         latest: Proposal = progress.latest
-        if self.plan.left(EMULATION) < self._size or not len(progress.memory.points):
+        if self.plan.left(EMULATION) < 2 * self._size or not len(progress.memory.points):
             return None
         emulators = self._trained(progress.memory, latest)
         energy = emulators.energy(self.target)
-        normals = self._cover(emulators, latest)
+        usual, hot = self._scattered(emulators)
+        normals = self._cover(energy, usual, latest)
         rungs, particles = _annealed(Path(normals, energy), self.random)
         drawn = particles.sample.rows(self.random.permutation(PILOT)[: self._size])
-        seen = Evaluated.at(self.target, drawn.points)
-        log_weights = particles.log_z.value + drawn.energies - seen.energies
+        hot = torch.cat([hot, normals.draw(self.random, len(hot))])
+        seen = Evaluated.at(self.target, torch.cat([drawn.points, hot]))
+        own, beyond = seen.rows(slice(self._size)), seen.rows(slice(self._size, None))
+        log_weights = particles.log_z.value + drawn.energies - own.energies
         growth = log_z_of(log_weights).value - log_z_of(latest.log_weights).value
-        is_steady, emulation = growth < GROWTH, Emulation(emulators, rungs)
-        new = Proposal(normals, Sample(*seen[:2]), log_weights, is_steady, emulation)
+        # Its own draws cannot show where an emulator is far too high, since they never go there.
+        errors = energy.value(hot) - beyond.energies - (drawn.energies - own.energies).median()
+        is_low = beyond.energies < own.energies.median() + NEAR + self.target.space.dim**0.5
+        is_steady = growth < GROWTH and not (is_low & (errors > UNDERRATED)).sum() > STRAYS
+        emulation = Emulation(emulators, rungs)
+        new = Proposal(normals, Sample(*own[:2]), log_weights, is_steady, emulation)
         self.tick(0, f"CESS {new.cess:.1%}")
-        # Those before it lack the mass that it has found.
-        best = progress.best if is_steady and progress.best.is_steady else _Outdone()
-        return Round(
-            new, progress.memory.joined(seen.rows(seen.energies.isfinite())), best, is_steady
-        )
+        # The latest knows the most, so an earlier one serves only to show a stall.
+        rival = latest if latest.is_steady and latest.cess < ENOUGH else _Outdone()
+        memory = progress.memory.joined(seen.rows(seen.energies.isfinite()))
+        return Round(new, memory, rival, is_steady)
 
     @cached_property
     def _laplace(self) -> Mixture:
@@ -153,18 +161,25 @@ class _Learning:
             each.append(start.trained(own, self.random, self.tick))
         return Emulators(each)
 
-    def _cover(self, emulators: Emulators, latest: Proposal) -> Mixture:
+    def _scattered(self, emulators: Emulators) -> tuple[Tensor, Tensor]:
+        """Rough draws of each mode, and hot ones that lie beyond where it seems to end."""
+        random, count = self.random, math.ceil(self._size / 4 / len(self.modes))
+        heats = (HOTTEST * random.uniform(SCATTERED + count)).clamp(min=1)
+        heats[:SCATTERED] = 1
+        points = torch.stack(
+            [x.scattered(heats, _prior(self.target), random) for x in emulators.each], 1
+        )
+        return points[:SCATTERED].flatten(0, 1), points[SCATTERED:].flatten(0, 1)[: self._size // 4]
+
+    def _cover(self, energy: TargetEnergy, scattered: Tensor, latest: Proposal) -> Mixture:
         """A wide normal for each mode, over the latest draws and over scattered ones.
 
         Annealing soon narrows it to a curved valley, but would not spread it along one.
         """
-        normals, random, prior = latest.normals, self.random, _prior(self.target)
+        normals, random = latest.normals, self.random
         rows = systematic_indices(tempered(latest.log_weights, CHAINS).log(), SCATTERED, random)
-        starts = [latest.draws.points[rows]]
-        for mode, emulator in zip(self.modes, emulators.each, strict=True):
-            starts.append(emulator.scattered(mode.point.expand(SCATTERED, -1), prior, random))
-        density = Path(normals, emulators.energy(self.target)).rungs(1)
-        state = density.evaluate(torch.cat(starts)[None])
+        density = Path(normals, energy).rungs(1)
+        state = density.evaluate(torch.cat([latest.draws.points[rows], scattered])[None])
         move = TunedMove.fitted(HMC(LEAPFROGS), state, density, random)
         move = move.with_step(move.tuning.step / 2)
         points = run_chains(move, state.points, density, SETTLING, random)[1].points[0]
