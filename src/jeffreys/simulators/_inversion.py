@@ -92,7 +92,7 @@ def inverted(target: TargetEnergy, plan: Plan, random: Random) -> LearntModes | 
         learning = _Learning(target, modes[:MOST_MODES], plan, random, tick)
         rule = Stopping(EMULATION, ROUNDS, -math.log(ENOUGH), patience=3, fair=math.log(2))
         best = learn("emulation", learning.start, learning.improve, rule, run, random).latest
-    if best.cess < HOPELESS and plan.may_try_again:
+    if (best.cess < HOPELESS or not best.is_steady) and plan.may_try_again:
         return None
     return _learnt(best, found, target, plan, random)
 
