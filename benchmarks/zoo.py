@@ -1,7 +1,7 @@
 """`jf.fit` with no options on unlike targets: is it right, honest where it is not, and cheap?
 
 With `--beside REVISION`, that git revision of this library takes turns with the present one.
-With `--gpu`, a card runs beside one core.
+With `--gpu`, so does a card, after one fit that loads its libraries.
 """
 
 import argparse
@@ -54,9 +54,9 @@ def measure(name, seed, device="cpu"):
     }
 
 
-def in_a_process(source, name, seed):
+def in_a_process(source, device, name, seed):
     environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, "--one", "--targets", name, "--seeds", str(seed)]
+    command = [sys.executable, __file__, "--one", device, "--targets", name, "--seeds", str(seed)]
     return json.loads(subprocess.check_output(command, env=environment))
 
 
@@ -86,7 +86,7 @@ def compare(sources, names, seeds, jobs):
     print("| target | model | " + " | ".join(f"{label}: {columns}" for label in sources) + " |")
     print("|---" * (2 + 4 * len(sources)) + "|")
     tasks = [
-        (source, name, seed) for name in names for source in sources.values() for seed in seeds
+        (*source, name, seed) for name in names for source in sources.values() for seed in seeds
     ]
     found = {label: [] for label in sources}
     with ThreadPoolExecutor(jobs) as threads:
@@ -118,19 +118,24 @@ if __name__ == "__main__":
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--beside", metavar="REVISION")
+    parser.add_argument("--gpu", action="store_true", help="beside one core")
     parser.add_argument("--jobs", type=int, default=1, help="fits at a time, on one thread each")
-    parser.add_argument("--one", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--one", metavar="DEVICE", help=argparse.SUPPRESS)
     parser.add_argument("--quick", action="store_true", help="only show that it runs")
     arguments = parser.parse_args()
     if arguments.quick:
         arguments.targets = [name for name, make in TARGETS.items() if make()[0].dim == 1]
     if arguments.one:
-        print(json.dumps(measure(arguments.targets[0], arguments.seeds[0])))
+        if arguments.one != "cpu":
+            measure("Mixture3D", 0, arguments.one)
+        print(json.dumps(measure(arguments.targets[0], arguments.seeds[0], arguments.one)))
         sys.exit()
     with tempfile.TemporaryDirectory() as folder:
-        sources = {"now": ROOT / "src"}
+        sources = {"now": (ROOT / "src", "cpu")}
+        if arguments.gpu:
+            sources["the card"] = ROOT / "src", "cuda"
         if arguments.beside:
             archive = subprocess.check_output(["git", "archive", arguments.beside, "src"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            sources[arguments.beside] = Path(folder) / "src"
+            sources[arguments.beside] = Path(folder) / "src", "cpu"
         compare(sources, arguments.targets, arguments.seeds, arguments.jobs)
