@@ -19,6 +19,7 @@ from helpers import (
 from scipy import stats
 
 import jeffreys as jf
+from jeffreys._run.tape import beforehand
 
 pytestmark = pytest.mark.slow
 
@@ -102,8 +103,10 @@ def test_a_default_fit_has_wide_batches_and_seldom_waits(gpu, kind):
     rows, card = [], sys.modules.get("pretend_gpu") and sys.modules["pretend_gpu"].Card.current
     before = card.counts["waits"] if card else 0
 
+    note = beforehand(rows.append)  # so that replayed calls count too
+
     def energy(x):
-        rows.append(len(x))
+        note(len(x))
         return 5 * (x[:, 0] ** 2 - 1) ** 2 + bowl(x[:, 1:] - 1)
 
     potential = jf.Potential(energy, 2)

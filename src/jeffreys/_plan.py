@@ -45,6 +45,7 @@ FEWEST_CHALLENGERS, SLOWEST_DENSITY = 1024, 3e-4  # points; seconds for each, wi
 CPU_BATCH, DEVICE_BATCH, LEAST_BATCH = 512, 4096, 8  # on a CPU, 256 fit worse in as many steps
 NEAR_BATCH = 160  # does as well between two rungs, where a flow has little to learn
 POINTS_PER_DIM = 24  # of such a batch for the paper's loss, whose gradient is noisier than ours
+LEAST_ENDING = 450  # calls
 LEAST_TRAINING = 0.06  # of a cap; less is spent on scoring the flow
 LOOK_SHARE, MOST_LOOKS = 0.3, 2**16  # of the calls so far, for draws that may meet a spike
 SPARE_SHARE = 0.65  # of what a cap has left. The rest weighs what they find, and checks the result
@@ -151,6 +152,12 @@ class Plan:
     def weighed(self) -> int:
         """Fresh draws that judge a model."""
         return self.count(MAX_SCORED, WEIGHING, self.stage_count, 2)
+
+    @property
+    def before_tempering(self) -> Budget:
+        """Under a tiny cap, what a defence leaves would not do for the shortest run and checks."""
+        cap = min(self.budget.cap, (self.budget.cap - LEAST_ENDING) / DEFENCE.ends_at)
+        return replace(self.budget, cap=cap)
 
     def challengers(self, count: int) -> int:
         """How many of the archived points there is time to put to a model."""

@@ -124,6 +124,15 @@ class Run:
             self.processes, self._file, self._known_by = ONE_PROCESS, None, {}
             self.state, self.replays = FitState({}, state.seed), None
 
+    @contextmanager
+    def spending(self, budget: Budget) -> Iterator[None]:
+        """Another budget, for this block."""
+        before, self.budget = self.budget, budget
+        try:
+            yield
+        finally:
+            self.budget = before
+
     def random(self, purpose: str) -> Random:
         return Random(self.state.seed, self._scope + purpose, self.device)
 

@@ -151,7 +151,8 @@ class Exploration:
                 drafts = Drafts.of_search(self.target, self.base, basins)
                 show = (lambda _: None) if self.earlier else drafts.show_mixture
                 known = known.joined(basins.seen) if basins.seen else known
-                fit = fit_normals(self.target, basins, known, plan, random, show)
+                with plan.run.spending(plan.before_tempering):
+                    fit = fit_normals(self.target, basins, known, plan, random, show)
             kept = fit.seen if fit and fit.seen else seen.thinned(4 * MAX_SCORED)
             archive.keep_only(*(known.joined(kept) if plan.frugal else kept))
             return fit and fit._replace(seen=None)
@@ -165,10 +166,9 @@ class Exploration:
         def work() -> LearntModes | None:
             if not (walkers := run.once("walkers", find_walkers, random)):
                 return None
-            smooth, whole = _with_gradient(target, walkers.scales.median(0).values), run.budget
-            run.budget = whole.at(slope_calls(target))
-            modes = ModeSearch(smooth, run, random).modes(walkers)
-            run.budget = whole
+            smooth = _with_gradient(target, walkers.scales.median(0).values)
+            with run.spending(run.budget.at(slope_calls(target))):
+                modes = ModeSearch(smooth, run, random).modes(walkers)
             if not modes or (plan.could_temper(target.space.dim) and not modes.have_mixed):
                 return None
             if not target.differentiable and max(x.mode.cost for x in modes.heavy) > FAIR_MAP:
