@@ -124,8 +124,8 @@ def test_curved_modes_are_emulated_and_the_generator_can_be_saved(tmp_path):
     generator = jf.fit(posterior, max_calls=8000, checkpoint=tmp_path / "checkpoint", **QUIET)
     assert (generator.report.stages[0].flow, generator.report.calls_per_draw) == ("emulated", 1)
     generator.save(tmp_path / "saved")
-    before, ensemble = posterior.calls, generator.sample(2048, seed=0)
-    assert posterior.calls - before == 2048
+    before, ensemble = posterior.calls, generator.sample(4096, seed=0)
+    assert posterior.calls - before == 4096
 
     x = np.linspace(-6, 6, 24_001)
     first = prior[0].logpdf(x) + stats.norm.logpdf(1, x**2, noise) + math.log(x[1] - x[0])
