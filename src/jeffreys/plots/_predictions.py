@@ -13,7 +13,7 @@ from ..ensemble._weights import quantiles
 from ..simulators._simulator import PREDICTION, Predictions
 from ._axes import as_numpy, single
 
-LEVELS = 0.025, 0.16, 0.5, 0.84, 0.975
+LEVELS = 0.025, 0.16, 0.5, 0.84, 0.975  # the median, and the ends of the 68% and 95% bands
 FEW = 60  # data, above which their error bars would hide the bands
 
 

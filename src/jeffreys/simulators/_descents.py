@@ -21,7 +21,7 @@ from ._simulator import Simulator
 SHARE, UNSURE_SHARE, ENDS_AT = 0.2, 0.6, 0.7
 UNSEEN = 0.08  # the chance of a new minimum at which the search ends, by Good and Turing
 BATCH, DAMPINGS, TRIED = 32, 4, 8  # points that fill a pool; of each step; draws for each start
-USUAL_STEPS, MOST_STEPS = 10, 60
+USUAL_STEPS, MOST_STEPS = 10, 60  # of a descent: what the budget allows for; when it is ended
 FIRST_DAMPING, DAMPING_RANGE = 30.0, 1000.0  # times the prior's precision; of one step's trials
 LEAST_GAIN, LEAST_SHARE = 0.02, 0.02  # in kT; of the height above the lowest minimum
 FIRST_NUDGE, NUDGE = 1e-3, 0.03  # of the prior's width; of the width that the data leave

@@ -20,9 +20,10 @@ from ._descents import Evaluated, Minimum
 from ._simulator import Simulator
 
 HIDDEN, DEPTH, MOST_OUTPUTS = 64, 2, 48  # more data than these are reduced to their main patterns
+# Each round trains on from the last, so one training may be short.
 STEPS_PER_POINT, MOST_STEPS, BATCH, RATE = 2, 1000, 256, 6e-3
 HIGH = 30.0  # kT above the mode, from which a point's errors count for ever less
-PRIOR_DRAWS, SCATTERING_STEPS = 2**14, 60
+PRIOR_DRAWS, SCATTERING_STEPS = 2**14, 60  # for its covariance; of a descent. Neither costs a call
 POWER = 0.93  # of its likelihood, so that its errors leave no part of the true one undrawn
 
 
@@ -50,13 +51,14 @@ class Emulator(NamedTuple):
     def start(cls, mode: Minimum, seen: Evaluated, random: Random) -> "Emulator":
         """Gauss-Newton's linear model, with a network that gives 0."""
         offsets = seen.points - mode.point
-        known = torch.cat([mode.jacobian * offsets.std(0)[:, None], _tamed(seen.residuals)])
+        widths = offsets.std(0)
+        known = torch.cat([mode.jacobian * widths[:, None], _tamed(seen.residuals)])
         patterns = torch.linalg.svd(known, full_matrices=False).Vh[:MOST_OUTPUTS].T
         level, slopes = mode.residuals @ patterns, mode.jacobian @ patterns
         errors = seen.residuals @ patterns - level - offsets @ slopes
-        felt = mode.jacobian.norm(dim=1) * offsets.std(0)
+        felt = mode.jacobian.norm(dim=1) * widths
         felt = (felt / felt.max()).nan_to_num(1).clamp(min=0.01).sqrt()
-        units = offsets.std(0) / felt * felt.norm() / 2
+        units = widths / felt * felt.norm() / 2
         sizes = [(len(units), HIDDEN), *[(HIDDEN, 2 * HIDDEN), (HIDDEN, HIDDEN)] * DEPTH]
         weights = [random.normal(a + 1, b).float() / math.sqrt(2 * a) for a, b in sizes]
         weights[0] *= math.sqrt(len(units) / 2)
@@ -99,20 +101,21 @@ class Emulator(NamedTuple):
         centres = prior.draw(random, len(heats))
         noise = heats[:, None] * random.normal(len(heats), len(self.level))
 
-        def misfits(points: Tensor) -> Tensor:
+        def misfits(points: Tensor, errors: Tensor) -> Tensor:
             offsets = points - centres
-            own = (self.residuals(points) - noise).square().sum(1)
-            return own + (offsets @ precision * offsets).sum(1)
+            return errors.square().sum(1) + (offsets @ precision * offsets).sum(1)
 
         points, dampings = self.centre.expand_as(centres), torch.ones_like(heats[:, None])
         for _ in range(SCATTERING_STEPS):
             jacobians = torch.vmap(torch.func.jacrev(self.residuals))(points)
-            slopes = ((self.residuals(points) - noise)[:, None] @ jacobians)[:, 0]
+            errors = self.residuals(points) - noise
+            slopes = (errors[:, None] @ jacobians)[:, 0]
             damped = jacobians.mT @ jacobians + (1 + dampings[..., None]) * precision
             trials = (
                 points - torch.linalg.solve_ex(damped, slopes + (points - centres) @ precision)[0]
             )
-            lower = (misfits(trials) < misfits(points))[:, None]
+            tried = misfits(trials, self.residuals(trials) - noise)
+            lower = (tried < misfits(points, errors))[:, None]
             points, dampings = trials.where(lower, points), dampings * torch.where(lower, 0.5, 4.0)
         return points
 
